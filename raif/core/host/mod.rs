@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core's surroundings in user space. The module has a `sys` with the same names.
+//!
+//! Every allocation can fail, as in the kernel. Workers run at once on the caller's thread, so a
+//! simulation repeats exactly from its seed.
+
+mod arithmetic;
+mod map;
+mod memory;
+mod threads;
+mod world;
+
+pub use arithmetic::{crc32c, recover_two, syndromes, xor};
+pub use map::{Map, Prepared};
+pub use memory::{fail_allocations, share, Arc, Buffer, IntoIter, Vec};
+pub use threads::{spawn, Guard, Mutex, Signal, Task, Thread};
+pub use world::{log, monotonic_nanos, random, seed_world, set_logger, wall_time, Severity};
+
+pub(crate) use threads::mutex;

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Locks, workers and threads.
+
+use super::memory::may_allocate;
+use crate::error::{Error, Result};
+use core::time::Duration;
+use std::sync::{Condvar, PoisonError};
+
+pub use std::sync::MutexGuard as Guard;
+
+/// Makes a [`Mutex`], or fails for lack of memory. A macro, because in the module each place that
+/// makes one is a lockdep class.
+macro_rules! mutex {
+    ($value:expr) => {
+        $crate::sys::Mutex::new($value)
+    };
+}
+pub(crate) use mutex;
+
+/// A lock whose holder may sleep.
+pub struct Mutex<T>(std::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Result<Self> {
+        may_allocate()?;
+        Ok(Self(std::sync::Mutex::new(value)))
+    }
+
+    /// Waits for the lock.
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes the lock if it is free.
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        self.0.try_lock().ok()
+    }
+}
+
+/// Work that was handed to a worker. Dropping it lets the work finish unobserved.
+pub struct Task<T>(Option<T>);
+
+/// Runs `work` on a worker, beside any other work. What it captured is dropped before its result
+/// can be seen.
+pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<Task<T>> {
+    may_allocate()?;
+    Ok(Task(Some(work())))
+}
+
+impl<T> Task<T> {
+    /// Takes the result, waiting up to `nanos` for it. Signals do not end the wait.
+    pub fn wait(&mut self, _nanos: u64) -> Option<T> {
+        self.0.take()
+    }
+}
+
+/// Wakes one sleeping thread. A call that comes before the sleep is not lost.
+pub struct Signal {
+    raised: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Signal {
+    /// A signal that is not raised.
+    pub fn new() -> Result<Self> {
+        Ok(Self { raised: Mutex::new(false)?, changed: Condvar::new() })
+    }
+
+    /// Ends the current or next wait.
+    pub fn raise(&self) {
+        *self.raised.lock() = true;
+        self.changed.notify_one();
+    }
+
+    /// Sleeps until the signal is raised or `nanos` have passed, without counting as load.
+    pub fn wait(&self, nanos: u64) {
+        let limit = Duration::from_nanos(nanos);
+        let woken = self.changed.wait_timeout_while(self.raised.lock(), limit, |raised| !*raised);
+        *woken.unwrap_or_else(PoisonError::into_inner).0 = false;
+    }
+}
+
+/// A long-lived thread. Dropping it waits for it to end.
+pub struct Thread(Option<std::thread::JoinHandle<()>>);
+
+impl Thread {
+    /// Starts a thread called `name`.
+    pub fn start(name: &'static str, body: impl FnOnce() + Send + 'static) -> Result<Self> {
+        let started = std::thread::Builder::new().name(name.into()).spawn(body);
+        Ok(Self(Some(started.map_err(|_| Error::NoMemory)?)))
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        if let Some(Err(panic)) = self.0.take().map(std::thread::JoinHandle::join) {
+            std::panic::resume_unwind(panic);
+        }
+    }
+}

@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the core needs from the file system below a branch.
+//!
+//! The module implements these traits on the VFS, raifctl on system calls, and the simulation on
+//! disks that lose whatever was not synced. Any call may block for ever, so the core makes them
+//! only from workers that it can walk away from.
+
+use crate::error::Result;
+use crate::sys::{Arc, Buffer, Vec};
+use core::ops::Range;
+
+/// Finds a branch's directory by the absolute path that the raiftab gives.
+pub trait Finder: Send + Sync {
+    /// Resolves `path` afresh, following symlinks and mounts as the mounter would.
+    /// Unless `writable`, nothing done through the result may write, not even an access time.
+    fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>>;
+}
+
+/// Tells one directory from every other on the machine.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// The file system's device number.
+    pub filesystem: u64,
+    /// The directory's inode number.
+    pub inode: u64,
+}
+
+/// Where a branch's directory really is, once symlinks and bind mounts are seen through.
+#[derive(Debug, Default)]
+pub struct Site {
+    /// The directory itself.
+    pub identity: Identity,
+    /// The directories above it, up to the root.
+    pub ancestors: Vec<Identity>,
+    /// It lies on a server, so even asking for its space is I/O.
+    pub remote: bool,
+    /// It lies in memory, and a reboot empties it.
+    pub volatile: bool,
+}
+
+/// The size of a lower file system, in bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    /// Its whole size.
+    pub total: u64,
+    /// What an ordinary user may still fill.
+    pub free: u64,
+    /// How many more files it can hold, or `u64::MAX` if it sets no limit.
+    pub free_files: u64,
+}
+
+/// The kinds of lower object that the core tells apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A regular file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A device, FIFO or socket.
+    Other,
+}
+
+/// What [`Lower::status`] tells of an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    /// What it is.
+    pub kind: Kind,
+    /// Its inode number, which two hard links share.
+    pub inode: u64,
+    /// Its number of hard links.
+    pub links: u32,
+    /// Its length in bytes.
+    pub size: u64,
+}
+
+/// A moment, as seconds and nanoseconds since 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time {
+    /// Whole seconds.
+    pub seconds: i64,
+    /// Less than 1,000,000,000.
+    pub nanoseconds: u32,
+}
+
+/// The attributes that a piece borrows from its file, for whoever reads the view.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Appearance {
+    /// Permission bits.
+    pub mode: u16,
+    /// The owner and group, unless they are to stay.
+    pub owner: Option<(u32, u32)>,
+    /// The time of last modification, unless it is to stay.
+    pub modified: Option<Time>,
+}
+
+/// Whether [`Lower::open`] may create the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Open {
+    /// Fail with `NotFound` if it is missing.
+    Existing,
+    /// Create it empty, with mode 0600, if it is missing.
+    Create,
+}
+
+/// One branch's directory.
+///
+/// Paths are relative to it, with `/` between names and no limit on their length. The empty path is
+/// the directory itself. No symlink is followed and no mount is crossed: a path through anything but
+/// a directory gives `NotDirectory`. A change is durable only after the sync that covers it.
+pub trait Lower: Send + Sync {
+    /// Where the directory is. Does no I/O.
+    fn site(&self) -> &Site;
+    /// The size of its file system.
+    fn space(&self) -> Result<Space>;
+    /// Opens a regular file, for writing too if the branch was found writable and its file system
+    /// takes writes. Anything else at `path` gives `Damaged`, and is not opened.
+    fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>>;
+    /// Describes the object at `path`.
+    fn status(&self, path: &[u8]) -> Result<Status>;
+    /// Calls `visit` with each name in a directory but `.` and `..`, and stops at its first error.
+    /// `visit` must not use the branch.
+    fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result;
+    /// Makes a directory with permission bits `mode`.
+    fn make_directory(&self, path: &[u8], mode: u16) -> Result;
+    /// Removes an empty directory.
+    fn remove_directory(&self, path: &[u8]) -> Result;
+    /// Removes a name of anything but a directory.
+    fn remove_file(&self, path: &[u8]) -> Result;
+    /// Makes `to` a hard link to `from`. Gives `Unsupported` where there are no hard links.
+    fn link(&self, from: &[u8], to: &[u8]) -> Result;
+    /// Renames `from`, and gives `Exists` if `to` does.
+    fn rename(&self, from: &[u8], to: &[u8]) -> Result;
+    /// Makes a symbolic link to `target`.
+    fn symlink(&self, path: &[u8], target: &[u8]) -> Result;
+    /// The target of a symbolic link.
+    fn read_link(&self, path: &[u8]) -> Result<Vec<u8>>;
+    /// Sets the mode, owner and time of a file or directory.
+    fn set_appearance(&self, path: &[u8], appearance: &Appearance) -> Result;
+    /// Sets the extended attribute `user.raif`. Gives `Unsupported` where there are none.
+    fn set_note(&self, path: &[u8], note: &[u8]) -> Result;
+    /// Makes the entries of one directory durable.
+    fn sync_directory(&self, path: &[u8]) -> Result;
+    /// Writes out the whole file system, as syncfs(2) does, and fails if any write to it has failed
+    /// since the branch was found. Not every server makes this durable.
+    fn sync_filesystem(&self) -> Result;
+}
+
+/// An open regular file on a branch. It leaves nothing in the lower page cache once it is read or
+/// synced.
+pub trait LowerFile: Send + Sync {
+    /// Fills `range` of `buffer` from `offset`, and returns the bytes read: fewer only at the end of
+    /// the file, and then the rest of `range` is undefined. All three bounds are whole blocks.
+    fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize>;
+    /// Writes all of `range` of `buffer` at `offset`. Both start on a block; the end need not.
+    fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result;
+    /// The length in bytes.
+    fn size(&self) -> Result<u64>;
+    /// Cuts or extends the file.
+    fn set_size(&self, size: u64) -> Result;
+    /// Sets space aside for `range`, keeping the length. May give `Unsupported`.
+    fn allocate(&self, range: Range<u64>) -> Result;
+    /// Turns `range` into a hole, keeping the length. May give `Unsupported`.
+    fn punch(&self, range: Range<u64>) -> Result;
+    /// Makes the data and length durable, as fdatasync(2) does. Also fails if a write to the file
+    /// was lost while it was closed.
+    fn sync(&self) -> Result;
+}

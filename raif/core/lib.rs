@@ -20,4 +20,5 @@ pub mod sys;
 pub mod error;
 pub mod level;
 pub mod lower;
+pub mod raiftab;
 pub mod text;

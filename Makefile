@@ -1,0 +1,29 @@
+# make             build the module and raifctl in the build root, which the first run sets up
+# make KDIR=DIR    build the module alone, against the kernel prepared in DIR, with this host's tools
+# make demo        watch real files survive the loss of a disk, in the test machine
+# make test        run every test; ONLY='host tree' picks files, and CASE='level 5' cases in them
+# make lint        run rustfmt, clippy and shellcheck
+# make clean       remove what was built; the build root stays
+
+.PHONY: all demo test lint clean
+
+ifdef KDIR
+all:
+	@mkdir -p build/module
+	$(MAKE) -C $(KDIR) M=$(CURDIR) MO=$(CURDIR)/build/module modules
+else
+all:
+	@scripts/buildroot scripts/buildenv/build
+endif
+
+demo:
+	@scripts/demo
+
+test:
+	@CASE="$(CASE)" tests/run $(ONLY)
+
+lint:
+	@scripts/buildroot scripts/buildenv/lint
+
+clean:
+	rm -rf build target

@@ -1,0 +1,45 @@
+#!/usr/bin/env bash
+# fsx does 20,000 random reads, writes, truncations and mapped accesses, and checks each read.
+# seconds: 200
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+
+# A small stripe unit makes most operations cross from one member to the next.
+unit='stripe-unit 8K'
+
+# usage: run_fsx SEED
+run_fsx() {
+    fsx -f /src/tests/guest/fsx.toml -N 20000 -S "$1" -P /tmp $VOLUME/file
+    cp $VOLUME/file /tmp/last-state
+}
+
+healthy() {
+    local level=$1
+    new_volume "$level" "$unit"
+    run_fsx "1$level"
+    remount_volume
+    assert_same_bytes $VOLUME/file /tmp/last-state
+    [ "$level" != 0 ] || return 0
+    # Only a read that needs the redundancy shows whether it kept up.
+    remount_without d2
+    assert_same_bytes $VOLUME/file /tmp/last-state
+}
+
+# usage: degraded LEVEL [RULE_LINE]
+# The file is there before the disk goes, so that the disk is one of its members.
+degraded() {
+    new_volume "$1" "$unit" "${@:2}"
+    sample_bytes 256K >$VOLUME/file
+    remount_without d1
+    run_fsx "2$1"
+    remount_volume
+    assert_equal "the state of d1" "$(branch_status d1 state)" absent
+    assert_same_bytes $VOLUME/file /tmp/last-state
+}
+
+for level in 0 1 4 5; do check "level $level: all branches" healthy $level; done
+# A level 0 file cannot lose a member, so here the volume loses its leading name branch instead.
+check "level 0: degraded" degraded 0 'branch-ids d2,d3,d4'
+for level in 1 4 5; do check "level $level: degraded" degraded $level; done
+finish

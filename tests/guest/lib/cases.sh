@@ -1,0 +1,63 @@
+# shellcheck shell=bash
+# Named cases, each reported in a line that tests/run counts.
+
+set -u
+
+wanted_cases=${1:-}
+failed_cases=0
+
+# usage: check NAME COMMAND [ARGUMENT]...
+# The case fails at its first failing command. It runs in a subshell, so it leaves mounts and files
+# to later cases, but no variables.
+check() {
+    [[ $1 == *"$wanted_cases"* ]] || return 0
+    local start=${EPOCHREALTIME/./} verdict=PASS
+    run_case "$@"
+    # shellcheck disable=SC2181 # A command that is tested directly runs without `set -e`.
+    [ $? = 0 ] || verdict=FAIL
+    local tenths=$(((${EPOCHREALTIME/./} - start) / 100000))
+    printf '%s %4d.%d s  %s\n' $verdict $((tenths / 10)) $((tenths % 10)) "$1"
+    [ $verdict = PASS ] || show_failure
+}
+
+run_case() (
+    echo "case: $1" >/dev/kmsg
+    exec &>/run/case.log
+    set -eE -o pipefail
+    shopt -s inherit_errexit
+    trap 'fail "status $? from: $BASH_COMMAND"' ERR
+    "${@:2}"
+)
+
+show_failure() {
+    failed_cases=$((failed_cases + 1))
+    tail -n 40 /run/case.log | sed 's/^/    /'
+    dmesg --notime | tac | sed '/^case: /Q' | tac | grep -i raif | tail -n 10 | sed 's/^/    kernel: /'
+}
+
+# Ends the case with a message and the calls that led here.
+fail() {
+    local frame
+    echo "$*" >&2
+    for ((frame = 1; frame < ${#FUNCNAME[@]}; frame++)); do
+        [ "${FUNCNAME[frame]}" != run_case ] || break
+        echo "  in ${FUNCNAME[frame]}, ${BASH_SOURCE[frame]##*/} line ${BASH_LINENO[frame - 1]}" >&2
+    done
+    exit 1
+}
+
+unload() {
+    unmount_all_volumes
+    rmmod raif
+}
+
+# Unloading shows what the cases leaked: the kernel reports busy inodes and caches still in use.
+finish() {
+    run_case unload unload
+    # shellcheck disable=SC2181 # As above.
+    if [ $? != 0 ]; then
+        echo "FAIL    0.0 s  the module unloads afterwards"
+        show_failure
+    fi
+    [ $failed_cases = 0 ]
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Printing for people and for scripts.
+
+use anyhow::{Context, Result};
+use raif_core::text::Escaped;
+use serde::{Serialize, Serializer};
+use std::fmt::{self, Display, Write as _};
+use std::io::{self, IsTerminal, Write};
+
+/// Standard output, in the form that the command line asked for.
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    /// Prints a command's result.
+    pub fn report(self, report: &(impl Serialize + Display)) -> Result<()> {
+        match self.json {
+            true => print_json(report),
+            false => print(&report.to_string()),
+        }
+    }
+
+    /// Tells why a command could not do its job.
+    pub fn failure(self, error: &anyhow::Error) {
+        let message = format!("{error:#}");
+        print_aside(&format!("raifctl: {message}\n"));
+        if self.json {
+            // The failure may be that standard output takes nothing.
+            let _ = print_json(&serde_json::json!({ "error": message }));
+        }
+    }
+}
+
+/// A reader that has left, as `head` does, is no error and does not change the exit code.
+fn print(text: &str) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write the output"),
+    }
+}
+
+fn print_json(report: &impl Serialize) -> Result<()> {
+    let mut json = String::new();
+    for character in serde_json::to_string_pretty(report)?.chars() {
+        // JSON lets some characters through that would act on a terminal.
+        if character >= '\x7f' && disturbs_terminal(character) {
+            write!(json, "\\u{:04x}", u32::from(character))?;
+        } else {
+            json.push(character);
+        }
+    }
+    print(&(json + "\n"))
+}
+
+/// Writes to standard error, whose own failure cannot be reported.
+pub fn print_aside(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+/// Whether what goes to `stream` should be coloured.
+pub fn wants_colour(stream: &impl IsTerminal) -> bool {
+    stream.is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+        && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
+}
+
+/// Whether printing `character` would move the cursor or reorder the line.
+pub fn disturbs_terminal(character: char) -> bool {
+    let mut buffer = [0; 4];
+    let plain = &*character.encode_utf8(&mut buffer);
+    character != '\\' && Escaped(plain.as_bytes()).to_string() != plain
+}
+
+/// A user's name or path. It is escaped for people. In JSON it is exact if it is UTF-8, and
+/// escaped likewise if not.
+#[derive(Clone, Copy)]
+pub struct Name<'a>(pub &'a [u8]);
+
+impl Display for Name<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(&Escaped(self.0).to_string())
+    }
+}
+
+impl Serialize for Name<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match std::str::from_utf8(self.0) {
+            Ok(text) => serializer.serialize_str(text),
+            Err(_) => serializer.collect_str(self),
+        }
+    }
+}
+
+/// `count` with the noun that suits it.
+pub fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// An I/O error's words, without its number.
+pub fn reason(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or_default().to_owned()
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a directory really is: below which others, on which file system, on which disks.
+
+use crate::mounts::{Mount, Mounts};
+use raif_core::lower::{Identity, Site};
+use rustix::fs::{major, minor};
+use std::collections::BTreeSet;
+use std::fs;
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+const REMOTE_KINDS: &[&str] = &["nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "fuse.sshfs"];
+const VOLATILE_KINDS: &[&str] = &["tmpfs", "ramfs"];
+
+/// A directory that exists, and what lies below it.
+pub struct Location {
+    pub site: Site,
+    /// Equal for two directories of one file system.
+    pub filesystem: String,
+    /// The kernel's names for the whole disks that hold it, as far as they are known.
+    pub disks: BTreeSet<String>,
+}
+
+impl Location {
+    pub fn find(path: &Path, mounts: &Mounts) -> io::Result<Self> {
+        let path = path.canonicalize()?;
+        if !path.is_dir() {
+            return Err(io::ErrorKind::NotADirectory.into());
+        }
+        let own = identity(&path)?;
+        let mut paths = mounts.aliases(&path);
+        // Another mount may cover an alias.
+        paths.retain(|alias| identity(alias).is_ok_and(|found| found == own));
+        paths.push(path.clone());
+
+        let mount = mounts.holding(&path);
+        let is_one_of = |kinds: &[&str]| mount.is_some_and(|mount| kinds.contains(&&*mount.kind));
+        let mut site = Site {
+            identity: own,
+            remote: is_one_of(REMOTE_KINDS),
+            volatile: is_one_of(VOLATILE_KINDS),
+            ..Site::default()
+        };
+        for ancestor in paths.iter().flat_map(|path| path.ancestors().skip(1)) {
+            site.ancestors.push(identity(ancestor)?).map_err(io::Error::other)?;
+        }
+
+        let device = mount.and_then(block_device).unwrap_or(own.filesystem);
+        Ok(Self {
+            site,
+            filesystem: mount.map_or_else(|| numbers(own.filesystem), |mount| mount.device.clone()),
+            disks: whole_disks(&Path::new("/sys/dev/block").join(numbers(device))),
+        })
+    }
+}
+
+fn identity(path: &Path) -> io::Result<Identity> {
+    let metadata = fs::metadata(path)?;
+    Ok(Identity { filesystem: metadata.dev(), inode: metadata.ino() })
+}
+
+fn numbers(device: u64) -> String {
+    format!("{}:{}", major(device), minor(device))
+}
+
+/// Files on btrfs and FUSE have made-up device numbers, so the mount's source knows better.
+fn block_device(mount: &Mount) -> Option<u64> {
+    let source = Some(&mount.source).filter(|source| source.starts_with("/dev"))?;
+    let metadata = fs::metadata(source).ok()?;
+    metadata.file_type().is_block_device().then(|| metadata.rdev())
+}
+
+/// Follows a block device's directory in sysfs down through partitions, LVM, dm-crypt and md.
+fn whole_disks(device: &Path) -> BTreeSet<String> {
+    let Ok(mut device) = device.canonicalize() else { return BTreeSet::new() };
+    if device.join("partition").exists() {
+        device.pop();
+    }
+    let entries = fs::read_dir(device.join("slaves")).into_iter().flatten().flatten();
+    let below: Vec<PathBuf> = entries.map(|entry| entry.path()).collect();
+    if below.is_empty() {
+        return device.file_name().map(|name| name.to_string_lossy().into()).into_iter().collect();
+    }
+    below.iter().flat_map(|device| whole_disks(device)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_logical_volume_is_traced_through_its_partitions_to_their_disks() {
+        let sysfs = tempfile::tempdir().unwrap();
+        let at = |path: &str| sysfs.path().join(path);
+        fs::create_dir_all(at("dm-0/slaves")).unwrap();
+        for (partition, link) in
+            [("sda/sda2", "dm-0/slaves/sda2"), ("sdb/sdb1", "dm-0/slaves/sdb1")]
+        {
+            fs::create_dir_all(at(partition)).unwrap();
+            fs::write(at(partition).join("partition"), "1\n").unwrap();
+            std::os::unix::fs::symlink(at(partition), at(link)).unwrap();
+        }
+        assert_eq!(Vec::from_iter(whole_disks(&at("dm-0"))), ["sda", "sdb"]);
+        assert_eq!(Vec::from_iter(whole_disks(&at("sda/sda2"))), ["sda"]);
+        assert!(whole_disks(&at("absent")).is_empty());
+    }
+}

@@ -123,11 +123,17 @@ impl Branches {
         self.entries.iter().position(|entry| entry.label.eq_ignore_ascii_case(label))
     }
 
-    /// The one branch whose path is `value`, or ends with that name.
+    /// The one branch whose path is `value` or ends with it. Case matters only as a tie-break.
     fn at_path(&self, value: &Value<'_>) -> Result<Option<usize>, Problem> {
-        let mut found = self.entries.iter().enumerate().filter(|(_, entry)| {
-            matches!(entry.path.strip_suffix(value.text), Some([] | [.., b'/']))
-        });
+        let ends_path = |entry: &BranchEntry, exactly: bool| {
+            let start = entry.path.len().saturating_sub(value.text.len());
+            let (parent, end) = entry.path.split_at_checked(start).unwrap_or_default();
+            matches!(parent, [] | [.., b'/'])
+                && if exactly { end == value.text } else { end.eq_ignore_ascii_case(value.text) }
+        };
+        let exactly = self.entries.iter().any(|entry| ends_path(entry, true));
+        let mut found =
+            self.entries.iter().enumerate().filter(|(_, entry)| ends_path(entry, exactly));
         let (first, second) = (found.next(), found.next());
         if let Some(((_, first), (_, second))) = first.zip(second) {
             let (shown, first, second) =

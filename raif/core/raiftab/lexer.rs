@@ -108,7 +108,7 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// The span of the ASCII character at `offset`.
+/// The span of the character at `offset`.
 pub(super) fn span_of_byte(text: &[u8], offset: usize) -> Span {
     let mut cursor = Cursor::new(text);
     while (cursor.offset as usize) < offset && !cursor.rest.is_empty() {

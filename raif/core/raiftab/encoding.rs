@@ -27,8 +27,8 @@ pub(super) fn check(text: &[u8]) -> Result<(), Problem> {
         ));
     }
     let body = text.strip_suffix(&[END_OF_FILE_MARK]).unwrap_or(text);
-    if let Some((offset, &byte)) = body.iter().enumerate().find(|(_, &byte)| is_control(byte)) {
-        let shown = Quoted(&[byte]);
+    if let Some((offset, byte)) = body.iter().enumerate().find(|(_, &byte)| is_control(byte)) {
+        let shown = Quoted(core::slice::from_ref(byte));
         return Err(problem!(
             span_of_byte(text, offset),
             "the line holds the control character {shown}",

@@ -1,0 +1,15 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Using another file system from inside the kernel.
+
+mod credentials;
+mod file;
+mod mount;
+mod names;
+mod path;
+
+pub(crate) use credentials::Credentials;
+pub(crate) use file::{File, Transfer};
+pub(crate) use mount::{Medium, PrivateMount};
+pub(crate) use names::NewAttributes;
+pub(crate) use path::{Identity, Path};

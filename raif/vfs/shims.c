@@ -1,0 +1,4 @@
+// SPDX-License-Identifier: GPL-2.0
+
+#define DEFINE_SHIMS
+#include "bindings.h"

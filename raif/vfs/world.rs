@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Clocks, chance and privilege.
+
+use super::c;
+
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+
+/// A moment, as seconds and nanoseconds since 1970.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time {
+    pub(crate) seconds: i64,
+    pub(crate) nanoseconds: u32,
+}
+
+impl From<c::timespec64> for Time {
+    fn from(time: c::timespec64) -> Self {
+        Self { seconds: time.tv_sec, nanoseconds: time.tv_nsec as u32 }
+    }
+}
+
+impl From<Time> for c::timespec64 {
+    fn from(time: Time) -> Self {
+        let nanoseconds = u64::from(time.nanoseconds).min(NANOS_PER_SECOND - 1);
+        Self { tv_sec: time.seconds, tv_nsec: nanoseconds as isize }
+    }
+}
+
+/// The time of day.
+pub(crate) fn wall_time() -> Time {
+    let mut now = c::timespec64::default();
+    // SAFETY: It only fills in `now`.
+    unsafe { c::ktime_get_real_ts64(&mut now) };
+    now.into()
+}
+
+/// Nanoseconds since boot, less any time spent suspended.
+#[inline]
+pub(crate) fn monotonic_nanos() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::ktime_get() as u64 }
+}
+
+/// An unpredictable number.
+#[inline]
+pub(crate) fn random() -> u64 {
+    // SAFETY: It has no preconditions.
+    unsafe { c::get_random_u64() }
+}
+
+/// Whether the calling task has `CAP_SYS_ADMIN`. A no is not audited as a denial.
+pub(crate) fn caller_is_administrator() -> bool {
+    // SAFETY: The first user namespace lives for ever.
+    unsafe { c::ns_capable_noaudit(&raw mut c::init_user_ns, c::CAP_SYS_ADMIN) }
+}
+
+/// A time-out that is at least `nanos` long.
+pub(super) fn to_jiffies(nanos: u64) -> isize {
+    nanos.div_ceil(NANOS_PER_SECOND / c::HZ).min(c::MAX_SCHEDULE_TIMEOUT as u64) as isize
+}

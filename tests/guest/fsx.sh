@@ -35,6 +35,7 @@ degraded() {
     run_fsx "2$1"
     remount_volume
     assert_equal "the state of d1" "$(branch_status d1 state)" absent
+    [ "$1" = 0 ] || assert_layout $VOLUME/file "default $1 d1,d2,d3,d4"
     assert_same_bytes $VOLUME/file /tmp/last-state
 }
 

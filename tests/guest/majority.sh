@@ -7,7 +7,7 @@
 
 # usage: read_only_writes_nothing [ABSENT_DISK]...
 read_only_writes_nothing() {
-    local before
+    local before disk
     new_volume 5
     mkdir $VOLUME/directory
     sample_bytes 3M >$VOLUME/directory/file
@@ -15,6 +15,8 @@ read_only_writes_nothing() {
     unmount_volume
     [ $# = 0 ] || detach_disks "$@"
     reattach_disks
+    # ext4 notes its mount point in its superblock when the first file is opened, even for reading.
+    for disk in $(attached_disks); do : >"/branch/$disk/lost+found/opened"; done
     sync
     before=$(sectors_written "${BRANCHES[@]}")
 

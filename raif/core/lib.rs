@@ -17,8 +17,19 @@ extern crate std;
 #[path = "host/mod.rs"]
 pub mod sys;
 
+pub mod branch;
+pub mod control;
+pub mod data;
 pub mod error;
+pub mod format;
+pub mod layout;
 pub mod level;
 pub mod lower;
+pub mod membership;
+pub mod mount;
 pub mod raiftab;
+pub mod set;
+pub mod store;
 pub mod text;
+pub mod upkeep;
+pub mod volume;

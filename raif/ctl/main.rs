@@ -2,15 +2,19 @@
 
 //! raifctl: checks, inspects and maintains RAIF volumes.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
 mod diagnostic;
 mod explain;
+mod kernel;
 mod lint;
+mod location;
 mod mounts;
 mod output;
 mod site;
 mod source;
+mod status;
+mod table;
 
 use clap::{Parser, Subcommand};
 use output::Output;
@@ -22,6 +26,8 @@ enum Exit {
     Success = 0,
     /// The command did its job, and found something wrong.
     Faulty = 1,
+    /// Some data cannot be read.
+    Unreachable = 2,
     /// The command could not do its job.
     CouldNotTell = 4,
     /// `EX_USAGE`. The usual 2 would tell a monitor that data is unreachable.
@@ -42,12 +48,16 @@ struct Arguments {
 const EXAMPLES: &str = "\
 Examples:
   raifctl lint /etc/raiftab
-  raifctl explain /etc/raiftab films/heat.mkv";
+  raifctl explain /etc/raiftab films/heat.mkv
+  raifctl status /mnt/raif
+  raifctl where /mnt/raif/films/heat.mkv";
 
 #[derive(Subcommand)]
 enum Command {
     Lint(lint::Arguments),
     Explain(explain::Arguments),
+    Status(status::Arguments),
+    Where(location::Arguments),
 }
 
 fn run(arguments: &Arguments) -> Exit {
@@ -55,6 +65,8 @@ fn run(arguments: &Arguments) -> Exit {
     let outcome = match &arguments.command {
         Command::Lint(arguments) => lint::run(arguments, output),
         Command::Explain(arguments) => explain::run(arguments, output),
+        Command::Status(arguments) => status::run(arguments, output),
+        Command::Where(arguments) => location::run(arguments, output),
     };
     outcome.unwrap_or_else(|error| {
         output.failure(&error);

@@ -100,6 +100,19 @@ pub fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
+/// A number of bytes with three digits and a binary unit.
+pub fn bytes(count: u64) -> String {
+    let mut value = count as f64;
+    for unit in ["B", "KiB", "MiB", "GiB", "TiB", "PiB"] {
+        match value {
+            _ if value >= 999.5 => value /= 1024.0,
+            _ if value >= 9.95 || unit == "B" => return format!("{value:.0} {unit}"),
+            _ => return format!("{value:.1} {unit}"),
+        }
+    }
+    format!("{value:.1} EiB")
+}
+
 /// An I/O error's words, without its number.
 pub fn reason(error: &io::Error) -> String {
     let text = error.to_string();

@@ -29,7 +29,7 @@ fn double(value: u8) -> u8 {
 }
 
 fn multiply(left: u8, right: u8) -> u8 {
-    (0..8).rev().fold(0, |sum, bit| double(sum) ^ if right >> bit & 1 == 1 { left } else { 0 })
+    (0..8).rev().fold(0, |sum, bit| double(sum) ^ if (right >> bit) & 1 == 1 { left } else { 0 })
 }
 
 fn power_of_two(exponent: usize) -> u8 {

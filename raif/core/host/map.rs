@@ -9,17 +9,6 @@ use std::collections::BTreeMap;
 /// An ordered map.
 pub struct Map<K, V>(BTreeMap<K, V>);
 
-/// An entry whose memory is already allocated, so that inserting it cannot fail.
-pub struct Prepared<K, V>(K, V);
-
-impl<K, V> Prepared<K, V> {
-    /// Allocates an entry.
-    pub fn new(key: K, value: V) -> Result<Self> {
-        may_allocate()?;
-        Ok(Self(key, value))
-    }
-}
-
 impl<K: Ord, V> Map<K, V> {
     /// An empty map, which allocates nothing.
     pub fn new() -> Self {
@@ -48,13 +37,9 @@ impl<K: Ord, V> Map<K, V> {
 
     /// Adds an entry, dropping any other with its key.
     pub fn insert(&mut self, key: K, value: V) -> Result {
-        self.insert_prepared(Prepared::new(key, value)?);
+        may_allocate()?;
+        self.0.insert(key, value);
         Ok(())
-    }
-
-    /// Adds an entry, dropping any other with its key.
-    pub fn insert_prepared(&mut self, entry: Prepared<K, V>) {
-        self.0.insert(entry.0, entry.1);
     }
 
     /// Takes the value at `key` out.

@@ -5,6 +5,7 @@
 use crate::error::{Error, Result};
 use crate::level::BLOCK_SIZE;
 use core::cell::Cell;
+use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 
 pub use std::sync::Arc;
@@ -32,6 +33,21 @@ pub(super) fn may_allocate() -> Result {
 pub fn share<T>(value: T) -> Result<Arc<T>> {
     may_allocate()?;
     Ok(Arc::new(value))
+}
+
+/// The memory for a shared value, for when the value must not be lost to a failed allocation.
+pub struct Room<T>(PhantomData<T>);
+
+impl<T> Room<T> {
+    /// Allocates it.
+    pub fn new() -> Result<Self> {
+        may_allocate().map(|()| Self(PhantomData))
+    }
+
+    /// Moves `value` in.
+    pub fn share(self, value: T) -> Arc<T> {
+        Arc::new(value)
+    }
 }
 
 /// A growable array.

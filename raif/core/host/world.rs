@@ -44,6 +44,11 @@ pub fn seed_world(seed: u64) {
     SEEDED.set(Some((seed, 0)));
 }
 
+/// Moves a seeded thread's monotonic clock on.
+pub fn advance_clock(nanos: u64) {
+    SEEDED.set(SEEDED.get().map(|(state, clock)| (state, clock + nanos)));
+}
+
 /// An unpredictable number.
 pub fn random() -> u64 {
     let Some((state, clock)) = SEEDED.get() else {

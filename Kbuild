@@ -1,0 +1,30 @@
+# SPDX-License-Identifier: GPL-2.0
+
+obj-m := raif.o
+raif-y := raif/raif.o raif/vfs/shims.o
+
+# The kernel crate's bindings leave out most of the VFS, so the module makes its own.
+bindings := raif/vfs/bindings_generated.rs
+targets += $(bindings)
+export RAIF_BINDINGS := $(abspath $(obj)/$(bindings))
+
+# The kernel's advice on awkward types, less the attributes that only its own crate understands.
+bindgen_flags = $(shell grep -Ev '^$(pound)|cfi_encoding|MaybeZeroable' $(srctree)/rust/bindgen_parameters) \
+	--rust-target 1.85 --use-core --ctypes-prefix kernel::ffi --with-derive-default \
+	--no-layout-tests --no-debug '.*' --allowlist-function '.*' \
+	--allowlist-var 'constant_.*|init_user_ns'
+
+# Only the flags that shape declarations, because libclang refuses many of GCC's others.
+bindgen_c_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \
+	-include $(srctree)/include/linux/compiler_types.h --target=$(shell $(CC) -dumpmachine) \
+	$(filter -D% -std=% --target=% -fms-% -fshort-wchar -funsigned-char,$(KBUILD_CPPFLAGS) $(KBUILD_CFLAGS)) \
+	$(modname_flags) -DMODULE -D__BINDGEN__ -O2 -fno-builtin -w
+
+quiet_cmd_bindgen = BINDGEN $@
+      cmd_bindgen = $(BINDGEN) $< $(bindgen_flags) -o $@ -- $(bindgen_c_flags); \
+	sed -i 's/pub const constant_/pub const /' $@
+
+$(obj)/$(bindings): $(src)/raif/vfs/bindings.h FORCE
+	$(call if_changed_dep,bindgen)
+
+$(obj)/raif/raif.o: $(obj)/$(bindings)

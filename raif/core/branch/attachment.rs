@@ -1,0 +1,253 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! RAIF's files on one branch that is in service. Only jobs use this, because every call may block.
+
+use crate::error::{Checked, Error, Result};
+use crate::format::paths::{self, BranchFile};
+use crate::format::record::BodyId;
+use crate::layout::BLOCK_BYTES;
+use crate::level::BLOCK_SIZE;
+use crate::lower::{Lower, LowerFile, Open};
+use crate::sys::{mutex, Arc, Buffer, Map, Mutex, Vec};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// The most blocks in one buffer.
+pub const MAX_BUFFER_BLOCKS: usize = 256;
+/// Between this many files and twice as many stay open on a busy branch.
+const OPEN_FILES: usize = 64;
+
+type OpenFiles = Map<BranchFile, Arc<dyn LowerFile>>;
+
+/// The way to a branch's files. Dropping it lets go of the lower file system.
+pub struct Attachment {
+    /// The files used lately, and those used before them.
+    open: Mutex<(OpenFiles, OpenFiles)>,
+    /// A shelf that is known to exist durably.
+    sure_shelf: AtomicU64,
+    /// Held while a shelf is made and gets its first piece, or is removed.
+    shelving: Mutex<()>,
+    /// See [`Self::has_links`].
+    links: Mutex<Option<bool>>,
+    /// The branch's directory.
+    pub lower: Arc<dyn Lower>,
+}
+
+impl Attachment {
+    /// Wraps a branch's directory.
+    pub fn new(lower: Arc<dyn Lower>) -> Result<Self> {
+        Ok(Self {
+            open: mutex!((Map::new(), Map::new()))?,
+            sure_shelf: AtomicU64::new(0),
+            shelving: mutex!(())?,
+            links: mutex!(None)?,
+            lower,
+        })
+    }
+
+    /// Opens one of RAIF's files, or finds it open.
+    pub fn file(&self, which: BranchFile, open: Open) -> Result<Arc<dyn LowerFile>> {
+        let known = {
+            let (recent, earlier) = &mut *self.open.lock();
+            if let Some(file) = recent.get(&which) {
+                return Ok(file.clone());
+            }
+            earlier.remove(&which)
+        };
+        let file = known.map_or_else(|| self.open_anew(which, open), Ok)?;
+        let mut guard = self.open.lock();
+        let (recent, earlier) = &mut *guard;
+        let closed = (recent.len() >= OPEN_FILES)
+            .then(|| core::mem::replace(earlier, core::mem::take(recent)));
+        recent.insert(which, file.clone())?;
+        drop(guard);
+        drop(closed);
+        Ok(file)
+    }
+
+    fn open_anew(&self, which: BranchFile, open: Open) -> Result<Arc<dyn LowerFile>> {
+        let path = which.path()?;
+        let (BranchFile::Piece(body), Open::Create) = (which, open) else {
+            return self.lower.open(path.as_bytes(), open);
+        };
+        let shelf = paths::shelf_of(body);
+        if self.sure_shelf.load(SeqCst) == shelf {
+            match self.lower.open(path.as_bytes(), open) {
+                Err(Error::NotFound) => {}
+                outcome => return outcome,
+            }
+        }
+        match self.lower.open(path.as_bytes(), Open::Existing) {
+            Err(Error::NotFound) => {}
+            outcome => return outcome,
+        }
+        let _shelving = self.shelving.lock();
+        self.ensure_directory(paths::shelf_path(shelf)?.as_bytes())?;
+        self.lower.sync_directory(paths::PIECES)?;
+        self.sure_shelf.store(shelf, SeqCst);
+        self.lower.open(path.as_bytes(), open)
+    }
+
+    /// Removes a shelf if it holds no piece.
+    pub fn remove_shelf_if_empty(&self, shelf: u64) -> Result {
+        let _shelving = self.shelving.lock();
+        // The newest shelf is about to be needed again.
+        if self.sure_shelf.load(SeqCst) == shelf {
+            return Ok(());
+        }
+        match self.lower.remove_directory(paths::shelf_path(shelf)?.as_bytes()) {
+            Err(Error::NotEmpty | Error::NotFound) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Makes one of RAIF's directories unless it exists.
+    pub fn ensure_directory(&self, path: &[u8]) -> Result {
+        match self.lower.make_directory(path, 0o700) {
+            Err(Error::Exists) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Closes every file that no job is using.
+    pub fn close_files(&self) {
+        let closed = core::mem::take(&mut *self.open.lock());
+        drop(closed);
+    }
+
+    /// Removes one of RAIF's files unless it is gone.
+    pub fn remove(&self, which: BranchFile) -> Result {
+        let closed = {
+            let (recent, earlier) = &mut *self.open.lock();
+            (recent.remove(&which), earlier.remove(&which))
+        };
+        drop(closed);
+        match self.lower.remove_file(which.path()?.as_bytes()) {
+            Err(Error::NotFound) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Makes one of RAIF's files durable.
+    pub fn sync(&self, which: BranchFile) -> Result {
+        self.file(which, Open::Existing)?.sync()
+    }
+
+    /// Makes it durable that a piece exists.
+    pub fn sync_shelf_of(&self, body: BodyId) -> Result {
+        self.lower.sync_directory(paths::shelf_path(paths::shelf_of(body))?.as_bytes())
+    }
+
+    /// Writes out the whole lower file system.
+    pub fn sync_filesystem(&self) -> Result {
+        self.lower.sync_filesystem()
+    }
+
+    /// Whether the label can still be read, which tells a bad sector from a dead disk.
+    pub fn is_alive(&self) -> bool {
+        let read = || {
+            self.file(BranchFile::Label, Open::Existing)?.read(
+                0,
+                &mut Buffer::new(1)?,
+                0..BLOCK_SIZE,
+            )
+        };
+        matches!(read(), Ok(_) | Err(Error::NoMemory))
+    }
+
+    /// Turns a failure into `None`, unless it is that of the whole branch.
+    pub fn forgive<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
+        match outcome {
+            Err(error @ (Error::NoMemory | Error::ReadOnly)) => Err(error),
+            Err(error) if !self.is_alive() => Err(error),
+            outcome => Ok(outcome.ok()),
+        }
+    }
+
+    /// Whether a write reaches the disk.
+    pub fn try_writing(&self) -> Result {
+        self.remove(BranchFile::Probe)?;
+        self.file(BranchFile::Probe, Open::Create)?;
+        self.write_padded(BranchFile::Probe, 0, b"probe")?;
+        self.sync(BranchFile::Probe)?;
+        self.remove(BranchFile::Probe)
+    }
+
+    /// Whether the branch has hard links, which the view is made of.
+    pub fn has_links(&self) -> Result<bool> {
+        if let Some(known) = self.known_to_have_links() {
+            return Ok(known);
+        }
+        self.remove(BranchFile::Probe)?;
+        let (label, probe) = (BranchFile::Label.path()?, BranchFile::Probe.path()?);
+        let has_links = match self.lower.link(label.as_bytes(), probe.as_bytes()) {
+            Err(Error::Unsupported) => false,
+            outcome => outcome.and_then(|()| self.remove(BranchFile::Probe)).map(|()| true)?,
+        };
+        *self.links.lock() = Some(has_links);
+        Ok(has_links)
+    }
+
+    /// What [`Self::has_links`] found, if it has been called. Does no I/O.
+    pub fn known_to_have_links(&self) -> Option<bool> {
+        *self.links.lock()
+    }
+
+    /// The first `limit` bytes of a file, or all if it has fewer. Blocks that cannot be read come
+    /// back as zeros unless `strict`, since another copy may have them.
+    pub fn read_whole(&self, which: BranchFile, limit: u64, strict: bool) -> Result<Vec<u8>> {
+        let file = self.file(which, Open::Existing)?;
+        let size = file.size()?.min(limit) as usize;
+        let mut bytes = Vec::with_capacity(size)?;
+        let mut buffer = Buffer::new(size.div_ceil(BLOCK_SIZE).min(MAX_BUFFER_BLOCKS))?;
+        let mut step = buffer.len();
+        while bytes.len() < size {
+            let wanted = step.min(size - bytes.len());
+            match file.read(bytes.len() as u64, &mut buffer, 0..wanted.next_multiple_of(BLOCK_SIZE))
+            {
+                Ok(read) => {
+                    bytes.extend_from_slice(buffer.span(0..read.min(wanted))?)?;
+                    if read < wanted {
+                        break;
+                    }
+                }
+                Err(Error::Io) if !strict && step > BLOCK_SIZE => step = BLOCK_SIZE,
+                Err(Error::Io) if !strict && self.is_alive() => {
+                    bytes.resize(bytes.len() + wanted, 0)?
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Writes `bytes` at `offset`, padded with zeros to whole blocks.
+    pub fn write_padded(&self, which: BranchFile, offset: u64, bytes: &[u8]) -> Result {
+        let file = self.file(which, Open::Existing)?;
+        let mut buffer = Buffer::new(bytes.len().div_ceil(BLOCK_SIZE).min(MAX_BUFFER_BLOCKS))?;
+        let mut offset = offset;
+        for part in bytes.chunks(buffer.len()) {
+            let padded = part.len().next_multiple_of(BLOCK_SIZE);
+            buffer.put(0, part)?;
+            buffer.span_mut(part.len()..padded)?.fill(0);
+            file.write(offset, &buffer, 0..padded)?;
+            offset += padded as u64;
+        }
+        Ok(())
+    }
+
+    /// The length of a file in blocks, rounded up.
+    pub fn blocks_of(&self, which: BranchFile) -> Result<u64> {
+        Ok(self.file(which, Open::Existing)?.size()?.div_ceil(BLOCK_BYTES))
+    }
+
+    /// Creates those of `files` that are missing, durably, with the directories that they need.
+    pub fn create_files(&self, files: &[BranchFile]) -> Result {
+        self.ensure_directory(paths::PRIVATE)?;
+        self.ensure_directory(paths::PIECES)?;
+        for &which in files {
+            self.file(which, Open::Create)?.sync()?;
+        }
+        self.lower.sync_directory(paths::PRIVATE)?;
+        self.lower.sync_directory(b"")
+    }
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Shares reads out among branches by how long each takes.
+
+use super::{Branches, SECOND};
+use crate::set::{BranchId, BranchSet};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A read of this many bytes is expected to take twice as long as a tiny one.
+const DOUBLING_BYTES: u64 = 512 << 10;
+/// The weight of a branch that is as fast as the best.
+const FULL_WEIGHT: u64 = 1 << 12;
+/// A slow branch gets a read when it has had none for this many times its delay, so that noticing
+/// its recovery costs a reader about a fiftieth of its time.
+const TRICKLE_RATIO: u64 = 50;
+/// Reconstructing from parity beats waiting for a member that is this many times slower than every
+/// other, and slower than [`WORTH_AVOIDING`].
+const FAR_SLOWER: u64 = 8;
+const WORTH_AVOIDING: u64 = SECOND / 200;
+
+/// A decaying estimate of how long a branch's reads take. Updates race, which only loses a sample.
+#[derive(Default)]
+pub struct Delay {
+    mean: AtomicU64,
+    deviation: AtomicU64,
+    last_chosen: AtomicU64,
+    /// Grows with each read, more slowly the higher the weight. The lowest is chosen next.
+    debt: AtomicU64,
+}
+
+impl Delay {
+    /// Takes in a read of `bytes` that took `nanos`.
+    pub fn observe(&self, nanos: u64, bytes: u64) {
+        let sample = (nanos.min(3600 * SECOND) * DOUBLING_BYTES / (DOUBLING_BYTES + bytes)).max(1);
+        let (mean, deviation) = (self.mean(), self.deviation());
+        // One stall, such as a disk spinning up, must not mark a branch as slow for long.
+        let sample = if mean == 0 { sample } else { sample.min(mean * 8) };
+        // A branch that is thought slow gets few reads, so good news has to count for more.
+        let next = match mean {
+            0 => sample,
+            _ if sample < mean / 4 => (mean + 3 * sample) / 4,
+            _ => (7 * mean + sample) / 8,
+        };
+        self.mean.store(next, Relaxed);
+        self.deviation.store((3 * deviation + next.abs_diff(sample)) / 4, Relaxed);
+    }
+
+    /// The mean in nanoseconds, or 0 before the first read.
+    pub fn mean(&self) -> u64 {
+        self.mean.load(Relaxed)
+    }
+
+    /// The mean deviation in nanoseconds.
+    pub fn deviation(&self) -> u64 {
+        self.deviation.load(Relaxed)
+    }
+
+    /// Whether it is time to try the branch whatever its weight. Says so to one caller.
+    fn is_due(&self, now: u64) -> bool {
+        let last = self.last_chosen.load(Relaxed);
+        now.saturating_sub(last) > (self.mean() * TRICKLE_RATIO).max(SECOND / 10)
+            && self.last_chosen.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
+    }
+
+    /// Full within the noise around `best`. Beyond it the weight falls with the square of the delay:
+    /// with a plain inverse, a lone reader would spend half its time on the slow branch.
+    fn weight(&self, best: &Self) -> u64 {
+        let noise = (2 * best.mean() + best.deviation().min(best.mean())).max(1);
+        let ratio = (noise * 64 / self.mean().max(1)).min(64);
+        (ratio * ratio * FULL_WEIGHT / (64 * 64)).max(1)
+    }
+}
+
+impl Branches {
+    /// Picks one of `candidates`, which all hold the same blocks, for a read of `blocks` blocks.
+    pub fn choose(&self, candidates: BranchSet, blocks: u64, now: u64) -> Option<BranchId> {
+        let delay = |id| &self.get(id).delay;
+        let best = delay(candidates.iter().min_by_key(|&id| delay(id).mean())?);
+        let cost = |id| blocks.min(1 << 16) * FULL_WEIGHT / delay(id).weight(best);
+        let owed = |id| delay(id).debt.load(Relaxed);
+        let is_slow = |id| delay(id).weight(best) < FULL_WEIGHT;
+        if let Some(due) = candidates.iter().find(|&id| is_slow(id) && delay(id).is_due(now)) {
+            return Some(due);
+        }
+        let chosen = candidates.iter().min_by_key(|&id| owed(id) + cost(id))?;
+        // A branch saves up no claim to reads while it is absent, slow or not a candidate.
+        let level = owed(chosen);
+        for id in candidates.iter() {
+            delay(id).debt.fetch_max((level + cost(chosen)).saturating_sub(2 * cost(id)), Relaxed);
+        }
+        delay(chosen).debt.store(level + cost(chosen), Relaxed);
+        delay(chosen).last_chosen.store(now, Relaxed);
+        Some(chosen)
+    }
+
+    /// The one of a parity layout's `members` that is so slow that reads should go round it.
+    pub fn straggler(&self, members: BranchSet, now: u64) -> Option<BranchId> {
+        let delay = |id| &self.get(id).delay;
+        let slowest = members.iter().max_by_key(|&id| delay(id).mean())?;
+        let rest = (members - BranchSet::of(slowest)).iter().map(|id| delay(id).mean()).max()?;
+        let is_far_slower =
+            rest > 0 && delay(slowest).mean() > WORTH_AVOIDING.max(rest * FAR_SLOWER);
+        (is_far_slower && !delay(slowest).is_due(now)).then_some(slowest)
+    }
+}

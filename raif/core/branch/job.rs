@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Work on a branch, done by a worker so that all members work at once and a hung one can be left.
+//!
+//! A job owns all that it touches. One that ends after its time-out can harm nothing in memory.
+
+use super::{Attachment, Branch, Branches, Trouble, SECOND};
+use crate::error::{Error, Result};
+use crate::set::{BranchId, BranchSet};
+use crate::sys::{self, share, Arc, Task, Vec};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// How long a job may take.
+#[derive(Clone, Copy)]
+pub enum Patience {
+    /// The volume's time-out.
+    Normal = 1,
+    /// Several times that, for a job that may have to write out what others left in the cache.
+    Long = 4,
+}
+
+/// Work under way on a branch.
+pub struct Job<T: Send + 'static> {
+    /// The branch.
+    pub branch: BranchId,
+    attached_at: u64,
+    started: u64,
+    task: Task<T>,
+}
+
+/// Counts as a running job of its branch for as long as it lives.
+struct Running(Arc<Branch>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.running.fetch_sub(1, SeqCst);
+    }
+}
+
+/// Waits up to `patience` nanoseconds for `task`, while `still_wanted` says so.
+pub(crate) fn wait<T: Send + 'static>(
+    task: &mut Task<T>,
+    patience: u64,
+    still_wanted: impl Fn() -> bool,
+) -> Option<T> {
+    const SLICE: u64 = SECOND / 4;
+    // Counting slices, not reading the clock, forgives the time that the machine was suspended.
+    for _ in 0..=patience / SLICE {
+        match task.wait(SLICE) {
+            None if still_wanted() => {}
+            outcome => return outcome,
+        }
+    }
+    None
+}
+
+/// Drops an attachment on a worker, because letting go of a hung file system can hang too.
+pub(crate) fn discard(attachment: Option<Arc<Attachment>>) {
+    if attachment.is_some() {
+        drop(sys::spawn(move || drop(attachment)));
+    }
+}
+
+impl Branches {
+    /// Starts `work` on a branch that can at least be read.
+    pub fn start<T: Send + 'static>(
+        &self,
+        id: BranchId,
+        work: impl FnOnce(&Attachment) -> T + Send + 'static,
+    ) -> Result<Job<T>> {
+        let branch = self.get(id);
+        let link = branch.link.lock();
+        let attachment = link.attachment.clone().ok_or(Error::Io)?;
+        let attached_at = branch.attached_at.load(SeqCst);
+        branch.running.fetch_add(1, SeqCst);
+        let running = Running(branch.clone());
+        drop(link);
+        let started = sys::monotonic_nanos();
+        let task = sys::spawn(move || {
+            let outcome = work(&attachment);
+            drop((attachment, running));
+            outcome
+        })?;
+        Ok(Job { branch: id, attached_at, started, task })
+    }
+
+    /// Waits for a job. If it does not end in time, its branch is set aside.
+    pub fn finish<T: Send + 'static>(&self, job: &mut Job<T>, patience: Patience) -> Result<T> {
+        let link = &self.get(job.branch).link;
+        let is_not_hung = || link.lock().trouble != Some(Trouble::Hung);
+        let waited = sys::monotonic_nanos().saturating_sub(job.started);
+        let left = (self.timeout() * patience as u64).saturating_sub(waited).max(SECOND);
+        wait(&mut job.task, left, is_not_hung).ok_or_else(|| {
+            // Even if it has been attached anew: it must not serve while this job may still land.
+            self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
+            self.set_aside(job.branch, Trouble::Hung);
+            Error::TimedOut
+        })
+    }
+
+    /// Counts a job's failure and, unless it was only for lack of room, sets its branch aside.
+    pub fn blame<T: Send + 'static>(&self, job: &Job<T>, error: Error) {
+        let trouble = match error {
+            Error::NoMemory | Error::TimedOut => return,
+            Error::NoSpace | Error::TooBig => None,
+            Error::ReadOnly => Some(Trouble::Unwritable(error)),
+            _ => Some(Trouble::Failed(error)),
+        };
+        self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
+        if let Some(trouble) = trouble {
+            self.set_aside_attached(job.branch, trouble, Some(job.attached_at));
+        }
+    }
+
+    /// Runs `work` on one branch and waits for it. A failure is left to the caller.
+    pub fn run<T: Send + 'static>(
+        &self,
+        id: BranchId,
+        work: impl FnOnce(&Attachment) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.finish(&mut self.start(id, work)?, Patience::Normal)?
+    }
+
+    /// Runs `work` on all online `branches` at once, and calls `done` with each outcome. Starts no
+    /// more once memory runs out, but always waits for those that it started.
+    pub fn run_each<T: Send + 'static>(
+        &self,
+        branches: BranchSet,
+        patience: Patience,
+        work: impl Fn(BranchId, &Attachment) -> Result<T> + Send + Sync + 'static,
+        mut done: impl FnMut(&Job<Result<T>>, Result<T>),
+    ) -> Result {
+        let branches = branches & self.online();
+        if branches.is_empty() {
+            return Ok(());
+        }
+        let work = share(work)?;
+        let mut jobs = Vec::with_capacity(branches.len())?;
+        let mut memory = Ok(());
+        for id in branches.iter() {
+            let work = work.clone();
+            match self.start(id, move |attachment| work(id, attachment)) {
+                Ok(job) => jobs.push(job)?,
+                Err(Error::NoMemory) => memory = Err(Error::NoMemory),
+                Err(_) => {}
+            }
+        }
+        for mut job in jobs {
+            let outcome = self.finish(&mut job, patience).and_then(|outcome| outcome);
+            if outcome.as_ref().is_err_and(|&error| error == Error::NoMemory) {
+                memory = Err(Error::NoMemory);
+            }
+            done(&job, outcome);
+        }
+        memory
+    }
+
+    /// Makes a change on all online `branches` at once, and returns those that took it.
+    pub fn write_each(
+        &self,
+        branches: BranchSet,
+        work: impl Fn(BranchId, &Attachment) -> Result + Send + Sync + 'static,
+    ) -> Result<BranchSet> {
+        let mut taken = BranchSet::EMPTY;
+        self.run_each(branches, Patience::Normal, work, |job, outcome| match outcome {
+            Ok(()) => taken.insert(job.branch),
+            Err(error) => self.blame(job, error),
+        })?;
+        Ok(taken)
+    }
+
+    /// Like [`Self::write_each`], for work that syncs. A failed sync may have dropped anyone's
+    /// writes and reports that only once, so it always ends the branch's unbroken service.
+    pub fn sync_each(
+        &self,
+        branches: BranchSet,
+        patience: Patience,
+        work: impl Fn(BranchId, &Attachment) -> Result + Send + Sync + 'static,
+    ) -> Result<BranchSet> {
+        let mut synced = BranchSet::EMPTY;
+        self.run_each(branches, patience, work, |job, outcome| match outcome {
+            Ok(()) => synced.insert(job.branch),
+            Err(error @ (Error::NoSpace | Error::TooBig)) => {
+                self.blame(job, error);
+                let trouble = Trouble::Unwritable(error);
+                self.set_aside_attached(job.branch, trouble, Some(job.attached_at));
+            }
+            Err(error) => self.blame(job, error),
+        })?;
+        Ok(synced)
+    }
+}

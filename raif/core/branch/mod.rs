@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The branches of a mounted volume: which of them work, and how work reaches them.
+
+pub mod attachment;
+pub mod balance;
+mod job;
+pub mod stage;
+mod trouble;
+
+pub use attachment::Attachment;
+pub use job::{Job, Patience};
+pub use trouble::Trouble;
+
+pub(crate) use job::{discard, wait};
+
+use crate::error::{Error, Result};
+use crate::level::MAX_BRANCHES;
+use crate::lower::Space;
+use crate::set::{BranchId, BranchSet, Element, SharedSet};
+use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Signal, Vec};
+use crate::text::Escaped;
+use balance::Delay;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use stage::Stage;
+
+/// Nanoseconds in a second.
+pub const SECOND: u64 = 1_000_000_000;
+
+/// A point in the order of a volume's attachments, writes and syncs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tick(u64);
+
+/// What a branch has done since the mount.
+#[derive(Default)]
+pub struct Counters {
+    /// Reads of file data.
+    pub reads: AtomicU64,
+    /// Their bytes.
+    pub read_bytes: AtomicU64,
+    /// Bytes of file data and parity written.
+    pub written_bytes: AtomicU64,
+    /// Operations that failed.
+    pub errors: AtomicU64,
+    /// Blocks that did not match their checksum.
+    pub mismatches: AtomicU64,
+    /// Blocks that were rebuilt from the other branches and written back.
+    pub repairs: AtomicU64,
+}
+
+/// What changes when a branch comes or goes.
+#[derive(Default)]
+pub struct Link {
+    /// The label in the raiftab.
+    pub name: Vec<u8>,
+    /// Where the branch was found, or is expected.
+    pub path: Vec<u8>,
+    /// Why it takes no writes, unless it does.
+    pub trouble: Option<Trouble>,
+    /// Its file system's size, when last measured.
+    pub space: Space,
+    /// Its file system's device number, or 0 if it was never found.
+    pub filesystem: u64,
+    /// The way to its directory, while it can at least be read.
+    pub attachment: Option<Arc<Attachment>>,
+}
+
+/// One branch.
+pub struct Branch {
+    /// Never held across I/O.
+    pub link: Mutex<Link>,
+    /// The free blocks of its stage files.
+    pub stage: Mutex<Stage>,
+    /// How long its reads take.
+    pub delay: Delay,
+    /// What it has done.
+    pub counters: Counters,
+    attached_at: AtomicU64,
+    flushed_at: AtomicU64,
+    running: AtomicUsize,
+}
+
+impl Branch {
+    /// Whether no job is on its way to the branch. A hung branch may still carry out old writes, so
+    /// it must be idle before it is trusted again.
+    pub fn is_idle(&self) -> bool {
+        self.running.load(SeqCst) == 0
+    }
+
+    /// Logs a line about this branch.
+    pub fn log(&self, severity: Severity, line: core::fmt::Arguments<'_>) {
+        sys::log(severity, format_args!("branch '{}' {line}", Escaped(&self.link.lock().name)));
+    }
+}
+
+/// All branches of a volume.
+pub struct Branches {
+    /// Raised when there is something to commit at once, such as a branch's failure.
+    pub urgent: Signal,
+    first: Arc<Branch>,
+    others: Vec<Arc<Branch>>,
+    online: SharedSet,
+    readable: SharedSet,
+    clock: AtomicU64,
+    timeout: AtomicU64,
+}
+
+impl Branches {
+    /// A volume's branches, none of them attached.
+    pub fn new(timeout_seconds: u32) -> Result<Self> {
+        let branch = || {
+            share(Branch {
+                link: mutex!(Link::default())?,
+                stage: mutex!(Stage::default())?,
+                delay: Delay::default(),
+                counters: Counters::default(),
+                attached_at: AtomicU64::new(0),
+                flushed_at: AtomicU64::new(0),
+                running: AtomicUsize::new(0),
+            })
+        };
+        let mut others = Vec::with_capacity(MAX_BRANCHES - 1)?;
+        for _ in 1..MAX_BRANCHES {
+            others.push(branch()?)?;
+        }
+        Ok(Self {
+            urgent: Signal::new()?,
+            first: branch()?,
+            others,
+            online: SharedSet::default(),
+            readable: SharedSet::default(),
+            clock: AtomicU64::new(1),
+            timeout: AtomicU64::new(u64::from(timeout_seconds) * SECOND),
+        })
+    }
+
+    /// The branch with this id.
+    pub fn get(&self, id: BranchId) -> &Arc<Branch> {
+        id.index().checked_sub(1).and_then(|index| self.others.get(index)).unwrap_or(&self.first)
+    }
+
+    /// The branches in full service.
+    pub fn online(&self) -> BranchSet {
+        self.online.get()
+    }
+
+    /// Those, and the branches that can still be read.
+    pub fn readable(&self) -> BranchSet {
+        self.readable.get()
+    }
+
+    /// How long a branch may take to answer, in nanoseconds.
+    pub fn timeout(&self) -> u64 {
+        self.timeout.load(Relaxed)
+    }
+
+    /// Sets how long a branch may take to answer.
+    pub fn set_timeout(&self, seconds: u32) {
+        self.timeout.store(u64::from(seconds) * SECOND, Relaxed);
+    }
+
+    /// A point after everything so far.
+    pub fn tick(&self) -> Tick {
+        Tick(self.clock.fetch_add(1, SeqCst))
+    }
+
+    /// The branches that have been online without a break since `since`. Any other may have lost
+    /// what it was sent but had not synced.
+    pub fn intact_since(&self, since: Tick) -> BranchSet {
+        self.online().filter(|id| self.get(id).attached_at.load(SeqCst) < since.0)
+    }
+
+    /// Those of `branches` whose whole file system was synced after `written`.
+    pub fn flushed_after(&self, branches: BranchSet, written: Tick) -> BranchSet {
+        branches.filter(|id| self.get(id).flushed_at.load(SeqCst) > written.0)
+    }
+
+    /// Syncs the whole file system of each of `branches`, and returns those where that worked.
+    pub fn flush(&self, branches: BranchSet) -> Result<BranchSet> {
+        let started = self.tick();
+        let done = self.sync_each(branches, Patience::Long, |_, to| to.sync_filesystem())?;
+        // A server may take a file's data without making it durable until that file is synced.
+        for id in (done & self.intact_since(started)).filter(|id| !self.is_remote(id)).iter() {
+            self.get(id).flushed_at.fetch_max(started.0, SeqCst);
+        }
+        Ok(done)
+    }
+
+    /// Whether the branch is attached and lies on a server.
+    pub fn is_remote(&self, id: BranchId) -> bool {
+        self.get(id).link.lock().attachment.as_ref().is_some_and(|to| to.lower.site().remote)
+    }
+
+    /// Puts a branch into service: in full, or with `trouble` for reading only.
+    pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, trouble: Option<Trouble>) {
+        let branch = self.get(id);
+        let mut link = branch.link.lock();
+        branch.attached_at.store(self.tick().0, SeqCst);
+        link.filesystem = attachment.lower.site().identity.filesystem;
+        let replaced = link.attachment.replace(attachment);
+        link.trouble = trouble;
+        self.readable.add(BranchSet::of(id));
+        match trouble {
+            None => self.online.add(BranchSet::of(id)),
+            Some(_) => self.online.remove(BranchSet::of(id)),
+        }
+        drop(link);
+        job::discard(replaced);
+    }
+
+    /// Takes a branch out of service, and logs why if that is news.
+    pub fn set_aside(&self, id: BranchId, trouble: Trouble) {
+        self.set_aside_attached(id, trouble, None);
+    }
+
+    /// With `attached_at`, does nothing if the branch has left or been attached anew since.
+    fn set_aside_attached(&self, id: BranchId, trouble: Trouble, attached_at: Option<u64>) {
+        let branch = self.get(id);
+        let mut link = branch.link.lock();
+        let is_same = |tick| link.attachment.is_some() && branch.attached_at.load(SeqCst) == tick;
+        if !attached_at.is_none_or(is_same) {
+            return;
+        }
+        let is_news = link.trouble.replace(trouble) != Some(trouble);
+        self.online.remove(BranchSet::of(id));
+        let mut detached = None;
+        if !trouble.allows_reads() {
+            self.readable.remove(BranchSet::of(id));
+            detached = link.attachment.take();
+        }
+        if is_news {
+            let (name, path) = (Escaped(&link.name), Escaped(&link.path));
+            sys::log(Severity::Warning, format_args!("branch '{name}' at {path} {trouble}"));
+            self.urgent.raise();
+        }
+        drop(link);
+        job::discard(detached);
+    }
+
+    /// Lets go of every branch, waiting a while for each so that it can be unmounted at once.
+    pub fn detach_all(&self) {
+        self.online.take();
+        for id in self.readable.take().iter() {
+            let attachment = self.get(id).link.lock().attachment.take();
+            if let Ok(mut dropping) = sys::spawn(move || drop(attachment)) {
+                job::wait(&mut dropping, self.timeout(), || true);
+            }
+        }
+    }
+
+    /// Waits for `task`, which uses no attached branch, as long as a branch may take.
+    pub fn await_task<T: Send + 'static>(&self, mut task: sys::Task<T>) -> Result<T> {
+        job::wait(&mut task, self.timeout(), || true).ok_or(Error::TimedOut)
+    }
+}

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Hands out the blocks of a branch's two stage files.
+//!
+//! One file fills while the blocks in the other are copied to their pieces.
+
+use crate::error::{Error, Result};
+use crate::format::chunk::MAX_STAGE_SLOTS;
+use crate::format::paths::Half;
+
+/// The free blocks of a branch's stage files.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stage {
+    active: Half,
+    /// For each file, the first block that nothing may refer to.
+    free_from: [u32; 2],
+    /// Blocks handed out since the last turn.
+    taken: u32,
+    /// The branch has been attached since the last turn.
+    is_unknown: bool,
+}
+
+impl Stage {
+    /// Keeps clear of the blocks that the files already have, until they are known to be unused.
+    pub fn assume_used(&mut self, lengths: [u64; 2]) {
+        self.is_unknown = true;
+        for (free_from, length) in self.free_from.iter_mut().zip(lengths) {
+            *free_from = length.clamp((*free_from).into(), MAX_STAGE_SLOTS.into()) as u32;
+        }
+    }
+
+    /// Takes `count` consecutive blocks, and returns the file and the first of them.
+    pub fn take(&mut self, count: u32) -> Result<(Half, u32)> {
+        let free_from = self.active.pick(&mut self.free_from);
+        let first = *free_from;
+        let end = first.checked_add(count).filter(|&end| end <= MAX_STAGE_SLOTS);
+        *free_from = end.ok_or(Error::NoSpace)?;
+        self.taken = self.taken.saturating_add(count);
+        Ok((self.active, first))
+    }
+
+    /// The blocks handed out since the last turn.
+    pub fn taken(&self) -> u32 {
+        self.taken
+    }
+
+    /// Whether no block may be in use.
+    pub fn is_empty(&self) -> bool {
+        self.free_from == [0, 0]
+    }
+
+    /// Whether it may hold blocks that no drain has tried yet.
+    pub fn is_fresh(&self) -> bool {
+        self.taken > 0 || self.is_unknown
+    }
+
+    /// Sends new blocks to the other file.
+    pub fn turn(&mut self) {
+        (self.taken, self.is_unknown) = (0, false);
+        self.active = self.active.other();
+    }
+
+    /// Frees the files in which no block that was staged before the last turn is still `needed`.
+    pub fn recycle(&mut self, mut needed: [bool; 2]) {
+        *self.active.pick(&mut needed) |= self.taken > 0;
+        for (free_from, needed) in self.free_from.iter_mut().zip(needed) {
+            if !needed {
+                *free_from = 0;
+            }
+        }
+    }
+}

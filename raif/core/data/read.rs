@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads a file's blocks, and repairs those that a member got wrong.
+
+use super::band::{for_each_band, Band};
+use super::transfer::Reading;
+use super::{Editor, File};
+use crate::error::{Checked, Error, Result};
+use crate::format::record::Body;
+use crate::layout::{MemberSet, Segment, BLOCK_BYTES};
+use crate::sys::{self, Severity};
+use crate::volume::Volume;
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Takes each block that was read, with its number. `None` stands for zeros.
+pub type Sink<'a> = &'a mut dyn FnMut(u64, Option<&[u8]>);
+
+impl File {
+    /// Gives `sink` each of `blocks` once, verified. On an error it has had only good ones.
+    pub fn read(&self, volume: &Volume, blocks: Range<u64>, sink: Sink<'_>) -> Result {
+        let content = self.content();
+        let stored = content.body.map_or(0, |_| content.size.div_ceil(BLOCK_BYTES));
+        (blocks.start.max(stored)..blocks.end).for_each(|block| sink(block, None));
+        let Some(body) = content.body else { return Ok(()) };
+        let mut outcome = Ok(());
+        let wanted = blocks.start..blocks.end.min(stored);
+        for_each_band(&body.layout, core::slice::from_ref(&wanted), |rows, segments| {
+            let band = self.gather(volume, &body, rows.clone(), segments, Reading::Foreground)?;
+            if band.can_be_believed() {
+                return band.deliver(segments, sink);
+            }
+            // What looks like damage may be a writer moving blocks, so look again with it held off.
+            drop(band);
+            let read = self.edit(volume).read_and_repair(&body, rows, segments, sink);
+            outcome = outcome.and(read);
+            Ok(())
+        })?;
+        outcome
+    }
+
+    fn gather(
+        &self,
+        volume: &Volume,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        reading: Reading,
+    ) -> Result<Band> {
+        let mut band = Band::new(self.load_rows(&volume.store, body, rows)?)?;
+        for segment in segments {
+            for (offset, _) in band.offsets_of(segment) {
+                band.states.at_mut(offset)?.needed.insert(segment.column);
+            }
+        }
+        band.gather(&volume.branches, reading, volume.balances())?;
+        Ok(band)
+    }
+}
+
+impl Band {
+    /// Whether all is well with a band that was read without holding writers off. Without checksums,
+    /// only a block that was asked for and lies in its piece is sure not to have moved.
+    fn can_be_believed(&self) -> bool {
+        self.states.iter().enumerate().all(|(offset, state)| {
+            let unchecked =
+                || self.rows.members(offset, |cell| cell.is_unchecked()).unwrap_or_default();
+            let staged = || self.rows.members(offset, |cell| cell.is_staged()).unwrap_or_default();
+            let may_have_moved = || if state.rebuild { state.good } else { state.good & staged() };
+            let is_plain_read = state.good.is_empty() || unchecked().is_empty();
+            !state.lost && state.bad.is_empty() && (is_plain_read || may_have_moved().is_empty())
+        })
+    }
+
+    /// Gives `sink` every block of `segments` that could be had.
+    fn deliver(&self, segments: &[Segment], sink: Sink<'_>) -> Result {
+        let mut outcome = Ok(());
+        for segment in segments {
+            let order = self.layout().row(segment.row);
+            for (offset, block) in self.offsets_of(segment) {
+                match self.column(offset, order, segment.column) {
+                    Ok(bytes) => sink(block, bytes),
+                    Err(error) => outcome = Err(error),
+                }
+            }
+        }
+        outcome
+    }
+
+    fn has_unexplained_loss(&self) -> bool {
+        self.states.iter().any(|state| state.lost && state.bad != state.rotten)
+    }
+}
+
+impl Editor<'_> {
+    /// Reads with writers held off.
+    pub(super) fn read_and_repair(
+        &mut self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        sink: Sink<'_>,
+    ) -> Result {
+        if self.file.content().body.is_none_or(|current| current.id != body.id) {
+            return Err(Error::Busy);
+        }
+        let mut band =
+            self.file.gather(self.volume, body, rows.clone(), segments, Reading::Background)?;
+        if band.has_unexplained_loss() {
+            band = self.file.gather(self.volume, body, rows, segments, Reading::Careful)?;
+        }
+        let outcome = band.deliver(segments, sink);
+        // The reader has what it came for, whatever becomes of the repair.
+        let _ = self.repair(band);
+        outcome
+    }
+
+    /// Counts and logs a band's bad blocks, and writes back those that were rebuilt.
+    pub(super) fn repair(&mut self, mut band: Band) -> Result {
+        let (layout, branches) = (*band.layout(), &self.volume.branches);
+        let (readable, online) =
+            (layout.members_on(branches.readable()), layout.members_on(branches.online()));
+        let (mut damaged, mut any_lost) = (MemberSet::EMPTY, false);
+        for offset in 0..band.rows.count() {
+            let (state, order) = (*band.states.at(offset)?, band.order(offset));
+            let is_rebuilt = |member| band.supplier(offset, order, order.column(member)).is_some();
+            band.states.at_mut(offset)?.chosen = (state.bad & online).filter(is_rebuilt);
+            for member in state.rotten.iter() {
+                branches.get(layout.branch(member)).counters.mismatches.fetch_add(1, Relaxed);
+            }
+            damaged = damaged | (state.bad & readable);
+            any_lost |= state.lost;
+        }
+        if damaged.is_empty() {
+            return Ok(());
+        }
+        let repaired =
+            if self.volume.is_writable() { self.write_back(&mut band)? } else { MemberSet::EMPTY };
+        let path = self.volume.describe(self.file.id);
+        for member in damaged.iter() {
+            let branch = branches.get(layout.branch(member));
+            let count = |test: &dyn Fn(&super::band::RowState) -> bool| {
+                band.states.iter().filter(|state| test(state)).count()
+            };
+            let blocks = count(&|state| state.bad.contains(member));
+            if repaired.contains(member) {
+                branch
+                    .counters
+                    .repairs
+                    .fetch_add(count(&|state| state.chosen.contains(member)) as u64, Relaxed);
+            }
+            let (severity, result) = match (any_lost, repaired.contains(member)) {
+                (true, _) => (Severity::Error, "some cannot be rebuilt"),
+                (false, true) => (Severity::Warning, "repaired"),
+                (false, false) => (Severity::Warning, "read from the other branches"),
+            };
+            if self.volume.may_log(sys::monotonic_nanos()) {
+                branch.log(severity, format_args!("has {blocks} bad blocks of {path}; {result}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the right bytes over bad ones, which no crash can make worse.
+    fn write_back(&mut self, band: &mut Band) -> Result<MemberSet> {
+        if band.chosen().is_empty() {
+            return Ok(MemberSet::EMPTY);
+        }
+        self.begin_change()?;
+        self.expect_new_pieces();
+        self.send(band).map(|(taken, _)| taken)
+    }
+}

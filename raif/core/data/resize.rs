@@ -1,0 +1,322 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Truncates, punches holes, sets space aside, and finds holes.
+
+use super::band::{for_each_band, group_rows};
+use super::write::Fill;
+use super::{Editor, File};
+use crate::branch::{Attachment, Patience};
+use crate::error::{Checked, Error, Result};
+use crate::format::chunk::Cell;
+use crate::format::paths::BranchFile;
+use crate::format::record::Body;
+use crate::format::MAX_FILE_SIZE;
+use crate::layout::{Layout, Member, Segment, BLOCK_BYTES};
+use crate::level::BLOCK_SIZE;
+use crate::lower::Open;
+use crate::sys::{Buffer, Vec};
+use crate::volume::Volume;
+use core::ops::Range;
+
+const MAX_BLOCKS: u64 = MAX_FILE_SIZE / BLOCK_BYTES;
+
+/// What to look for in a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seek {
+    /// A block that has been written.
+    Data,
+    /// A block that has not.
+    Hole,
+}
+
+/// The blocks from `from` to the end of its group of stripes.
+fn rest_of_group(layout: &Layout, from: u64) -> Range<u64> {
+    let group = group_rows(layout) * layout.data_columns() as u64;
+    from..(from / group + 1) * group
+}
+
+impl File {
+    /// The first block from `from` on that lies in a stripe with any chunk.
+    fn next_mapped_block(&self, volume: &Volume, body: &Body, from: u64) -> Result<Option<u64>> {
+        let layout = &body.layout;
+        let row =
+            self.next_mapped_row(&volume.store, body, layout.rows_around(&(from..from)).start)?;
+        Ok(row.map(|row| layout.block_at(row - row % layout.unit(), 0).max(from)))
+    }
+
+    /// The first of `blocks` whose cell passes `test`.
+    fn find(
+        &self,
+        volume: &Volume,
+        blocks: Range<u64>,
+        test: impl Fn(Cell) -> bool,
+    ) -> Result<Option<u64>> {
+        let body = self.content().body;
+        let mut from = blocks.start;
+        while from < blocks.end {
+            let mapped =
+                body.map(|body| self.next_mapped_block(volume, &body, from)).transpose()?.flatten();
+            if mapped != Some(from) && test(Cell::default()) {
+                return Ok(Some(from));
+            }
+            let (Some(body), Some(mapped)) = (&body, mapped) else { break };
+            let group = rest_of_group(&body.layout, mapped);
+            let mut first: Option<u64> = None;
+            let part = group.start..group.end.min(blocks.end);
+            for_each_band(&body.layout, core::slice::from_ref(&part), |rows, segments| {
+                let rows = self.load_rows(&volume.store, body, rows)?;
+                for segment in segments {
+                    let holder = body.layout.row(segment.row).holder(segment.column);
+                    let passes = |step: &u64| {
+                        rows.cell((segment.row + step - rows.range.start) as usize, holder)
+                            .is_ok_and(&test)
+                    };
+                    let found = (0..segment.length).find(passes).map(|step| segment.block + step);
+                    first = first.into_iter().chain(found).min();
+                }
+                Ok(())
+            })?;
+            if first.is_some() {
+                return Ok(first);
+            }
+            from = group.end;
+        }
+        Ok(None)
+    }
+
+    /// The first block of data or hole from `from` on. All past the stored size is hole.
+    pub fn seek(&self, volume: &Volume, from: u64, what: Seek) -> Result<Option<u64>> {
+        let end = self.content().size.div_ceil(BLOCK_BYTES);
+        let found = self.find(volume, from..end, |cell| cell.is_hole() == (what == Seek::Hole))?;
+        Ok(found.or((what == Seek::Hole).then_some(end.max(from))))
+    }
+
+    /// Whether all of `blocks` already take space.
+    pub fn is_allocated(&self, volume: &Volume, blocks: Range<u64>) -> Result<bool> {
+        Ok(self.find(volume, blocks, |cell| !cell.is_allocated())?.is_none())
+    }
+}
+
+impl Editor<'_> {
+    /// Truncates or extends the file. A crash leaves it at the old size or the new.
+    pub fn set_size(&mut self, size: u64) -> Result {
+        if size > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let content = self.file.content();
+        let body = match content.body {
+            None if size == content.size => return Ok(()),
+            Some(body) if size > 0 && !body.placeholder => body,
+            _ => return self.replace_body(None, Some(size)),
+        };
+        self.finish_cutting()?;
+        if size > content.size {
+            return self.extend(size);
+        }
+        let outcome = self.all_or_nothing(
+            |editor| {
+                if size < content.size {
+                    editor.zero_within_block(&body, size..size.next_multiple_of(BLOCK_BYTES))?;
+                }
+                editor.begin_change()?.has_new_holes = true;
+                editor.loosen_end();
+                let content = &mut editor.file.live.lock().content;
+                (content.size, content.cutting) = (size, true);
+                Ok(())
+            },
+            Self::cut,
+        );
+        // Once the new size is published the truncation stands, and the rest is only clearing up.
+        outcome.or_else(|error| if self.file.content().size == size { Ok(()) } else { Err(error) })
+    }
+
+    fn extend(&mut self, size: u64) -> Result {
+        let was_settled = self.progress.unsettled.is_none();
+        self.begin_change()?;
+        self.file.live.lock().content.size = size;
+        self.loosen_end();
+        // If this cannot be published now, it is with the next that settles.
+        if was_settled {
+            let _ = self.publish(false);
+        }
+        Ok(())
+    }
+
+    /// Runs both steps on a settled file and settles it again. If that fails, what has not been
+    /// published is taken back.
+    fn all_or_nothing(
+        &mut self,
+        first: impl FnOnce(&mut Self) -> Result,
+        then: impl FnOnce(&mut Self) -> Result,
+    ) -> Result {
+        self.settle()?;
+        let lost = self.progress.lost;
+        let outcome = first(self).and_then(|()| then(self)).and_then(|()| self.settle());
+        if outcome.is_err() {
+            if let Some(unsettled) = &mut self.progress.unsettled {
+                unsettled.has_new_bytes = false;
+            }
+            self.abandon_changes();
+            self.progress.lost = lost;
+        }
+        outcome
+    }
+
+    /// Clears up after a truncation that a crash or an error interrupted.
+    pub(super) fn finish_cutting(&mut self) -> Result {
+        if !self.file.live.lock().content.cutting {
+            return Ok(());
+        }
+        self.all_or_nothing(|_| Ok(()), Self::cut)
+    }
+
+    fn cut(&mut self) -> Result {
+        let content = self.file.content();
+        if let Some(body) = content.body {
+            self.clear(&body, content.size.div_ceil(BLOCK_BYTES)..MAX_BLOCKS)?;
+            let last = body
+                .layout
+                .rows_around(&(content.size / BLOCK_BYTES..content.size / BLOCK_BYTES + 1));
+            self.loosen(last);
+        }
+        self.begin_change()?;
+        self.file.live.lock().content.cutting = false;
+        Ok(())
+    }
+
+    /// Turns `bytes` into zeros, and the whole blocks among them into holes.
+    pub fn punch(&mut self, bytes: Range<u64>) -> Result {
+        self.finish_cutting()?;
+        let content = self.file.content();
+        let Some(body) = content.body.filter(|_| !bytes.is_empty() && bytes.start < MAX_FILE_SIZE)
+        else {
+            return Ok(());
+        };
+        let end = bytes.end.min(MAX_FILE_SIZE);
+        let whole = bytes.start.div_ceil(BLOCK_BYTES)..end / BLOCK_BYTES;
+        let head = bytes.start..end.min(whole.start * BLOCK_BYTES);
+        let tail = head.end.max(whole.end * BLOCK_BYTES)..end;
+        self.all_or_nothing(
+            |editor| {
+                [head, tail].into_iter().try_for_each(|edge| editor.zero_within_block(&body, edge))
+            },
+            |editor| editor.clear(&body, whole),
+        )
+    }
+
+    /// Turns `blocks` into holes, at a cost that follows the data among them.
+    fn clear(&mut self, body: &Body, blocks: Range<u64>) -> Result {
+        let mut from = blocks.start;
+        while let Some(mapped) = self
+            .file
+            .next_mapped_block(self.volume, body, from)?
+            .filter(|&block| block < blocks.end)
+        {
+            self.volume.store.make_room()?;
+            let group = rest_of_group(&body.layout, mapped);
+            let part = group.start..group.end.min(blocks.end);
+            for_each_band(&body.layout, core::slice::from_ref(&part), |rows, segments| {
+                self.rewrite(body, rows, segments, Fill::Holes)
+            })?;
+            from = group.end;
+        }
+        Ok(())
+    }
+
+    /// Zeroes `bytes`, which lie within one block.
+    fn zero_within_block(&mut self, body: &Body, bytes: Range<u64>) -> Result {
+        let (block, size) = (bytes.start / BLOCK_BYTES, self.file.content().size);
+        let Some(segment) = body.layout.segments(block..block + 1).next() else { return Ok(()) };
+        if bytes.is_empty() || bytes.start >= size {
+            return Ok(());
+        }
+        let (rows, segments) = (segment.row..segment.row + 1, core::slice::from_ref(&segment));
+        let (mut kept, mut is_hole) = (Buffer::new(1)?, true);
+        self.read_and_repair(body, rows.clone(), segments, &mut |_, read| {
+            is_hole = read.is_none_or(|read| kept.put(0, read).is_err());
+        })?;
+        if is_hole {
+            return Ok(());
+        }
+        let start = (bytes.start % BLOCK_BYTES) as usize;
+        kept.span_mut(start..BLOCK_SIZE.min(start + (bytes.end - bytes.start) as usize))?.fill(0);
+        let copy = |_, into: &mut [u8]| {
+            into.iter_mut().zip(kept.iter()).for_each(|(to, from)| *to = *from)
+        };
+        self.rewrite(body, rows, segments, Fill::Bytes { copy: &copy, size })
+    }
+
+    /// Sets space aside for `bytes`, so that writing them later cannot run out of it.
+    pub fn allocate(&mut self, bytes: Range<u64>, keep_size: bool) -> Result {
+        if bytes.end > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        self.file.expected_size.fetch_max(bytes.end, core::sync::atomic::Ordering::Relaxed);
+        let body = self.body_for_writing()?;
+        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        // Refuse what cannot fit before filling the branches with the part that can.
+        let fresh =
+            blocks.end.saturating_sub(blocks.start).saturating_sub(self.file.content().blocks);
+        self.volume
+            .ledger
+            .check(body.layout.branches(), fresh / body.layout.data_columns() as u64)?;
+        for_each_band(&body.layout, core::slice::from_ref(&blocks), |rows, segments| {
+            self.volume.store.make_room()?;
+            self.reserve(&body, rows, segments)
+        })?;
+        if !keep_size && bytes.end > self.file.content().size {
+            self.extend(bytes.end)?;
+        }
+        self.settle()
+    }
+
+    fn reserve(&mut self, body: &Body, rows: Range<u64>, segments: &[Segment]) -> Result {
+        self.settle_if_large()?;
+        let (layout, volume) = (body.layout, self.volume);
+        let mut rows = self.file.load_rows(&volume.store, body, rows)?;
+        let blocks_before = rows.allocated_blocks()?;
+        let mut wanted: Vec<(Member, Range<u64>)> = Vec::new();
+        for segment in segments {
+            let order = layout.row(segment.row);
+            let columns =
+                core::iter::once(segment.column).chain(layout.data_columns()..layout.columns());
+            for member in columns.flat_map(|column| order.holders(column)) {
+                for row in segment.row..segment.row + segment.length {
+                    let offset = (row - rows.range.start) as usize;
+                    if rows.cell(offset, member)?.is_allocated() {
+                        continue;
+                    }
+                    rows.set(offset, member, Cell::RESERVED)?;
+                    match wanted.iter_mut().rev().find(|(other, _)| *other == member) {
+                        Some((_, last)) if last.end == row => last.end += 1,
+                        _ => wanted.push((member, row..row + 1))?,
+                    }
+                }
+            }
+        }
+        let branches = layout.branches_of(wanted.iter().map(|(member, _)| *member).collect());
+        volume.ledger.check(branches, if wanted.is_empty() { 0 } else { rows.count() as u64 })?;
+        self.begin_change()?;
+        self.loosen(rows.range.clone());
+        wanted.iter().for_each(|(member, rows)| {
+            volume.ledger.spend(layout.branch(*member), rows.end - rows.start)
+        });
+        let id = body.id;
+        let allocate = move |branch, on: &Attachment| {
+            let piece = on.file(BranchFile::Piece(id), Open::Create)?;
+            let mut own = wanted.iter().filter(|(member, _)| layout.branch(*member) == branch);
+            own.try_for_each(|(_, rows)| {
+                piece.allocate(rows.start * BLOCK_BYTES..rows.end * BLOCK_BYTES)
+            })
+        };
+        let mut outcome = Ok(());
+        volume.branches.run_each(branches, Patience::Normal, allocate, |job, done| match done {
+            Ok(()) | Err(Error::Unsupported) => {}
+            Err(error @ (Error::NoSpace | Error::TooBig)) => outcome = Err(error),
+            Err(error) => volume.branches.blame(job, error),
+        })?;
+        outcome?;
+        let added = rows.allocated_blocks()?.saturating_sub(blocks_before);
+        self.file.save_rows(&volume.store, &rows, |content| content.blocks += added)
+    }
+}

@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Settles a file: first its blocks become durable, and only then does the catalog point to them.
+
+use super::edit::Unsettled;
+use super::rows::{chunk_key, members_where, PendingChunk};
+use super::Editor;
+use crate::branch::{Attachment, Patience};
+use crate::error::{Error, Result};
+use crate::format::chunk::{self, rows_per_chunk, Cell, Place};
+use crate::format::items::{encode_field, Misplaced};
+use crate::format::key::Table;
+use crate::format::paths::{BranchFile, Half};
+use crate::format::record::{Body, Content, NodeId};
+use crate::layout::{Layout, Member, MemberSet};
+use crate::set::BranchSet;
+use crate::store::Batch;
+use crate::sys::{self, Severity, Vec};
+
+/// A file settles by itself when this many of its chunks are pending.
+const MAX_PENDING_CHUNKS: usize = 512;
+
+impl Unsettled {
+    fn branches(&self) -> BranchSet {
+        let [even, odd] = self.stages;
+        self.pieces | even | odd
+    }
+}
+
+impl Editor<'_> {
+    /// The branches that settling would have to sync.
+    pub fn unsynced_branches(&self) -> BranchSet {
+        self.progress.unsettled.map_or(BranchSet::EMPTY, |unsettled| unsettled.branches())
+    }
+
+    /// Whether the catalog has all that was written.
+    pub fn is_settled(&self) -> bool {
+        self.progress.unsettled.is_none()
+    }
+
+    /// Makes the file's changes ready to be committed. If too many members have lost them, the file
+    /// goes back to how it last settled. After `NoMemory` it can be tried again.
+    pub fn settle(&mut self) -> Result {
+        let Some(unsettled) = self.progress.unsettled else { return Ok(()) };
+        if let Some(body) = self.file.content().body {
+            let lost = unsettled.branches() - self.sync_members(&body, &unsettled)?;
+            if !lost.is_empty() && !self.record_loss(&body.layout, body.layout.members_on(lost)) {
+                self.abandon_changes();
+                let path = self.volume.describe(self.file.id);
+                sys::log(
+                    Severity::Error,
+                    format_args!("lost unsynced writes to {path}: too many of its branches failed"),
+                );
+                return Err(Error::Io);
+            }
+        }
+        self.publish(unsettled.has_new_holes)
+    }
+
+    /// Keeps what is pending in memory bounded.
+    pub(super) fn settle_if_large(&mut self) -> Result {
+        if self.file.live.lock().pending.len() < MAX_PENDING_CHUNKS {
+            return Ok(());
+        }
+        self.settle()
+    }
+
+    /// Settles, and reports once if writes have been lost since the last report.
+    pub fn settle_and_report(&mut self) -> Result {
+        let settled = self.settle();
+        self.progress.lost.take().map_or(settled, Err)
+    }
+
+    /// Settles, and fails if writes have been lost that no sync has reported.
+    pub fn settle_whole(&mut self) -> Result {
+        self.settle()?;
+        self.progress.lost.map_or(Ok(()), Err)
+    }
+
+    /// Returns the branches that have all that was written to them, durably.
+    fn sync_members(&mut self, body: &Body, unsettled: &Unsettled) -> Result<BranchSet> {
+        let branches = &self.volume.branches;
+        let written = unsettled.branches() & branches.intact_since(unsettled.since);
+        let flushed = branches.flushed_after(written, unsettled.until);
+        let (Unsettled { pieces, stages, .. }, linked, body) =
+            (*unsettled, self.progress.linked, body.id);
+        let sync = move |id, on: &Attachment| {
+            if pieces.contains(id) {
+                on.sync(BranchFile::Piece(body))?;
+            }
+            if (pieces - linked).contains(id) {
+                on.sync_shelf_of(body)?;
+            }
+            let mut used =
+                Half::BOTH.into_iter().zip(stages).filter(|(_, users)| users.contains(id));
+            used.try_for_each(|(half, _)| on.sync(BranchFile::Stage(half)))
+        };
+        let synced = branches.sync_each(written - flushed, Patience::Normal, sync)?;
+        let durable = (synced | flushed) & branches.intact_since(unsettled.since);
+        self.progress.linked = linked | (pieces & durable);
+        Ok(durable)
+    }
+
+    /// Takes back what was sent to `members`, and says whether every changed row can still be read.
+    fn record_loss(&mut self, layout: &Layout, members: MemberSet) -> bool {
+        let (per_chunk, mut survives) = (rows_per_chunk(layout), true);
+        let mut loose = u64::MAX..0;
+        let mut live = self.file.live.lock();
+        let mut next = 0;
+        while let Some(chunk) = first_chunk_from(&live.pending, next) {
+            next = chunk + 1;
+            loose = loose.start.min(chunk * per_chunk)..next * per_chunk;
+            let Some(PendingChunk { before, after }) = live.pending.get_mut(&chunk) else { break };
+            let mut before = before.iter().copied().chain(core::iter::repeat(Cell::default()));
+            for (row, cells) in (chunk * per_chunk..).zip(after.chunks_mut(layout.width())) {
+                let mut has_new_miss = false;
+                for ((index, cell), before) in cells.iter_mut().enumerate().zip(&mut before) {
+                    if !members.contains(Member(index)) || *cell == before || cell.is_hole() {
+                        continue;
+                    }
+                    // New bytes for a block that had some are staged, so this one was only moved.
+                    let was_moved = cell.place == Place::Piece && !before.is_hole();
+                    *cell = if was_moved { before } else { cell.at(Place::Missed) };
+                    has_new_miss |= !was_moved;
+                }
+                survives &=
+                    !has_new_miss || layout.survives(row, members_where(cells, Cell::is_missed));
+            }
+        }
+        drop(live);
+        if !loose.is_empty() {
+            self.loosen(loose);
+        }
+        survives
+    }
+
+    /// Goes back to what the catalog has. Its blocks are untouched, as they would be after a crash.
+    pub(super) fn abandon_changes(&mut self) {
+        self.loosen(0..crate::format::items::MAX_ROWS);
+        let live = &mut *self.file.live.lock();
+        live.pending = Default::default();
+        (live.content.size, live.content.blocks, live.content.cutting) = self.progress.published;
+        if self.progress.unsettled.take().is_some_and(|unsettled| unsettled.has_new_bytes) {
+            self.progress.lost = Some(Error::Io);
+            self.volume.note_lost_writes();
+        }
+    }
+
+    /// Puts the pending chunks and the content into the catalog, all at once.
+    pub(super) fn publish(&mut self, has_new_holes: bool) -> Result {
+        let mut batch = Batch::new();
+        let mut missing = BranchSet::EMPTY;
+        let live = self.file.live.lock();
+        let content = Content { shown_on: self.file.shown_on.get(), ..live.content };
+        batch.put(self.file.id.content_key(), content.encode()?)?;
+        if let Some(body) = &content.body {
+            for (&chunk, pending) in live.pending.iter() {
+                missing = missing | pending.publish(self.file.id, body, chunk, &mut batch)?;
+            }
+        }
+        drop(live);
+        let version = self.volume.store.apply(batch)?;
+        self.file.live.lock().pending = Default::default();
+        if has_new_holes {
+            self.file.raise_barrier(version);
+        }
+        self.progress.published = (content.size, content.blocks, content.cutting);
+        (self.progress.published_in, self.progress.unsettled) = (version, None);
+        self.volume.lagging.add(missing);
+        Ok(())
+    }
+}
+
+fn first_chunk_from(pending: &sys::Map<u64, PendingChunk>, from: u64) -> Option<u64> {
+    let mut first = None;
+    pending.visit_from(&from, |&chunk, _| {
+        first = Some(chunk);
+        false
+    });
+    first
+}
+
+/// The members that have blocks of a chunk out of place.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct OutOfPlace {
+    pub(super) missed: MemberSet,
+    staged: [MemberSet; 2],
+}
+
+impl OutOfPlace {
+    pub(super) fn of(cells: &[Cell], width: usize) -> Self {
+        let mut found = Self::default();
+        for (index, cell) in cells.iter().enumerate() {
+            match cell.place {
+                Place::Missed => found.missed.insert(Member(index % width)),
+                Place::Staged(half, _) => {
+                    half.pick(&mut found.staged).insert(Member(index % width))
+                }
+                Place::Piece | Place::Reserved => {}
+            }
+        }
+        found
+    }
+
+    pub(super) fn staged_in(&self, member: Member) -> [bool; 2] {
+        self.staged.map(|members| members.contains(member))
+    }
+}
+
+impl PendingChunk {
+    /// Adds the chunk and its entries in the branches' queues to `batch`, and returns the branches
+    /// that have missed blocks of it.
+    fn publish(
+        &self,
+        file: NodeId,
+        body: &Body,
+        chunk: u64,
+        batch: &mut Batch,
+    ) -> Result<BranchSet> {
+        batch.set(chunk_key(body, chunk), chunk::encode(&self.after)?)?;
+        let layout = &body.layout;
+        let [before, after] =
+            [&self.before, &self.after].map(|cells| OutOfPlace::of(cells, layout.width()));
+        let entry = |listed: bool, staged_in| -> Result<Option<Vec<u8>>> {
+            listed.then(|| encode_field(Misplaced { file, staged_in })).transpose()
+        };
+        for member in layout.members().filter(|_| before != after) {
+            let key = |table: Table| table.key(body.id.0, chunk).on(layout.branch(member));
+            let (is_missed, staged_in) = (after.missed.contains(member), after.staged_in(member));
+            if is_missed != before.missed.contains(member) {
+                batch.set(key(Table::Missed), entry(is_missed, [false; 2])?)?;
+            }
+            if staged_in != before.staged_in(member) {
+                batch.set(key(Table::Staged), entry(staged_in != [false; 2], staged_in)?)?;
+            }
+        }
+        Ok(layout.branches_of(after.missed))
+    }
+}

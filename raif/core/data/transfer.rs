@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Moves a band's chosen blocks between its buffers and the members, all members at once.
+
+use super::band::{block_range, Band};
+use crate::branch::{Attachment, Branches, Job, Patience};
+use crate::error::{Checked, Error, Result};
+use crate::format::chunk::Place;
+use crate::format::paths::BranchFile;
+use crate::layout::{Member, MemberSet, BLOCK_BYTES};
+use crate::level::BLOCK_SIZE;
+use crate::lower::Open;
+use crate::sys::{self, Buffer, Vec};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Blocks that are consecutive both in a buffer and in a file of a branch.
+struct Run {
+    file: BranchFile,
+    /// The first block's number in that file.
+    at: u64,
+    /// The rows, as offsets in the band.
+    offsets: Range<usize>,
+    /// The member whose buffer has the bytes.
+    buffer: Member,
+    /// How many bytes a read gave, unless it failed.
+    read: Option<usize>,
+}
+
+impl Run {
+    fn bytes(&self) -> Range<usize> {
+        self.offsets.start * BLOCK_SIZE..self.offsets.end * BLOCK_SIZE
+    }
+}
+
+/// How a band's blocks are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reading {
+    /// For a program, in runs as long as can be.
+    Foreground,
+    /// For RAIF's own purposes.
+    Background,
+    /// Block by block, so that one bad sector costs one block.
+    Careful,
+}
+
+/// What a read job hands back.
+struct Fetched {
+    buffer: Buffer,
+    runs: Vec<Run>,
+    nanos: u64,
+    /// The branch's failure, as opposed to that of some blocks.
+    outcome: Result,
+}
+
+fn read_runs(from: &Attachment, runs: &mut [Run], buffer: &mut Buffer) -> Result {
+    for run in runs {
+        let file = from.file(run.file, Open::Existing);
+        match file.and_then(|file| file.read(run.at * BLOCK_BYTES, buffer, run.bytes())) {
+            Ok(read) => run.read = Some(read),
+            Err(Error::NoMemory) => return Err(Error::NoMemory),
+            Err(error) if !from.is_alive() => return Err(error),
+            Err(Error::NotFound | Error::Damaged | Error::NotDirectory) => run.read = Some(0),
+            Err(_) => {}
+        }
+    }
+    Ok(())
+}
+
+/// `exact_size` is the length that the piece should have, if it must be exact.
+fn write_runs(
+    to: &Attachment,
+    runs: &[Run],
+    buffers: &[Option<Buffer>],
+    exact_size: Option<u64>,
+) -> Result {
+    for run in runs {
+        let (file, start) = (to.file(run.file, Open::Create)?, run.at * BLOCK_BYTES);
+        let mut bytes = run.bytes();
+        let last_block = start + (bytes.len() - BLOCK_SIZE) as u64;
+        let ends_inside = |size: &u64| (last_block + 1..last_block + BLOCK_BYTES).contains(size);
+        if let (BranchFile::Piece(_), Some(size)) = (run.file, exact_size.filter(ends_inside)) {
+            // Stray bytes past the end would spoil the block, so then its zeros are written too.
+            if file.size()? <= size {
+                bytes.end = bytes.start + (size - start) as usize;
+            }
+        }
+        file.write(start, buffers.at(run.buffer.0)?.as_ref().ok_or(Error::Invalid)?, bytes)?;
+    }
+    Ok(())
+}
+
+impl Band {
+    /// The members that are chosen in any row.
+    pub(super) fn chosen(&self) -> MemberSet {
+        self.states.iter().fold(MemberSet::EMPTY, |all, state| all | state.chosen)
+    }
+
+    /// The runs of the blocks that are chosen on `member`. `buffer_of` says where each is kept.
+    fn runs(
+        &self,
+        member: Member,
+        join: bool,
+        buffer_of: impl Fn(usize) -> Option<Member>,
+    ) -> Result<Vec<Run>> {
+        let mut runs: Vec<Run> = Vec::new();
+        for (offset, _) in
+            self.states.iter().enumerate().filter(|(_, state)| state.chosen.contains(member))
+        {
+            let (file, at) = match self.rows.cell(offset, member)?.place {
+                Place::Piece => (BranchFile::Piece(self.rows.body.id), self.rows.number(offset)),
+                Place::Staged(half, slot) => (BranchFile::Stage(half), slot.into()),
+                Place::Missed | Place::Reserved => return Err(Error::Invalid),
+            };
+            let buffer = buffer_of(offset).ok_or(Error::Invalid)?;
+            let follows = |last: &&mut Run| {
+                let next =
+                    (last.file, last.at + last.offsets.len() as u64, last.offsets.end, last.buffer);
+                join && next == (file, at, offset, buffer)
+            };
+            match runs.last_mut().filter(follows) {
+                Some(last) => last.offsets.end += 1,
+                None => {
+                    runs.push(Run { file, at, offsets: offset..offset + 1, buffer, read: None })?
+                }
+            }
+        }
+        Ok(runs)
+    }
+
+    /// Reads and verifies the chosen blocks, which leaves each of them good or bad.
+    pub(super) fn fetch(&mut self, branches: &Branches, reading: Reading) -> Result {
+        let members = self.chosen();
+        let mut jobs = Vec::with_capacity(members.len())?;
+        for member in members.iter() {
+            let mut runs = self.runs(member, reading != Reading::Careful, |_| Some(member))?;
+            let mut buffer = self.take_buffer(member)?;
+            let job = branches.start(self.layout().branch(member), move |from| {
+                let started = sys::monotonic_nanos();
+                let outcome = read_runs(from, &mut runs, &mut buffer);
+                Fetched {
+                    buffer,
+                    runs,
+                    nanos: sys::monotonic_nanos().saturating_sub(started),
+                    outcome,
+                }
+            });
+            match job {
+                Ok(job) => jobs.push((member, job))?,
+                Err(Error::NoMemory) => return Err(Error::NoMemory),
+                Err(_) => self.give_up_on(member),
+            }
+        }
+        for (member, mut job) in jobs {
+            match branches.finish(&mut job, Patience::Normal) {
+                Ok(fetched) => self.take_in(branches, member, &job, fetched, reading)?,
+                Err(_) => self.give_up_on(member),
+            }
+        }
+        for state in self.states.iter_mut() {
+            state.bad = state.bad | (core::mem::take(&mut state.chosen) - state.good);
+        }
+        Ok(())
+    }
+
+    /// The member's buffer went with its job, and with it what had been read before.
+    fn give_up_on(&mut self, member: Member) {
+        for state in self.states.iter_mut() {
+            state.good.remove(member);
+            state.bad.insert(member);
+        }
+    }
+
+    fn take_in(
+        &mut self,
+        branches: &Branches,
+        member: Member,
+        job: &Job<Fetched>,
+        Fetched { mut buffer, runs, nanos, outcome }: Fetched,
+        reading: Reading,
+    ) -> Result {
+        let branch = branches.get(job.branch);
+        let mut bytes = 0;
+        for run in runs.iter() {
+            let Some(read) = run.read else { continue };
+            bytes += run.bytes().len() as u64;
+            let end = run.bytes().start + read.min(run.bytes().len());
+            buffer.span_mut(end..run.bytes().end)?.fill(0);
+            for offset in run.offsets.clone() {
+                let (cell, block) = (self.rows.cell(offset, member)?, block_range(offset));
+                let is_there = block.start < end;
+                let is_right =
+                    cell.matches(buffer.span(block)?) && (is_there || !cell.is_unchecked());
+                let state = self.states.at_mut(offset)?;
+                if is_right { &mut state.good } else { &mut state.rotten }.insert(member);
+            }
+        }
+        self.return_buffer(member, buffer)?;
+        match outcome {
+            Err(Error::NoMemory) => return Err(Error::NoMemory),
+            Err(error) => branches.blame(job, error),
+            Ok(()) if runs.iter().any(|run| run.read.is_none()) => {
+                branch.counters.errors.fetch_add(1, Relaxed);
+            }
+            Ok(()) => branch
+                .delay
+                .observe(nanos / runs.len().max(1) as u64, bytes / runs.len().max(1) as u64),
+        }
+        if reading == Reading::Foreground {
+            branch.counters.reads.fetch_add(1, Relaxed);
+            branch.counters.read_bytes.fetch_add(bytes, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Writes the chosen blocks to the places that their cells give, and returns the members that
+    /// took all of theirs, with the first error of any other. The buffers go with it.
+    pub(super) fn send(
+        &mut self,
+        branches: &Branches,
+        members: MemberSet,
+        size: u64,
+    ) -> Result<(MemberSet, Option<Error>)> {
+        let layout = *self.layout();
+        let members = members & self.chosen();
+        let mut runs = Vec::with_capacity(members.len())?;
+        for member in members.iter() {
+            let supplier = |offset| {
+                let order = self.order(offset);
+                self.supplier(offset, order, order.column(member))
+            };
+            runs.push((layout.branch(member), self.runs(member, true, supplier)?))?;
+        }
+        let buffers = core::mem::take(&mut self.buffers);
+        let exact_size = layout.is_plain().then_some(size);
+        let write = move |id, to: &Attachment| {
+            let (_, runs) = runs.iter().find(|(branch, _)| *branch == id).ok_or(Error::Invalid)?;
+            write_runs(to, runs, &buffers, exact_size)?;
+            Ok(runs.iter().map(|run| run.bytes().len() as u64).sum::<u64>())
+        };
+        let (mut taken, mut first_error) = (crate::set::BranchSet::EMPTY, None);
+        branches.run_each(
+            layout.branches_of(members),
+            Patience::Normal,
+            write,
+            |job, outcome| match outcome {
+                Ok(bytes) => {
+                    branches.get(job.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
+                    taken.insert(job.branch);
+                }
+                Err(error) => {
+                    branches.blame(job, error);
+                    first_error.get_or_insert(error);
+                }
+            },
+        )?;
+        Ok((layout.members_on(taken), first_error))
+    }
+}

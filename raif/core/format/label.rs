@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The label: which branch of which volume a directory is, and what it last knew of the others.
+
+use super::codec::{frame, unframe, Reader, Writer};
+use crate::error::{Error, Result};
+use crate::set::{BranchId, BranchSet};
+use crate::sys::Vec;
+use core::fmt;
+
+const MAGIC: &[u8; 8] = b"RAIFLABL";
+
+/// The label file has two slots of this many bytes, which are written in turn.
+pub const SLOT_SIZE: usize = 8192;
+
+/// Names a volume for good.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VolumeId(pub [u8; 16]);
+
+impl fmt::Display for VolumeId {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.iter().enumerate().try_for_each(|(index, byte)| {
+            write!(out, "{}{byte:02x}", if matches!(index, 4 | 6 | 8 | 10) { "-" } else { "" })
+        })
+    }
+}
+
+/// What a volume uses beyond its format version. No flag is defined yet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Code that does not know one of these may read and write.
+    pub compatible: u64,
+    /// Code that does not know one of these may only read.
+    pub read_only: u64,
+    /// Code that does not know one of these may do nothing.
+    pub incompatible: u64,
+}
+
+/// A branch's place in the volume.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Seat {
+    /// The branch's number.
+    pub id: BranchId,
+    /// Tells the directory that has the seat from those that had it before.
+    pub disk: u64,
+    /// The branch is known to have a label of this epoch or later. An earlier one is an old copy.
+    pub seen: u64,
+    /// The random token of the last update that was sent to the branch.
+    pub token: u64,
+    /// The token of the last update that the branch had confirmed before that one.
+    pub prior: u64,
+    /// The branch's label in the raiftab.
+    pub name: Vec<u8>,
+}
+
+/// What all labels of one epoch have in common.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Roster {
+    /// The volume.
+    pub volume: VolumeId,
+    /// Its features.
+    pub features: Features,
+    /// Keys the hash of names and the checksum of the log, so that users can forge neither.
+    pub secret: [u64; 2],
+    /// Rises with each write of the labels: twice at a mount, an unmount or a change of members.
+    pub epoch: u64,
+    /// This is the second write of an update: every member has had the first.
+    pub confirmed: bool,
+    /// The branches that were taking writes.
+    pub members: BranchSet,
+    /// The branches whose catalog has every commit.
+    pub current: BranchSet,
+    /// The branches that are meant to hold the catalog.
+    pub holders: BranchSet,
+    /// The branches that wait to take another's place. They have no vote.
+    pub spares: BranchSet,
+    /// Every branch of the volume, by ascending id.
+    pub seats: Vec<Seat>,
+}
+
+/// One branch's label.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Label {
+    /// The branch that carries it.
+    pub own: BranchId,
+    /// The volume as that branch last knew it.
+    pub roster: Roster,
+}
+
+/// Why bytes are not a usable label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LabelError {
+    /// It has this format version, which is not known here.
+    Version(u32),
+    /// It needs these features, which are not known here.
+    Features(u64),
+    /// It is damaged, or could not be read.
+    Unreadable(Error),
+}
+
+impl From<Error> for LabelError {
+    fn from(error: Error) -> Self {
+        Self::Unreadable(error)
+    }
+}
+
+impl Seat {
+    /// The seat of a disk that has no label yet.
+    pub fn new(id: BranchId, disk: u64, name: &[u8]) -> Result<Self> {
+        Ok(Self { id, disk, seen: 0, token: 0, prior: 0, name: Vec::from_slice(name)? })
+    }
+}
+
+impl Roster {
+    /// A copy.
+    pub fn duplicate(&self) -> Result<Self> {
+        let mut seats = Vec::with_capacity(self.seats.len())?;
+        for seat in self.seats.iter() {
+            seats.push(Seat { name: Vec::from_slice(&seat.name)?, ..*seat })?;
+        }
+        Ok(Self { seats, ..*self })
+    }
+
+    /// The ids of all seats.
+    pub fn seated(&self) -> BranchSet {
+        self.seats.iter().map(|seat| seat.id).collect()
+    }
+
+    /// The seat with this id.
+    pub fn seat(&self, id: BranchId) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.id == id)
+    }
+
+    /// The seat with this id, for changing.
+    pub fn seat_mut(&mut self, id: BranchId) -> Option<&mut Seat> {
+        self.seats.iter_mut().find(|seat| seat.id == id)
+    }
+
+    /// The label of the branch `own`.
+    pub fn encode(&self, own: BranchId) -> Result<Vec<u8>> {
+        let (features, [secret_low, secret_high]) = (self.features, self.secret);
+        let mut writer = Writer::new(SLOT_SIZE);
+        writer.put(super::VERSION);
+        writer.put(features.compatible).put(features.read_only).put(features.incompatible);
+        writer.bytes(&self.volume.0).put(secret_low).put(secret_high);
+        writer.put(own).put(self.epoch).put(self.confirmed);
+        writer.put(self.members).put(self.current).put(self.holders).put(self.spares);
+        writer.put(self.seated());
+        for seat in self.seats.iter() {
+            writer.put(seat.disk).put(seat.seen).put(seat.token).put(seat.prior);
+            writer.short_bytes(&seat.name);
+        }
+        let label = frame(MAGIC, 0, &writer.finish()?)?;
+        (label.len() <= SLOT_SIZE).then_some(label).ok_or(Error::TooBig)
+    }
+}
+
+impl Label {
+    /// Decodes one slot.
+    pub fn decode(slot: &[u8]) -> Result<Self, LabelError> {
+        let mut reader = Reader::new(unframe(MAGIC, 0, slot)?);
+        let version = reader.get()?;
+        if version != super::VERSION {
+            return Err(LabelError::Version(version));
+        }
+        let features = Features {
+            compatible: reader.get()?,
+            read_only: reader.get()?,
+            incompatible: reader.get()?,
+        };
+        if features.incompatible != 0 {
+            return Err(LabelError::Features(features.incompatible));
+        }
+        let (volume, secret) = (VolumeId(reader.array()?), [reader.get()?, reader.get()?]);
+        let own = reader.get()?;
+        let mut roster = Roster {
+            volume,
+            features,
+            secret,
+            epoch: reader.counter()?,
+            confirmed: reader.get()?,
+            members: reader.get()?,
+            current: reader.get()?,
+            holders: reader.get()?,
+            spares: reader.get()?,
+            seats: Vec::new(),
+        };
+        let seated: BranchSet = reader.get()?;
+        for id in seated.iter() {
+            roster.seats.push(Seat {
+                id,
+                disk: reader.get()?,
+                seen: reader.counter()?,
+                token: reader.get()?,
+                prior: reader.get()?,
+                name: Vec::from_slice(reader.short_bytes()?)?,
+            })?;
+        }
+        let named =
+            roster.members | roster.current | roster.holders | roster.spares | BranchSet::of(own);
+        if !(named - seated).is_empty() {
+            return Err(Error::Damaged.into());
+        }
+        Ok(Self { own, roster })
+    }
+
+    /// The token of the last update that this branch saw confirmed.
+    pub fn confirmed_token(&self) -> u64 {
+        let seat = self.roster.seat(self.own);
+        seat.map_or(0, |seat| if self.roster.confirmed { seat.token } else { seat.prior })
+    }
+
+    /// The disk that carries this label.
+    pub fn disk(&self) -> u64 {
+        self.roster.seat(self.own).map_or(0, |seat| seat.disk)
+    }
+}

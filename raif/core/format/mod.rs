@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The whole on-disk format. `Documentation/format.md` describes it for those who write a reader.
+//!
+//! Everything is little-endian. Decoders treat their input as hostile: they give `Damaged` for what
+//! makes no sense, and accept only values that the rest of the core can compute with.
+
+pub mod chunk;
+pub mod codec;
+pub mod items;
+pub mod key;
+pub mod label;
+pub mod log;
+pub mod page;
+pub mod paths;
+pub mod record;
+
+/// The version of the format that this code writes, and the newest that it reads.
+pub const VERSION: u32 = 1;
+
+/// The largest file, in bytes. It leaves room to round any offset up to a stripe.
+pub const MAX_FILE_SIZE: u64 = 1 << 62;
+
+/// The longest name in a directory, in bytes.
+pub const MAX_NAME: usize = 255;
+
+/// Stored counters stay below this, so that adding to one cannot overflow.
+const MAX_COUNTER: u64 = 1 << 62;

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where RAIF's own files lie in a branch.
+
+use super::record::BodyId;
+use crate::error::Result;
+use crate::text::Text;
+
+/// The one name that is reserved in a volume's root.
+pub const PRIVATE: &[u8] = b".raif";
+/// Holds the pieces, in subdirectories.
+pub const PIECES: &[u8] = b".raif/pieces";
+/// Takes what someone else put where the view needs a name.
+pub const STRAYS: &[u8] = b".raif/strays";
+
+/// A file of RAIF's on a branch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BranchFile {
+    /// Says which branch of which volume this is.
+    Label,
+    /// Exists for a moment, to try what the branch can do.
+    Probe,
+    /// The catalog's pages.
+    Tree,
+    /// One of the catalog's two newest checkpoints.
+    Root(Half),
+    /// The commits that follow one of those checkpoints.
+    Log(Half),
+    /// New contents of blocks that may not be overwritten yet.
+    Stage(Half),
+    /// This branch's share of a file.
+    Piece(BodyId),
+}
+
+/// One of two files that take turns, so that one is whole while the other is rewritten.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Half {
+    /// The name ends in `.0`.
+    #[default]
+    Even,
+    /// The name ends in `.1`.
+    Odd,
+}
+
+impl Half {
+    /// Both halves.
+    pub const BOTH: [Self; 2] = [Self::Even, Self::Odd];
+
+    /// The half whose turn `number` is.
+    pub fn of(number: u64) -> Self {
+        if number % 2 == 0 {
+            Self::Even
+        } else {
+            Self::Odd
+        }
+    }
+
+    /// The other half.
+    pub fn other(self) -> Self {
+        Self::of(self as u64 + 1)
+    }
+
+    /// This half's element of a pair.
+    pub fn pick<T>(self, [even, odd]: &mut [T; 2]) -> &mut T {
+        match self {
+            Self::Even => even,
+            Self::Odd => odd,
+        }
+    }
+}
+
+/// The files that a name branch has beyond those of every branch.
+pub const CATALOG_FILES: [BranchFile; 5] = [
+    BranchFile::Root(Half::Even),
+    BranchFile::Root(Half::Odd),
+    BranchFile::Log(Half::Even),
+    BranchFile::Log(Half::Odd),
+    BranchFile::Tree,
+];
+
+impl BranchFile {
+    /// The file's path from the branch's directory.
+    pub fn path(self) -> Result<Text> {
+        match self {
+            Self::Label => Text::format(format_args!(".raif/label")),
+            Self::Probe => Text::format(format_args!(".raif/probe")),
+            Self::Tree => Text::format(format_args!(".raif/tree")),
+            Self::Root(half) => Text::format(format_args!(".raif/root.{}", half as u8)),
+            Self::Log(half) => Text::format(format_args!(".raif/log.{}", half as u8)),
+            Self::Stage(half) => Text::format(format_args!(".raif/stage.{}", half as u8)),
+            Self::Piece(body) => {
+                Text::format(format_args!(".raif/pieces/{:x}/{:x}", shelf_of(body), body.0))
+            }
+        }
+    }
+}
+
+/// The number of the subdirectory, or shelf, that a body's pieces lie in.
+pub fn shelf_of(body: BodyId) -> u64 {
+    body.0 >> 10
+}
+
+/// The path of a shelf.
+pub fn shelf_path(shelf: u64) -> Result<Text> {
+    Text::format(format_args!(".raif/pieces/{shelf:x}"))
+}
+
+/// The number that the name of a shelf or piece spells.
+pub fn parse_number(name: &[u8]) -> Option<u64> {
+    let canonical = name.first() != Some(&b'0')
+        && name.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    u64::from_str_radix(core::str::from_utf8(name).ok().filter(|_| canonical)?, 16).ok()
+}

@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps the labels telling which branches belong to the volume now.
+//!
+//! An update is two writes of every member's label. Nothing relies on it until the second, which
+//! tells each member that all the others have had the first.
+
+use crate::branch::{Attachment, Branches, Patience, Trouble};
+use crate::error::{Error, Result};
+use crate::format::label::{Label, LabelError, Roster, SLOT_SIZE};
+use crate::format::paths::BranchFile;
+use crate::set::{BranchId, BranchSet, SharedSet};
+use crate::sys::{self, mutex, Arc, Guard, Map, Mutex};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// The newest label on a branch.
+pub struct FoundLabel {
+    /// The label.
+    pub label: Label,
+    /// It lies in the second slot.
+    in_second_slot: bool,
+}
+
+/// Reads a branch's label.
+pub fn read_label(attachment: &Attachment) -> Result<FoundLabel, Trouble> {
+    let bytes = match attachment.read_whole(BranchFile::Label, 2 * SLOT_SIZE as u64, false) {
+        Ok(bytes) if bytes.is_empty() => return Err(Trouble::Bare),
+        Ok(bytes) => bytes,
+        Err(Error::NotFound) => return Err(Trouble::Bare),
+        Err(error) => return Err(Trouble::Label(error.into())),
+    };
+    let (first, second) = bytes.split_at(SLOT_SIZE.min(bytes.len()));
+    let is_damage = |error| error == LabelError::Unreadable(Error::Damaged);
+    match (Label::decode(first), Label::decode(second)) {
+        (Err(error), _) | (_, Err(error)) if !is_damage(error) => Err(Trouble::Label(error)),
+        (Ok(first), Ok(second)) if first.roster.epoch >= second.roster.epoch => {
+            Ok(FoundLabel { label: first, in_second_slot: false })
+        }
+        (_, Ok(label)) => Ok(FoundLabel { label, in_second_slot: true }),
+        (Ok(label), _) => Ok(FoundLabel { label, in_second_slot: false }),
+        (Err(error), _) => Err(Trouble::Label(error)),
+    }
+}
+
+/// Whether the volume that `roster` describes can believe the branch that carries `label`.
+pub fn vet(roster: &Roster, label: &Label) -> Result<(), Trouble> {
+    if label.roster.volume != roster.volume {
+        return Err(Trouble::Foreign);
+    }
+    let seat = roster.seat(label.own).filter(|seat| seat.disk == label.disk());
+    let seat = seat.ok_or(Trouble::Retired)?;
+    if label.roster.epoch < seat.seen {
+        return Err(Trouble::OldCopy);
+    }
+    if ![seat.token, seat.prior].contains(&label.confirmed_token()) {
+        return Err(Trouble::Diverged);
+    }
+    Ok(())
+}
+
+/// The roster, and what it takes to write it.
+pub struct Labels {
+    /// The volume as it is being recorded.
+    pub roster: Roster,
+    /// For each branch, the token of the last update that it is known to have had confirmed.
+    confirmed: Map<BranchId, u64>,
+    /// The branches whose newest label is in the second slot.
+    in_second_slot: BranchSet,
+}
+
+impl Labels {
+    /// Takes note of the label, if it has one yet, of a branch that is about to be attached.
+    pub fn admit(&mut self, id: BranchId, found: Option<&FoundLabel>) -> Result {
+        self.in_second_slot.remove(id);
+        if found.is_none_or(|found| found.in_second_slot) {
+            self.in_second_slot.insert(id);
+        }
+        self.confirmed.insert(id, found.map_or(0, |found| found.label.confirmed_token()))
+    }
+}
+
+/// The volume's membership.
+pub struct Membership {
+    branches: Arc<Branches>,
+    /// Held while labels are written, which only a change of membership waits for.
+    labels: Mutex<Labels>,
+    /// The members as the labels have them durably, or none while the labels are in doubt.
+    members: SharedSet,
+    /// Likewise, the branches whose catalog is current.
+    current: SharedSet,
+    is_overruled: AtomicBool,
+}
+
+impl Membership {
+    /// Goes on from `roster`.
+    pub fn new(branches: Arc<Branches>, roster: Roster) -> Result<Self> {
+        let (members, current) = (SharedSet::default(), SharedSet::default());
+        members.set(roster.members);
+        current.set(roster.current);
+        let (confirmed, in_second_slot) = (Map::new(), BranchSet::EMPTY);
+        let labels = mutex!(Labels { roster, confirmed, in_second_slot })?;
+        Ok(Self { branches, labels, members, current, is_overruled: AtomicBool::new(false) })
+    }
+
+    /// Waits for any update, and gives the roster.
+    pub fn lock(&self) -> Guard<'_, Labels> {
+        self.labels.lock()
+    }
+
+    /// The branches whose catalog has every commit.
+    pub fn current(&self) -> BranchSet {
+        self.current.get()
+    }
+
+    /// Reads the catalog from `branches`, whatever the labels say.
+    pub fn believe(&self, branches: BranchSet) {
+        self.current.set(branches);
+        self.is_overruled.store(branches != self.lock().roster.current, SeqCst);
+    }
+
+    /// Whether the catalog is read from where the labels say that it is current.
+    pub fn believes_labels(&self) -> bool {
+        !self.is_overruled.load(SeqCst)
+    }
+
+    /// Whether the labels name exactly the branches that are online.
+    pub fn is_recorded(&self) -> bool {
+        self.members.get() == self.branches.online()
+    }
+
+    /// Records, if that is news, that only the catalogs on `written` are current. The last current
+    /// ones are never struck off: they have every commit that was acknowledged.
+    pub fn keep_current(&self, written: BranchSet) -> Result {
+        if (self.current() - written).is_empty() && self.is_recorded() {
+            return Ok(());
+        }
+        let mut labels = self.lock();
+        let kept = labels.roster.current & written;
+        if kept.is_empty() {
+            return Err(Error::Io);
+        }
+        if kept == labels.roster.current && self.is_recorded() {
+            return Ok(());
+        }
+        labels.roster.current = kept;
+        self.record(&mut labels)
+    }
+
+    /// Writes the roster to every online branch, and makes those the members.
+    pub fn record(&self, labels: &mut Labels) -> Result {
+        self.members.take();
+        // Each failure takes a branch out, so this ends.
+        loop {
+            let members = self.branches.online();
+            if members.is_empty() {
+                return Err(Error::Io);
+            }
+            let token = sys::random();
+            labels.roster.members = members;
+            for seat in labels.roster.seats.iter_mut().filter(|seat| members.contains(seat.id)) {
+                seat.prior = labels.confirmed.get(&seat.id).copied().unwrap_or(0);
+                seat.token = token;
+            }
+            if self.write_round(labels, false)? != members {
+                continue;
+            }
+            let epoch = labels.roster.epoch;
+            for seat in labels.roster.seats.iter_mut().filter(|seat| members.contains(seat.id)) {
+                seat.seen = epoch;
+                // If the second write fails, the next update must still know a branch that took it.
+                labels.confirmed.insert(seat.id, token)?;
+            }
+            if self.write_round(labels, true)? == members {
+                self.members.set(members);
+                self.current.set(labels.roster.current);
+                return Ok(());
+            }
+        }
+    }
+
+    fn write_round(&self, labels: &mut Labels, confirmed: bool) -> Result<BranchSet> {
+        labels.roster.epoch += 1;
+        labels.roster.confirmed = confirmed;
+        let mut encoded = Map::new();
+        for id in labels.roster.members.iter() {
+            encoded.insert(id, labels.roster.encode(id)?)?;
+        }
+        let in_second_slot = labels.in_second_slot;
+        let write = move |id, to: &Attachment| {
+            // Never over the newest label, which must outlast a torn write.
+            let offset = if in_second_slot.contains(id) { 0 } else { SLOT_SIZE as u64 };
+            to.write_padded(BranchFile::Label, offset, encoded.get(&id).ok_or(Error::Invalid)?)?;
+            to.sync(BranchFile::Label)
+        };
+        let written = self.branches.sync_each(labels.roster.members, Patience::Normal, write)?;
+        labels.in_second_slot = BranchSet::from_bits(in_second_slot.bits() ^ written.bits());
+        Ok(written)
+    }
+}

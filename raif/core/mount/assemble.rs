@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Works out from the labels which volume the directories make, and which of them to believe.
+
+use super::survey::{Sighting, Survey};
+use super::{refuse, Names, Refusal};
+use crate::branch::{Branches, Trouble};
+use crate::error::{Error, Result};
+use crate::format::label::{Label, Roster};
+use crate::membership::{vet, Membership};
+use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
+use crate::set::{BranchId, BranchSet};
+use crate::sys::Vec;
+use crate::text::Escaped;
+use crate::volume::{Options, Policy};
+
+/// The newest roster of the volume that most of the directories belong to.
+pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<Roster, Refusal> {
+    let found = || {
+        raiftab
+            .branches
+            .iter()
+            .zip(survey.0.iter())
+            .filter_map(|(entry, sighting)| Some((entry, sighting.found()?)))
+    };
+    let support = |label: &Label| {
+        let own = || found().filter(|(_, other)| other.roster.volume == label.roster.volume);
+        let is_at_home = |(entry, label): &(&BranchEntry, &Label)| {
+            seat_named(&label.roster, entry) == Some(label.own)
+        };
+        (own().count(), own().filter(is_at_home).count())
+    };
+    let (entry, newest) = found()
+        .max_by_key(|(_, label)| (support(label), label.roster.epoch))
+        .ok_or(Error::NotFound)?;
+    let is_rival = |label: &Label| {
+        label.roster.volume != newest.roster.volume && support(label) == support(newest)
+    };
+    if let Some((rival, _)) = found().find(|(_, label)| is_rival(label)) {
+        let (one, other) = (Escaped(&entry.path), Escaped(&rival.path));
+        refuse!(Error::Invalid, "{one} and {other} hold disks of different volumes; unmount the one that does not belong");
+    }
+    let mut believed = BranchSet::EMPTY;
+    for (other, label) in found() {
+        let (path, newest_path) = (Escaped(&other.path), Escaped(&entry.path));
+        match vet(&newest.roster, label) {
+            Err(Trouble::Diverged) => refuse!(
+                Error::Invalid,
+                "{path} and {newest_path} were each written while the other was away; unmount the disks of one side to use the other, and see the manual on split volumes"
+            ),
+            Ok(()) if believed.contains(label.own) => {
+                let twin = found().find(|(_, twin)| twin.own == label.own && vet(&newest.roster, twin).is_ok());
+                let twin = Escaped(twin.map_or(&[][..], |(entry, _)| &entry.path));
+                refuse!(Error::Invalid, "{twin} and {path} have the same label, so one is a clone; unmount or empty the clone");
+            }
+            Ok(()) => believed.insert(label.own),
+            Err(_) => {}
+        }
+    }
+    Ok(newest.roster.duplicate()?)
+}
+
+fn seat_named(roster: &Roster, entry: &BranchEntry) -> Option<BranchId> {
+    roster
+        .seats
+        .iter()
+        .find(|seat| seat.name.eq_ignore_ascii_case(&entry.label))
+        .map(|seat| seat.id)
+}
+
+/// The seat of each of the raiftab's branches: the one with its label, or else one that lies at its
+/// path and whose label the raiftab no longer uses.
+pub(super) fn match_entries(
+    raiftab: &Raiftab,
+    roster: &mut Roster,
+    survey: &Survey,
+    source: &[u8],
+) -> Result<Vec<BranchId>, Refusal> {
+    let named: BranchSet =
+        raiftab.branches.iter().filter_map(|entry| seat_named(roster, entry)).collect();
+    let mut ids = Vec::with_capacity(raiftab.branches.len())?;
+    for (entry, sighting) in raiftab.branches.iter().zip(survey.0.iter()) {
+        let at_path =
+            sighting.found().filter(|label| vet(roster, label).is_ok()).map(|label| label.own);
+        let Some(id) = seat_named(roster, entry).or(at_path.filter(|&id| !named.contains(id)))
+        else {
+            let problem = Problem::new(
+                entry.path_span,
+                format_args!("the volume has no branch {}", Quoted(&entry.label)),
+                format_args!("mount without it, then put it back and run `raifctl reload`"),
+            );
+            refuse!(problem.error(), "{}", problem.in_file(source));
+        };
+        ids.push(id)?;
+    }
+    for (entry, &id) in raiftab.branches.iter().zip(ids.iter()) {
+        roster.seat_mut(id).ok_or(Error::Invalid)?.name = Vec::from_slice(&entry.label)?;
+        roster.spares.remove(id);
+        if entry.spare {
+            roster.spares.insert(id);
+        }
+    }
+    Ok(ids)
+}
+
+/// The branch that a sighting is, or why it is none.
+pub(crate) fn identify(roster: &Roster, sighting: &Sighting) -> Result<BranchId, Trouble> {
+    let label = &sighting.label.as_ref().map_err(|trouble| *trouble)?.label;
+    vet(roster, label).map(|()| label.own)
+}
+
+/// Attaches each directory that can be believed, and notes why each other branch is missing.
+pub(super) fn attach_all(
+    policy: &Policy,
+    survey: &mut Survey,
+    branches: &Branches,
+    membership: &Membership,
+) -> Result {
+    let mut labels = membership.lock();
+    for seat in labels.roster.seats.iter() {
+        branches.get(seat.id).link.lock().name = Vec::from_slice(&seat.name)?;
+    }
+    let mut attached = BranchSet::EMPTY;
+    for (entry, sighting) in policy.raiftab.branches.iter().zip(survey.0.iter_mut()) {
+        if let Some(id) =
+            identify(&labels.roster, sighting).ok().filter(|&id| !attached.contains(id))
+        {
+            sighting.attach(id, &entry.path, branches, &mut labels)?;
+            attached.insert(id);
+        }
+    }
+    let entries = || policy.raiftab.branches.iter().zip(survey.0.iter()).zip(policy.ids.iter());
+    for id in (labels.roster.seated() - attached).iter() {
+        let Some(((entry, sighting), _)) = entries().find(|(_, &other)| other == id) else {
+            branches.set_aside(id, Trouble::Unlisted);
+            continue;
+        };
+        branches.get(id).link.lock().path = Vec::from_slice(&entry.path)?;
+        branches
+            .set_aside(id, identify(&labels.roster, sighting).err().unwrap_or(Trouble::Displaced));
+    }
+    Ok(())
+}
+
+/// Refuses to write where another machine, or a later mount, could be using the other branches.
+pub(super) fn check_right_to_write(
+    branches: &Branches,
+    membership: &Membership,
+    options: Options,
+) -> Result<(), Refusal> {
+    let labels = membership.lock();
+    let unknown = labels.roster.features.read_only;
+    if unknown != 0 {
+        refuse!(Error::ReadOnly, "the volume uses features {unknown:#x}, which need a newer RAIF to write; mount with -o ro");
+    }
+    let voters = labels.roster.members - labels.roster.spares;
+    let missing = voters - branches.online();
+    if 2 * missing.len() >= voters.len() && !options.degraded {
+        let (present, all, names) =
+            (voters.len() - missing.len(), voters.len(), Names(branches, missing));
+        refuse!(
+            Error::Io,
+            "only {present} of {all} branches are present, which is no majority; bring back {names}, or mount with -o ro, or with -o degraded to write without them"
+        );
+    }
+    Ok(())
+}

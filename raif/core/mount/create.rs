@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Makes a new volume of empty directories.
+
+use super::holders::choose_holders;
+use super::survey::Survey;
+use super::{refuse, Names, Refusal};
+use crate::branch::{Attachment, Branches, Patience, Trouble};
+use crate::error::{Error, Result};
+use crate::format::label::{Roster, Seat, VolumeId};
+use crate::format::paths::{BranchFile, Half};
+use crate::lower::Appearance;
+use crate::membership::Membership;
+use crate::raiftab::Raiftab;
+use crate::set::{BranchId, BranchSet};
+use crate::store::Store;
+use crate::sys::{random, Arc, Vec};
+use crate::text::Escaped;
+use crate::volume::{Options, Policy};
+
+/// The roster of a new volume, if one may be made here.
+pub(super) fn first_roster(
+    raiftab: &Raiftab,
+    survey: &Survey,
+    options: Options,
+) -> Result<Roster, Refusal> {
+    let mut roster =
+        Roster { volume: new_volume_id(), secret: [random(), random()], ..Roster::default() };
+    for ((entry, sighting), number) in raiftab.branches.iter().zip(survey.0.iter()).zip(0..) {
+        let (name, path) = (Escaped(&entry.label), Escaped(&entry.path));
+        match sighting.label {
+            Err(trouble @ Trouble::Label(_)) => {
+                refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}")
+            }
+            _ if !options.create || sighting.is_blank => {}
+            Ok(_) | Err(Trouble::Bare) => {
+                refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside")
+            }
+            Err(trouble) => refuse!(Error::NotFound, "branch '{name}' at {path} {trouble}"),
+        }
+        let id = BranchId::new(number)?;
+        roster.seats.push(Seat::new(id, random(), &entry.label)?)?;
+    }
+    if !options.create {
+        refuse!(
+            Error::NotFound,
+            "no branch has a label; mount their disks first, or make a new volume with -o create"
+        );
+    }
+    if options.read_only {
+        refuse!(Error::ReadOnly, "a new volume has to be written; leave out -o ro");
+    }
+    Ok(roster)
+}
+
+/// A random UUID, version 4.
+fn new_volume_id() -> VolumeId {
+    let bits = (u128::from(random()) << 64) | u128::from(random());
+    VolumeId(((bits & !(0xf << 76) & !(0x3 << 62)) | (0x4 << 76) | (0x2 << 62)).to_be_bytes())
+}
+
+/// Gives a directory the files that every branch has. Its label is still empty.
+pub(crate) fn furnish(on: &Attachment) -> Result {
+    on.create_files(&[
+        BranchFile::Stage(Half::Even),
+        BranchFile::Stage(Half::Odd),
+        BranchFile::Label,
+    ])?;
+    // Not every file system has modes.
+    let _ = on.lower.set_appearance(b"", &Appearance { mode: 0o700, owner: None, modified: None });
+    on.file(BranchFile::Label, crate::lower::Open::Existing)?.set_size(0)?;
+    on.sync(BranchFile::Label)
+}
+
+/// Attaches the directories, and gives them everything but their labels.
+pub(super) fn create_store(
+    policy: &Policy,
+    survey: &mut Survey,
+    branches: &Arc<Branches>,
+    membership: &Arc<Membership>,
+) -> Result<Store, Refusal> {
+    let mut labels = membership.lock();
+    for ((entry, sighting), &id) in
+        policy.raiftab.branches.iter().zip(survey.0.iter_mut()).zip(policy.ids.iter())
+    {
+        branches.get(id).link.lock().name = Vec::from_slice(&entry.label)?;
+        sighting.label = Err(Trouble::Bare);
+        sighting.attach(id, &entry.path, branches, &mut labels)?;
+    }
+    let all: BranchSet = labels.roster.seated();
+    labels.roster.holders = choose_holders(policy, branches, &labels.roster, 0)?;
+    labels.roster.current = labels.roster.holders;
+    let current = labels.roster.current;
+    drop(labels);
+    membership.believe(current);
+
+    let unwritten = all - branches.sync_each(all, Patience::Normal, |_, on| furnish(on))?;
+    if !unwritten.is_empty() {
+        let names = Names(branches, unwritten);
+        refuse!(Error::Io, "cannot write to {names}; the kernel's log says why");
+    }
+    Ok(Store::create(branches.clone(), membership.clone())?)
+}

@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Chooses the name branches.
+
+use super::{refuse, Refusal};
+use crate::branch::Branches;
+use crate::error::Error;
+use crate::format::label::Roster;
+use crate::set::BranchSet;
+use crate::volume::Policy;
+
+/// The branches that should hold the catalog. They outnumber the tolerance of every rule, and
+/// `tolerated`, which is that of the files there are.
+pub(crate) fn choose_holders(
+    policy: &Policy,
+    branches: &Branches,
+    roster: &Roster,
+    tolerated: usize,
+) -> Result<BranchSet, Refusal> {
+    let needed = tolerated.max(policy.raiftab.most_tolerated()) + 1;
+    let named: BranchSet = policy.resolve(&policy.raiftab.name_branches).collect();
+    if !named.is_empty() {
+        if named.len() < needed {
+            let line = policy.raiftab.name_branches_line;
+            refuse!(
+                Error::Invalid,
+                "line {line}: files that outlast the loss of {} branches need {needed} name branches; add to `name-branches`",
+                needed - 1
+            );
+        }
+        return Ok(named);
+    }
+    let listed = policy.ids.iter().copied().filter(|&id| !roster.spares.contains(id));
+    let mut holders = roster.holders & listed.clone().collect();
+    while holders.len() < needed.max(2) {
+        let filesystem = |id| branches.get(id).link.lock().filesystem;
+        let drawbacks = |&id: &_| {
+            let site = branches
+                .get(id)
+                .link
+                .lock()
+                .attachment
+                .as_ref()
+                .map(|to| (to.lower.site().volatile, to.lower.site().remote));
+            let (volatile, remote) = site.unwrap_or_default();
+            let own = filesystem(id);
+            (volatile, site.is_none(), holders.iter().any(|other| filesystem(other) == own), remote)
+        };
+        let Some(best) = listed.clone().filter(|&id| !holders.contains(id)).min_by_key(drawbacks)
+        else {
+            break;
+        };
+        holders.insert(best);
+    }
+    Ok(holders)
+}

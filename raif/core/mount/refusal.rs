@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a request about a whole volume is refused.
+
+use crate::branch::Branches;
+use crate::error::Error;
+use crate::set::BranchSet;
+use crate::text::{Escaped, Text};
+use core::fmt;
+
+/// An error with its cause and cure in words.
+#[derive(Debug)]
+pub struct Refusal {
+    /// What the caller gets.
+    pub error: Error,
+    /// One line. It is empty if memory ran out.
+    pub message: Text,
+}
+
+impl Refusal {
+    /// A refusal in these words.
+    #[cold]
+    pub fn new(error: Error, message: fmt::Arguments<'_>) -> Self {
+        Self { error, message: Text::format(message).unwrap_or_default() }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::new(error, format_args!("{error}"))
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.message.fmt(out)
+    }
+}
+
+impl core::error::Error for Refusal {}
+
+/// Returns a [`Refusal`] with an error and a formatted message.
+macro_rules! refuse {
+    ($error:expr, $($message:tt)+) => {
+        return Err($crate::mount::Refusal::new($error, format_args!($($message)+)))
+    };
+}
+pub(crate) use refuse;
+
+/// Lists the labels of some branches, as many as suit one line.
+pub(crate) struct Names<'a>(pub(crate) &'a Branches, pub(crate) BranchSet);
+
+impl fmt::Display for Names<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const MOST: usize = 6;
+        for (index, id) in self.1.iter().take(MOST).enumerate() {
+            let comma = if index == 0 { "" } else { ", " };
+            write!(out, "{comma}'{}'", Escaped(&self.0.get(id).link.lock().name))?;
+        }
+        match self.1.len().saturating_sub(MOST) {
+            0 => Ok(()),
+            more => write!(out, " and {more} more"),
+        }
+    }
+}

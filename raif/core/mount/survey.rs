@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looks at what lies at the raiftab's paths, without writing there.
+
+use super::Refusal;
+use crate::branch::{self, Attachment, Branches, Trouble};
+use crate::error::{Error, Result};
+use crate::format::label::Label;
+use crate::format::paths::{self, BranchFile, Half};
+use crate::lower::{Finder, Lower};
+use crate::membership::{read_label, FoundLabel, Labels};
+use crate::raiftab::Raiftab;
+use crate::set::BranchId;
+use crate::sys::{self, share, Arc, Task, Vec};
+
+/// What lies at one path.
+pub(crate) struct Sighting {
+    /// The directory, if there is one.
+    pub(crate) attachment: Option<Arc<Attachment>>,
+    pub(crate) label: Result<FoundLabel, Trouble>,
+    /// It holds nothing that anyone could miss.
+    pub(crate) is_blank: bool,
+    stage_blocks: [u64; 2],
+}
+
+impl Sighting {
+    fn of_nothing(trouble: Trouble) -> Self {
+        Self { attachment: None, label: Err(trouble), is_blank: false, stage_blocks: [0; 2] }
+    }
+
+    /// Starts a look at `path`.
+    pub(crate) fn start(
+        finder: &Arc<dyn Finder>,
+        path: &[u8],
+        writable: bool,
+    ) -> Result<Task<Self>> {
+        let (finder, path) = (finder.clone(), Vec::from_slice(path)?);
+        sys::spawn(move || {
+            let sighting = finder.find(&path, writable).and_then(Self::look);
+            sighting.unwrap_or_else(|error| Self::of_nothing(Trouble::Unreachable(error)))
+        })
+    }
+
+    fn look(lower: Arc<dyn Lower>) -> Result<Self> {
+        let attachment = share(Attachment::new(lower)?)?;
+        let label = read_label(&attachment);
+        let mut stage_blocks = [0; 2];
+        for half in Half::BOTH.into_iter().filter(|_| label.is_ok()) {
+            *half.pick(&mut stage_blocks) = match attachment.blocks_of(BranchFile::Stage(half)) {
+                Err(Error::NotFound) => 0,
+                blocks => blocks?,
+            };
+        }
+        let is_blank = !is_finished(&label) && is_blank(&*attachment.lower)?;
+        Ok(Self { attachment: Some(attachment), label, is_blank, stage_blocks })
+    }
+
+    /// Its label, if it has one that can be read.
+    pub(crate) fn found(&self) -> Option<&Label> {
+        self.label.as_ref().ok().map(|found| &found.label)
+    }
+
+    /// Whether memory, not the directory, was at fault.
+    pub(crate) fn lacked_memory(&self) -> bool {
+        use crate::format::label::LabelError::Unreadable;
+        matches!(
+            self.label,
+            Err(Trouble::Unreachable(Error::NoMemory) | Trouble::Label(Unreadable(Error::NoMemory)))
+        )
+    }
+
+    /// Puts the directory, which lies at `path`, into service as the branch `id`.
+    pub(crate) fn attach(
+        &mut self,
+        id: BranchId,
+        path: &[u8],
+        branches: &Branches,
+        labels: &mut Labels,
+    ) -> Result {
+        let attachment = self.attachment.take().ok_or(Error::Invalid)?;
+        labels.admit(id, self.label.as_ref().ok())?;
+        let branch = branches.get(id);
+        branch.link.lock().path = Vec::from_slice(path)?;
+        branch.stage.lock().assume_used(self.stage_blocks);
+        branches.attach(id, attachment, None);
+        Ok(())
+    }
+}
+
+impl Drop for Sighting {
+    fn drop(&mut self) {
+        branch::discard(self.attachment.take());
+    }
+}
+
+/// Whether there is a label, beyond the first that creation writes.
+fn is_finished(label: &Result<FoundLabel, Trouble>) -> bool {
+    match label {
+        Ok(found) => found.label.roster.epoch > 1,
+        Err(trouble) => *trouble != Trouble::Bare,
+    }
+}
+
+fn is_blank(lower: &dyn Lower) -> Result<bool> {
+    let has_only = |path: &[u8], allowed: &[&[u8]]| match lower
+        .list(path, &mut |name| allowed.contains(&name).then_some(()).ok_or(Error::NotEmpty))
+    {
+        Ok(()) | Err(Error::NotFound) => Ok(true),
+        Err(Error::NotEmpty | Error::NotDirectory) => Ok(false),
+        Err(error) => Err(error),
+    };
+    Ok(has_only(b"", &[b"lost+found", paths::PRIVATE])? && has_only(paths::PIECES, &[])?)
+}
+
+/// What lies at each of a raiftab's paths, in its order.
+pub(crate) struct Survey(pub(crate) Vec<Sighting>);
+
+impl Survey {
+    /// Looks at all paths at once, for `patience` nanoseconds.
+    pub(crate) fn take(
+        raiftab: &Raiftab,
+        finder: &Arc<dyn Finder>,
+        writable: bool,
+        mut patience: u64,
+    ) -> Result<Self> {
+        let mut tasks = Vec::with_capacity(raiftab.branches.len())?;
+        for entry in raiftab.branches.iter() {
+            tasks.push(Sighting::start(finder, &entry.path, writable)?)?;
+        }
+        let mut sightings = Vec::with_capacity(tasks.len())?;
+        for mut task in tasks {
+            let sighting = branch::wait(&mut task, patience, || true).unwrap_or_else(|| {
+                patience = 0;
+                Sighting::of_nothing(Trouble::Hung)
+            });
+            if sighting.lacked_memory() {
+                return Err(Error::NoMemory);
+            }
+            sightings.push(sighting)?;
+        }
+        Ok(Self(sightings))
+    }
+
+    /// Refuses directories that overlap.
+    pub(crate) fn check_sites(&self, raiftab: &Raiftab, source: &[u8]) -> Result<(), Refusal> {
+        let mut sites = Vec::with_capacity(self.0.len())?;
+        for sighting in self.0.iter() {
+            sites.push(sighting.attachment.as_ref().map(|attachment| attachment.lower.site()))?;
+        }
+        let refusal = |problem: crate::raiftab::Problem| {
+            Refusal::new(problem.error(), format_args!("{}", problem.in_file(source)))
+        };
+        raiftab.check_sites(&sites).map_err(refusal)
+    }
+
+    /// Whether there is no label. A creation that was cut short may be started `again`.
+    pub(super) fn finds_no_volume(&self, again: bool) -> bool {
+        let mut labelled = self.0.iter().filter(|sighting| sighting.label.is_ok());
+        labelled.all(|sighting| again && sighting.is_blank)
+    }
+}

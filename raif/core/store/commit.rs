@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits: one write and one sync of the log on every name branch.
+
+use super::{Layers, Store, Version};
+use crate::branch::{Attachment, Patience};
+use crate::error::{Error, Result};
+use crate::format::log::{CommitWriter, Root, MAX_FILE_BYTES};
+use crate::format::paths::{BranchFile, Half};
+use crate::level::BLOCK_SIZE;
+use crate::sys::{Arc, Vec};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// A checkpoint is due when the log has this many bytes. So much is set aside for each log file.
+pub(super) const LOG_BYTES: u64 = 2 << 20;
+
+/// A commit that has been cut from the changes but is not known to be durable.
+struct Sealed {
+    bytes: Arc<Vec<u8>>,
+    version: Version,
+    file: Half,
+    offset: u64,
+}
+
+/// Where the next commit goes.
+pub(super) struct Log {
+    /// The checkpoint that it follows, which may still be under way.
+    pub(super) generation: u64,
+    pub(super) sequence: u64,
+    offset: u64,
+    /// After a failure it is written again, byte for byte, since a branch may have it already.
+    sealed: Option<Sealed>,
+}
+
+impl Log {
+    pub(super) fn after(root: &Root) -> Self {
+        Self { generation: root.generation, sequence: root.sequence, offset: 0, sealed: None }
+    }
+
+    /// Goes on in the other file.
+    pub(super) fn turn(&mut self) {
+        self.generation += 1;
+        self.offset = 0;
+    }
+}
+
+impl Store {
+    /// Makes every change so far durable.
+    pub fn commit(&self) -> Result {
+        self.commit_up_to(self.latest())
+    }
+
+    /// Makes the changes up to `version` durable. Callers that wait together share one commit.
+    pub fn commit_up_to(&self, version: Version) -> Result {
+        if self.is_durable(version) {
+            return Ok(());
+        }
+        let mut log = self.log.lock();
+        self.write_sealed(&mut log)?;
+        if !self.is_durable(version) {
+            self.seal(&mut log, &mut self.layers.lock())?;
+            self.write_sealed(&mut log)?;
+        }
+        Ok(())
+    }
+
+    /// Cuts a commit from the changes so far. None may be sealed already.
+    pub(super) fn seal(&self, log: &mut Log, layers: &mut Layers) -> Result {
+        if !self.writable.load(SeqCst) {
+            return Err(Error::ReadOnly);
+        }
+        if log.offset > MAX_FILE_BYTES / 2 {
+            return Err(Error::NoSpace);
+        }
+        let version = layers.open;
+        let commit = CommitWriter::new(log.generation, log.sequence);
+        let encoded = layers.active.log(commit, self.seed)?;
+        layers.open = Version(version.0 + 1);
+        let Some(bytes) = encoded else {
+            self.durable.store(version.0, SeqCst);
+            return Ok(());
+        };
+        let (file, offset) = (Half::of(log.generation), log.offset);
+        log.sequence += 1;
+        log.offset += bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
+        log.sealed = Some(Sealed { bytes, version, file, offset });
+        self.log_is_long.store(log.offset >= LOG_BYTES * 3 / 4, Relaxed);
+        Ok(())
+    }
+
+    pub(super) fn write_sealed(&self, log: &mut Log) -> Result {
+        let Some(sealed) = &log.sealed else { return Ok(()) };
+        let (bytes, file, offset) =
+            (sealed.bytes.clone(), BranchFile::Log(sealed.file), sealed.offset);
+        let append = move |_, to: &Attachment| {
+            to.write_padded(file, offset, &bytes)?;
+            to.sync(file)
+        };
+        let written =
+            self.branches.sync_each(self.membership.current(), Patience::Normal, append)?;
+        self.membership.keep_current(written)?;
+        self.durable.store(sealed.version.0, SeqCst);
+        log.sealed = None;
+        Ok(())
+    }
+}

@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Brings a branch's copy of the store up to date while the volume is in use.
+//!
+//! The branch gets every new page from the start. The older pages that it lacks follow in key order,
+//! a slice at a time. Each page says when it was born, so a branch that was only away for a while is
+//! sent only what changed.
+
+use super::checkpoint::PageWriter;
+use super::recover::{create_files, read_root};
+use super::{Store, Tree};
+use crate::branch::{Patience, Tick};
+use crate::error::{Error, Result};
+use crate::format::key::Key;
+use crate::format::page::Pointer;
+use crate::set::{BranchId, BranchSet};
+
+/// Checkpoints wait while this many leaves are copied.
+const SLICE_PAGES: usize = 256;
+
+/// A branch on its way to a current copy.
+pub struct Enlistment {
+    /// The branch.
+    pub branch: BranchId,
+    since: Tick,
+    /// The branch has the pages that were born before this generation.
+    lacks_from: u64,
+    /// The pages below this key are copied.
+    cursor: Key,
+}
+
+impl Store {
+    /// Starts to bring `branch` up to date, in place of any other.
+    pub fn enlist(&self, branch: BranchId) -> Result<Enlistment> {
+        let (since, seed) = (self.branches.tick(), self.seed);
+        let root = self.branches.run(branch, move |on| {
+            let root = read_root(on, seed)?;
+            create_files(on).map(|()| root)
+        })?;
+        let mut checkpoints = self.checkpoints.lock();
+        // Its newest root may be one that no other branch got, so trust only the one before.
+        let known =
+            root.map(|root| root.generation).filter(|&at| at <= checkpoints.root.generation);
+        checkpoints.joining = BranchSet::of(branch);
+        Ok(Enlistment { branch, since, lacks_from: known.unwrap_or(0), cursor: Key::default() })
+    }
+
+    /// Copies a slice. After the last, makes the branch current and returns true.
+    pub fn continue_enlistment(&self, enlistment: &mut Enlistment) -> Result<bool> {
+        let joiner = BranchSet::of(enlistment.branch);
+        let checkpoints = &mut *self.checkpoints.lock();
+        let was_joining = core::mem::take(&mut checkpoints.joining);
+        if was_joining & self.branches.intact_since(enlistment.since) != joiner {
+            return Err(Error::Io);
+        }
+        let tree = checkpoints.tree();
+        let mut slice = Slice { pages: PageWriter::new(self, tree, joiner), left: SLICE_PAGES };
+        let copy = |top| self.copy_below(tree, top, enlistment, &mut slice);
+        let resume_at = tree.top.map(copy).transpose()?.flatten();
+        if slice.pages.finish()? != joiner {
+            return Err(Error::Io);
+        }
+        checkpoints.joining = joiner;
+        if let Some(cursor) = resume_at {
+            enlistment.cursor = cursor;
+            return Ok(false);
+        }
+
+        // With commits held back, one more checkpoint leaves nothing in the log for it to lack.
+        let log = &mut *self.log.lock();
+        self.resume(checkpoints, log)?;
+        self.begin(checkpoints, log, false)?;
+        let have_root = self.complete(checkpoints, joiner)?;
+        checkpoints.joining = BranchSet::EMPTY;
+        if !have_root.contains(enlistment.branch) {
+            return Err(Error::Io);
+        }
+        let mut labels = self.membership.lock();
+        labels.roster.current.insert(enlistment.branch);
+        self.membership.record(&mut labels).map(|()| true)
+    }
+
+    /// Copies what the branch lacks of a subtree from the cursor on. Returns the key at which the
+    /// slice ran out, if it did. Recurses once for each height.
+    fn copy_below(
+        &self,
+        tree: Tree,
+        pointer: Pointer,
+        enlistment: &Enlistment,
+        slice: &mut Slice<'_>,
+    ) -> Result<Option<Key>> {
+        if pointer.born < enlistment.lacks_from {
+            return Ok(None);
+        }
+        let page = self.read_page(tree, pointer)?;
+        slice.pages.push(page.clone())?;
+        if pointer.height == 0 {
+            slice.left = slice.left.saturating_sub(1);
+            return Ok(None);
+        }
+        for index in page.covering(enlistment.cursor)?..page.count() {
+            if slice.left == 0 && page.key(index)? > enlistment.cursor {
+                return page.key(index).map(Some);
+            }
+            if let Some(key) = self.copy_below(tree, page.child(index)?, enlistment, slice)? {
+                return Ok(Some(key));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Frees the space that a former name branch's copy takes.
+    pub fn remove_copy(&self, branches: BranchSet) -> Result {
+        let remove = |_, from: &crate::branch::Attachment| {
+            // The roots go first and for good, since they vouch for the pages.
+            for file in crate::format::paths::CATALOG_FILES {
+                from.remove(file)?;
+                from.lower.sync_directory(crate::format::paths::PRIVATE)?;
+            }
+            Ok(())
+        };
+        self.branches
+            .sync_each(branches - self.membership.current(), Patience::Normal, remove)
+            .map(drop)
+    }
+}
+
+struct Slice<'a> {
+    pages: PageWriter<'a>,
+    left: usize,
+}

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Builds the next tree from the last one and a table of changes, sharing every untouched page.
+//!
+//! The outcome depends on those two alone. A checkpoint that failed half way can therefore be run
+//! again: it writes the same pages to the same places.
+
+use super::memtable::{merge_leaf, Memtable};
+use super::Next;
+use crate::error::{Checked, Error, Result};
+use crate::format::items::{decode_field, encode_field};
+use crate::format::key::Key;
+use crate::format::log::Root;
+use crate::format::page::{Page, Pointer, MAX_HEIGHT, PAGE_CAPACITY, SLOT_SIZE};
+use crate::sys::{Arc, Vec};
+use core::iter::Peekable;
+
+/// A page with less than this takes in its next neighbour.
+const UNDERFULL: usize = PAGE_CAPACITY / 4;
+
+/// Where a merge gets old pages and leaves new ones.
+pub(super) trait Pages {
+    fn read(&mut self, pointer: Pointer) -> Result<Arc<Page>>;
+    fn write(&mut self, page: Page) -> Result;
+}
+
+/// The items that wait to become a page of one height.
+#[derive(Default)]
+struct Waiting {
+    /// Each key, and where its value ends.
+    items: Vec<(Key, usize)>,
+    values: Vec<u8>,
+}
+
+impl Waiting {
+    fn size(&self) -> usize {
+        self.size_of_first(self.items.len())
+    }
+
+    fn value_start(&self, index: usize) -> usize {
+        index.checked_sub(1).and_then(|last| self.items.get(last)).map_or(0, |item| item.1)
+    }
+
+    fn size_of_first(&self, count: usize) -> usize {
+        count * SLOT_SIZE + self.value_start(count)
+    }
+
+    fn item(&self, index: usize) -> (Key, &[u8]) {
+        let (key, end) = self.items.get(index).copied().unwrap_or_default();
+        (key, self.values.get(self.value_start(index)..end).unwrap_or_default())
+    }
+
+    fn push(&mut self, key: Key, value: &[u8]) -> Result {
+        self.values.extend_from_slice(value)?;
+        self.items.push((key, self.values.len()))
+    }
+
+    fn drop_first(&mut self, count: usize) {
+        let (bytes, items, values) = (self.value_start(count), self.items.len(), self.values.len());
+        self.values.copy_within(bytes.., 0);
+        self.values.truncate(values - bytes);
+        self.items.copy_within(count.., 0);
+        self.items.truncate(items - count);
+        self.items.iter_mut().for_each(|item| item.1 -= bytes);
+    }
+}
+
+struct Merge<'a, P> {
+    pages: &'a mut P,
+    waiting: [Waiting; MAX_HEIGHT as usize + 2],
+    /// The pages that the last tree uses, which must outlast a crash during this checkpoint.
+    old: &'a Root,
+    used: Vec<u64>,
+    next_address: u32,
+}
+
+/// Returns the top of the tree that has `changes`, and the pages that it uses.
+pub(super) fn merge(
+    old: &Root,
+    changes: &Memtable,
+    pages: &mut impl Pages,
+) -> Result<(Option<Pointer>, Vec<u64>)> {
+    let mut changes = changes.iter().peekable();
+    let used = Vec::from_slice(&old.used)?;
+    if changes.peek().is_none() {
+        return Ok((old.top, used));
+    }
+    let mut merge = Merge { pages, waiting: Default::default(), old, used, next_address: 0 };
+    merge.take_apart(old.top, None, &mut changes)?;
+    let top = merge.finish()?;
+    while merge.used.last() == Some(&0) {
+        merge.used.pop();
+    }
+    Ok((top, merge.used))
+}
+
+impl<P: Pages> Merge<'_, P> {
+    /// Adds the items of a page, with the changes before `end`, and frees it.
+    /// Recurses once for each height.
+    fn take_apart<'a>(
+        &mut self,
+        pointer: Option<Pointer>,
+        end: Option<Key>,
+        changes: &mut Peekable<impl Iterator<Item = (Key, Option<&'a [u8]>)>>,
+    ) -> Result {
+        let page = pointer.map(|pointer| self.pages.read(pointer)).transpose()?;
+        if let Some(pointer) = pointer {
+            *self.used.at_mut(pointer.address as usize / 64)? &= !(1 << (pointer.address % 64));
+        }
+        let Some(parent) = page.as_deref().filter(|page| page.pointer().height > 0) else {
+            let mut add = |key, value: &[u8]| self.add(0, key, value).map(|()| Next::Continue);
+            return merge_leaf(page.as_deref(), Key::default(), end, changes, &mut add).map(drop);
+        };
+        for index in 0..parent.count() {
+            let (child, end) = (parent.child(index)?, parent.key_after(index)?.or(end));
+            let is_touched = changes.peek().is_some_and(|next| end.is_none_or(|end| next.0 < end));
+            if is_touched || !self.close_up_to(child.height)? {
+                self.take_apart(Some(child), end, changes)?;
+            } else {
+                self.add(child.height + 1, parent.key(index)?, parent.value(index)?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes pages of all that waits up to `height`, unless some of it is too little for a page.
+    fn close_up_to(&mut self, height: u8) -> Result<bool> {
+        for height in 0..=height {
+            if (1..UNDERFULL).contains(&self.waiting.at(height.into())?.size()) {
+                return Ok(false);
+            }
+            self.close(height)?;
+        }
+        Ok(true)
+    }
+
+    fn add(&mut self, height: u8, key: Key, value: &[u8]) -> Result {
+        let waiting = self.waiting.at_mut(height.into())?;
+        waiting.push(key, value)?;
+        // Hold enough back that the last page of a run is not left nearly empty.
+        if waiting.size() > PAGE_CAPACITY * 3 / 2 {
+            self.emit(height, PAGE_CAPACITY)?;
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, height: u8) -> Result {
+        loop {
+            match self.waiting.at(height.into())?.size() {
+                0 => return Ok(()),
+                size if size > PAGE_CAPACITY => self.emit(height, size / 2)?,
+                size => self.emit(height, size)?,
+            }
+        }
+    }
+
+    /// Makes a page of as many waiting items as fit into `size` bytes.
+    #[inline(never)]
+    fn emit(&mut self, height: u8, size: usize) -> Result {
+        if height > MAX_HEIGHT {
+            return Err(Error::TooBig);
+        }
+        let at = Pointer {
+            address: self.allocate()?,
+            checksum: 0,
+            born: self.old.generation + 1,
+            height,
+        };
+        let waiting = self.waiting.at_mut(height.into())?;
+        let fitting =
+            (1..=waiting.items.len()).take_while(|&count| waiting.size_of_first(count) <= size);
+        let count = fitting.last().ok_or(Error::TooBig)?;
+        let page = Page::build((0..count).map(|index| waiting.item(index)), at)?;
+        let (lowest, pointer) = (waiting.item(0).0, page.pointer());
+        waiting.drop_first(count);
+        self.pages.write(page)?;
+        self.add(height + 1, lowest, &encode_field(pointer)?)
+    }
+
+    fn allocate(&mut self) -> Result<u32> {
+        loop {
+            let (word, bit) = (self.next_address as usize / 64, self.next_address % 64);
+            let taken = self.old.used.get(word).copied().unwrap_or(0) >> bit;
+            let skip = taken.trailing_ones().min(64 - bit);
+            let address = self.next_address;
+            self.next_address = address.checked_add(skip.max(1)).ok_or(Error::NoSpace)?;
+            if skip == 0 {
+                self.used.resize(self.used.len().max(word + 1), 0)?;
+                *self.used.at_mut(word)? |= 1 << bit;
+                return Ok(address);
+            }
+        }
+    }
+
+    fn finish(&mut self) -> Result<Option<Pointer>> {
+        for height in 0..=MAX_HEIGHT + 1 {
+            let mut from_here = self.waiting.iter().skip(height.into());
+            let here = from_here.next().ok_or(Error::TooBig)?;
+            if from_here.all(|above| above.items.is_empty()) {
+                match here.items.len() {
+                    0 => return Ok(None),
+                    1 if height > 0 => return decode_field(here.item(0).1).map(Some),
+                    _ => {}
+                }
+            }
+            self.close(height)?;
+        }
+        Err(Error::TooBig)
+    }
+}

@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The catalog's store: an ordered map, replicated on the name branches, that changes atomically.
+//!
+//! A change goes to a table in memory. A *commit* appends the changes since the last one to the log,
+//! which makes them durable. A *checkpoint* merges the table into a copy-on-write B+ tree, which
+//! empties the log. After a crash the map is as it was at some commit, and no earlier than the last
+//! one that was acknowledged.
+//!
+//! Readers and writers never hold a lock of the store across I/O.
+
+mod cache;
+mod checkpoint;
+mod commit;
+mod enlist;
+mod memtable;
+mod merge;
+mod recover;
+mod tree;
+
+pub use enlist::Enlistment;
+pub use memtable::Batch;
+pub use recover::{LoadError, Loaded};
+
+use crate::branch::Branches;
+use crate::error::{Error, Result};
+use crate::format::key::Key;
+use crate::format::log::Root;
+use crate::format::page::Pointer;
+use crate::membership::Membership;
+use crate::set::SharedSet;
+use crate::sys::{mutex, Arc, Mutex, Room, Vec};
+use cache::Cache;
+use checkpoint::Checkpoints;
+use commit::Log;
+use core::ops::RangeInclusive;
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use memtable::{Memtable, Overlay};
+
+/// Orders changes: all that have one version are committed together.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(u64);
+
+/// What a visitor of items wants next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Next {
+    /// The next item.
+    Continue,
+    /// No more.
+    Stop,
+}
+
+/// One state of the tree.
+#[derive(Clone, Copy)]
+struct Tree {
+    top: Option<Pointer>,
+    generation: u64,
+}
+
+/// The layers of the map, newest first.
+struct Layers {
+    active: Memtable,
+    /// What the checkpoint under way is merging.
+    frozen: Option<Arc<Memtable>>,
+    tree: Tree,
+    /// The version of the newest change.
+    latest: Version,
+    /// The version that the next change gets.
+    open: Version,
+}
+
+impl Layers {
+    /// Sets the changes so far apart. `room` comes ready, because failing here would lose them.
+    fn freeze(&mut self, room: Room<Memtable>) {
+        self.frozen = Some(room.share(core::mem::take(&mut self.active)));
+    }
+}
+
+/// The store. Its locks are taken in the order `checkpoints`, `log`, `layers`.
+pub struct Store {
+    branches: Arc<Branches>,
+    membership: Arc<Membership>,
+    /// Starts the checksums of roots and commits.
+    seed: u32,
+    checkpoints: Mutex<Checkpoints>,
+    log: Mutex<Log>,
+    layers: Mutex<Layers>,
+    cache: Mutex<Cache>,
+    durable: AtomicU64,
+    /// The bytes of the active table, for reading without its lock.
+    weight: AtomicUsize,
+    log_is_long: AtomicBool,
+    writable: AtomicBool,
+    /// The branch to read first, if it is current.
+    leader: SharedSet,
+}
+
+impl Store {
+    fn new(
+        branches: Arc<Branches>,
+        membership: Arc<Membership>,
+        seed: u32,
+        root: Root,
+        replayed: Memtable,
+    ) -> Result<Self> {
+        let tree = Tree { top: root.top, generation: root.generation };
+        Ok(Self {
+            branches,
+            membership,
+            seed,
+            weight: AtomicUsize::new(replayed.weight()),
+            log: mutex!(Log::after(&root))?,
+            checkpoints: mutex!(Checkpoints::after(root))?,
+            layers: mutex!(Layers {
+                active: replayed,
+                frozen: None,
+                tree,
+                latest: Version(0),
+                open: Version(1),
+            })?,
+            cache: mutex!(Cache::default())?,
+            durable: AtomicU64::new(0),
+            log_is_long: AtomicBool::new(false),
+            writable: AtomicBool::new(false),
+            leader: SharedSet::default(),
+        })
+    }
+
+    /// Makes all of `batch` visible at once, or none of it. Does no I/O.
+    pub fn apply(&self, batch: Batch) -> Result<Version> {
+        let mut layers = self.layers.lock();
+        if !batch.is_empty() {
+            layers.active.apply(batch)?;
+            layers.latest = layers.open;
+            self.weight.store(layers.active.weight(), Relaxed);
+        }
+        Ok(layers.latest)
+    }
+
+    /// The version of the newest change.
+    pub fn latest(&self) -> Version {
+        self.layers.lock().latest
+    }
+
+    /// Whether the changes up to `version` would survive a crash.
+    pub fn is_durable(&self, version: Version) -> bool {
+        self.durable.load(SeqCst) >= version.0
+    }
+
+    /// Decodes the value at `key`, if there is one. `decode` must not use the store.
+    pub fn get<T>(&self, key: Key, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        loop {
+            let layers = self.layers.lock();
+            let frozen = || layers.frozen.as_ref()?.get(key);
+            if let Some(value) = layers.active.get(key).or_else(frozen) {
+                return value.map(decode).transpose();
+            }
+            let tree = layers.tree;
+            drop(layers);
+            match self.leaf(tree, key) {
+                Ok(None) => return Ok(None),
+                Ok(Some((leaf, _))) => {
+                    let (index, found) = leaf.search(key)?;
+                    return found.then(|| decode(leaf.value(index)?)).transpose();
+                }
+                Err(error) => self.retry_unless_current(tree, error)?,
+            }
+        }
+    }
+
+    /// Calls `visit` with the items in `keys`, in order. It may use the store; an item that changes
+    /// meanwhile is seen as it was or as it became.
+    pub fn scan(
+        &self,
+        keys: RangeInclusive<Key>,
+        mut visit: impl FnMut(Key, &[u8]) -> Result<Next>,
+    ) -> Result {
+        let (mut from, last) = keys.into_inner();
+        // Most scans want one item, so start small.
+        let mut stride = 4;
+        while from <= last {
+            let mut overlay = Overlay::new(last);
+            let tree = {
+                let layers = self.layers.lock();
+                overlay.take_from(&layers.active, layers.frozen.as_deref(), from, stride)?;
+                layers.tree
+            };
+            let (leaf, next_leaf) = match self.leaf(tree, from) {
+                Ok(found) => found.map_or((None, None), |(leaf, next)| (Some(leaf), next)),
+                Err(error) => {
+                    self.retry_unless_current(tree, error)?;
+                    continue;
+                }
+            };
+            let end = overlay.last().next().into_iter().chain(next_leaf).min();
+            if overlay.merge(leaf.as_deref(), from, end, &mut visit)? == Next::Stop {
+                break;
+            }
+            let Some(end) = end else { break };
+            if end <= from {
+                return Err(Error::Damaged);
+            }
+            (from, stride) = (end, (stride * 4).min(256));
+        }
+        Ok(())
+    }
+
+    /// The first item in `keys`, decoded.
+    pub fn first<T>(
+        &self,
+        keys: RangeInclusive<Key>,
+        decode: impl Fn(&[u8]) -> Result<T>,
+    ) -> Result<Option<(Key, T)>> {
+        let mut first = None;
+        self.scan(keys, |key, value| {
+            first = Some((key, decode(value)?));
+            Ok(Next::Stop)
+        })?;
+        Ok(first)
+    }
+
+    /// The first key in `keys` that has a value.
+    pub fn first_key(&self, keys: RangeInclusive<Key>) -> Result<Option<Key>> {
+        Ok(self.first(keys, |_| Ok(()))?.map(|(key, ())| key))
+    }
+
+    /// The first `most` keys in `keys` that have a value.
+    pub fn keys(&self, keys: RangeInclusive<Key>, most: usize) -> Result<Vec<Key>> {
+        let mut found = Vec::new();
+        self.scan(keys, |key, _| {
+            found.push(key)?;
+            Ok(if found.len() < most { Next::Continue } else { Next::Stop })
+        })?;
+        Ok(found)
+    }
+
+    /// Deletes every item in `keys`, a few at a time.
+    pub fn delete_range(&self, mut keys: RangeInclusive<Key>) -> Result {
+        while let Some(rest) = self.delete_some(keys)? {
+            self.make_room()?;
+            keys = rest;
+        }
+        Ok(())
+    }
+
+    /// Deletes the first items in `keys`, and returns the keys that may still have some.
+    pub fn delete_some(&self, keys: RangeInclusive<Key>) -> Result<Option<RangeInclusive<Key>>> {
+        const STEP: usize = 512;
+        let found = self.keys(keys.clone(), STEP)?;
+        let mut batch = Batch::new();
+        for &key in found.iter() {
+            batch.delete(key)?;
+        }
+        self.apply(batch)?;
+        let next = found.last().filter(|_| found.len() == STEP).and_then(|last| last.next());
+        Ok(next.map(|next| next..=*keys.end()))
+    }
+
+    /// A reader of an old tree can find its pages reused, which is no damage.
+    fn retry_unless_current(&self, tree: Tree, error: Error) -> Result {
+        if error == Error::Damaged && self.layers.lock().tree.generation != tree.generation {
+            return Ok(());
+        }
+        Err(error)
+    }
+
+    /// The pages in memory that could be dropped.
+    pub fn cached_pages(&self) -> usize {
+        self.cache.try_lock().map_or(0, |cache| cache.len())
+    }
+
+    /// Drops about `count` pages from memory, and says how many.
+    pub fn shrink(&self, count: usize) -> usize {
+        self.cache.try_lock().map_or(0, |mut cache| cache.shrink(count))
+    }
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Copies staged blocks to their pieces, so that the stage files can be used again.
+
+use crate::data::{Mend, Mended};
+use crate::error::{Error, Result};
+use crate::format::items::{decode_field, Misplaced};
+use crate::format::key::{Key, Table};
+use crate::format::record::BodyId;
+use crate::set::{BranchId, BranchSet};
+use crate::store::{Batch, Next};
+use crate::sys::Vec;
+use crate::volume::Volume;
+
+impl Volume {
+    /// Comes before each write to `members`, with no editor held.
+    pub(crate) fn make_room_to_write(&self, members: BranchSet) -> Result {
+        self.make_room()?;
+        let is_full = |id| self.stage_fill(id) >= 100;
+        if members.iter().any(is_full) {
+            // The write can go ahead in any case. The limit only keeps the stage files small.
+            let _ = self.drain_stages(is_full);
+        } else if members.iter().any(|id| self.stage_fill(id) >= 50) {
+            self.upkeep.signal.raise();
+        }
+        Ok(())
+    }
+
+    /// How much of its limit a branch has staged since the last drain, in per cent.
+    pub(super) fn stage_fill(&self, id: BranchId) -> u64 {
+        u64::from(self.branches.get(id).stage.lock().taken()) * 100
+            / self.ledger.stage_limit(id).max(1)
+    }
+
+    /// Drains the stages, if that of any branch `is_due`.
+    pub(super) fn drain_stages(&self, is_due: impl Fn(BranchId) -> bool) -> Result {
+        let _draining = self.upkeep.stages.lock();
+        let (since, stage) = (self.branches.tick(), |id| self.branches.get(id).stage.lock());
+        let used = self.branches.online().filter(|id| !stage(id).is_empty());
+        if !used.iter().any(is_due) {
+            return Ok(());
+        }
+        used.iter().for_each(|id| stage(id).turn());
+        self.settle_all()?;
+        for id in used.iter() {
+            let mut from = *Table::Staged.all_on(id).start();
+            while let Some((next, _)) = self.mend_next(from, Mend::Staged)? {
+                from = next;
+            }
+        }
+        self.settle_all()?;
+        let mut needs = Vec::with_capacity(used.len())?;
+        for id in used.iter() {
+            needs.push((id, self.stage_files_in_use(id)?))?;
+        }
+        // Until this is durable, a crash would bring back chunks that point into the stage.
+        self.store.commit()?;
+        for (id, needed) in needs {
+            let mut stage = stage(id);
+            if self.branches.intact_since(since).contains(id) {
+                stage.recycle(needed);
+            }
+        }
+        Ok(())
+    }
+
+    fn stage_files_in_use(&self, id: BranchId) -> Result<[bool; 2]> {
+        let mut in_use = [false; 2];
+        self.store.scan(Table::Staged.all_on(id), |_, value| {
+            let Misplaced { staged_in: [even, odd], .. } = decode_field(value)?;
+            in_use = [in_use[0] | even, in_use[1] | odd];
+            Ok(if in_use == [true; 2] { Next::Stop } else { Next::Continue })
+        })?;
+        Ok(in_use)
+    }
+
+    /// Mends the first chunks that a branch's queue lists from `from` on, and says where to go on.
+    pub(super) fn mend_next(&self, from: Key, what: Mend) -> Result<Option<(Key, Mended)>> {
+        let Some((key, Misplaced { file, .. })) =
+            self.store.first(from.to_end_of_lane(), decode_field)?
+        else {
+            return Ok(None);
+        };
+        self.make_room()?;
+        let mut mended =
+            Mended { next_chunk: key.index.saturating_add(1), bytes: 0, refused: false };
+        let mend = |node: crate::volume::Handle<&Self>| {
+            node.file()?.edit(self).mend(BodyId(key.id), key.index, what)
+        };
+        match self.node(file).and_then(mend) {
+            Ok(outcome) => mended = outcome,
+            Err(Error::NotFound) => {
+                let mut batch = Batch::new();
+                batch.delete(key)?;
+                self.store.apply(batch)?;
+            }
+            Err(error @ (Error::NoMemory | Error::ReadOnly)) => return Err(error),
+            // One file's trouble must not hold up the others.
+            Err(_) => mended.refused = true,
+        }
+        let next = Key { index: mended.next_chunk, ..key }.max(key.next().ok_or(Error::Damaged)?);
+        Ok((next.lane == key.lane).then_some((next, mended)))
+    }
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Group commits, and the sync of a whole volume.
+
+use crate::error::{Error, Result};
+use crate::set::BranchSet;
+use crate::volume::Volume;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// With more unsynced files than this, one sync of each lower file system is cheaper.
+const FEW_FILES: usize = 8;
+
+impl Volume {
+    /// Settles every file. One that loses its writes says so at its own sync.
+    pub(super) fn settle_all(&self) -> Result {
+        let (mut files, mut unsynced) = (0, BranchSet::EMPTY);
+        self.each_untidy(|_, file| {
+            let branches =
+                file.try_edit(self).map_or(BranchSet::EMPTY, |editor| editor.unsynced_branches());
+            (files, unsynced) = (files + usize::from(!branches.is_empty()), unsynced | branches);
+            Ok(())
+        })?;
+        if files > FEW_FILES {
+            self.branches.flush(unsynced)?;
+        }
+        self.each_untidy(|_, file| {
+            let mut editor = file.edit(self);
+            editor.settle().or_else(|error| if editor.is_settled() { Ok(()) } else { Err(error) })
+        })
+    }
+
+    /// Tidies the files that have nothing dirty, and unless `all` have been left alone for a while.
+    fn tidy_files(&self, all: bool) -> Result {
+        self.each_untidy(|node, file| {
+            let is_quiet = !file.is_busy.swap(false, Relaxed) || all;
+            if !is_quiet
+                || node.reserved() > 0
+                || !file.is_untidy.load(SeqCst)
+                || node.attributes().links == 0
+            {
+                return Ok(());
+            }
+            self.make_room()?;
+            file.edit(self).tidy()
+        })
+    }
+
+    /// The committer's work for one period.
+    pub fn commit_round(&self) -> Result {
+        let settled = self.settle_all().and_then(|()| self.tidy_files(false));
+        settled.and(self.commit_urgently())
+    }
+
+    /// Commits, records a change of members, and writes a checkpoint if one is due.
+    pub fn commit_urgently(&self) -> Result {
+        self.store.commit()?;
+        self.membership.keep_current(self.membership.current())?;
+        if self.store.is_checkpoint_due() {
+            self.store.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Makes all that has been written durable, the views exact, and deleted files' space free.
+    /// Fails once if writes have been lost.
+    pub fn sync(&self) -> Result {
+        if !self.is_writable() {
+            return Ok(());
+        }
+        let durable = self.settle_all().and(self.commit());
+        if durable.is_ok() {
+            // What fails here is done later, and no data depends on it.
+            let _ = self.drain_stages(|_| true);
+            let _ = self.tidy_files(true);
+            let _ = self.do_chores(self.branches.online(), &|| true);
+            let _ = self.commit_urgently();
+        }
+        match self.lost_writes.swap(false, SeqCst) {
+            true => Err(Error::Io),
+            false => durable,
+        }
+    }
+
+    /// Closes the lower files that no job is using.
+    pub(crate) fn close_lower_files(&self) {
+        let _ = self.branches.write_each(self.branches.online(), |_, on| {
+            on.close_files();
+            Ok(())
+        });
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a page cache needs from a regular file.
+
+use super::{Handle, Volume};
+use crate::data::{Editor, Seek, Sink, Source};
+use crate::error::{Error, Result};
+use core::ops::{Deref, Range};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// What the branches hold of a file.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    /// Its length in bytes.
+    pub size: u64,
+    /// Its data blocks that are written or set aside.
+    pub blocks: u64,
+}
+
+impl<V: Deref<Target = Volume>> Handle<V> {
+    /// What the branches hold of the file.
+    pub fn usage(&self) -> Usage {
+        let content = self.file.as_ref().map(|file| file.content()).unwrap_or_default();
+        Usage { size: content.size, blocks: content.blocks }
+    }
+
+    fn edit(&self) -> Result<Editor<'_>> {
+        self.volume.make_room()?;
+        Ok(self.file()?.edit(&self.volume))
+    }
+
+    /// Gives `sink` each of `blocks`, verified. On an error it has had only good ones.
+    pub fn read(&self, blocks: Range<u64>, sink: Sink<'_>) -> Result {
+        self.file()?.read(&self.volume, blocks, sink)
+    }
+
+    /// Hands blocks to the members. `size` is the length that programs see.
+    pub fn write(&self, source: &dyn Source, size: u64) -> Result {
+        self.volume.make_room()?;
+        self.file()?.write(&self.volume, source, size)
+    }
+
+    /// The blocks that share their parity, for a file of `size` bytes that is about to be written.
+    pub fn stripe_blocks(&self, size: u64) -> Result<u64> {
+        let file = self.file()?;
+        file.expected_size.store(size, Relaxed);
+        let chosen = file.content().body.filter(|body| !body.placeholder);
+        let layout = chosen.map_or_else(|| self.edit()?.body_for_writing(), Ok)?.layout;
+        Ok(if layout.is_plain() { 1 } else { layout.stripe_blocks() })
+    }
+
+    /// Makes the node durable, with all that has been written to it.
+    pub fn sync(&self) -> Result {
+        if !self.volume.is_writable() {
+            return Ok(());
+        }
+        let settled =
+            self.file.as_ref().map_or(Ok(()), |file| file.edit(&self.volume).settle_and_report());
+        settled.and(self.volume.commit())
+    }
+
+    /// Truncates or extends the file.
+    pub fn set_size(&self, size: u64) -> Result {
+        self.edit()?.set_size(size)
+    }
+
+    /// Turns `bytes` into zeros, and the whole blocks among them into holes.
+    pub fn punch(&self, bytes: Range<u64>) -> Result {
+        self.edit()?.punch(bytes)
+    }
+
+    /// Sets space aside for `bytes`.
+    pub fn allocate(&self, bytes: Range<u64>, keep_size: bool) -> Result {
+        self.edit()?.allocate(bytes, keep_size)
+    }
+
+    /// The first block of data or hole from `from` on.
+    pub fn seek(&self, from: u64, what: Seek) -> Result<Option<u64>> {
+        self.file()?.seek(&self.volume, from, what)
+    }
+
+    /// Promises space for `count` of `blocks`, which are about to be dirtied.
+    pub fn reserve(&self, blocks: Range<u64>, count: u64) -> Result {
+        let (volume, file) = (&*self.volume, self.file()?);
+        // By the time of writeback the mark is then durable, and no write has to wait for that.
+        volume.mark_untidy(file)?;
+        if !volume.ledger.promise(count) {
+            let fits = || Ok(volume.has_room_for(file)? || file.is_allocated(volume, blocks)?);
+            if let Err(error) =
+                fits().and_then(|fits: bool| fits.then_some(()).ok_or(Error::NoSpace))
+            {
+                volume.ledger.withdraw(count);
+                return Err(error);
+            }
+        }
+        file.promised.fetch_add(count, Relaxed);
+        Ok(())
+    }
+
+    /// Ends the promise for `count` blocks, which have been written or dropped.
+    pub fn release(&self, count: u64) {
+        if let Some(file) = &self.file {
+            file.promised.fetch_sub(count, Relaxed);
+            self.volume.ledger.withdraw(count);
+        }
+    }
+
+    /// The blocks for which space is promised.
+    pub fn reserved(&self) -> u64 {
+        self.file.as_ref().map_or(0, |file| file.promised.load(Relaxed))
+    }
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The way back from a node to its names.
+
+use super::Volume;
+use crate::error::{Error, Result};
+use crate::format::items::{decode_field, StoredEntry};
+use crate::format::key::Table;
+use crate::format::record::NodeId;
+use crate::store::Next;
+use crate::sys::Vec;
+use crate::text::Escaped;
+use core::fmt;
+
+/// Deeper than this, a walk towards the root takes the catalog to have a loop.
+const MAX_DEPTH: usize = 1 << 16;
+
+/// One of a node's names.
+pub struct Name {
+    /// The directory that it is in.
+    pub directory: NodeId,
+    /// The name there.
+    pub name: Vec<u8>,
+}
+
+/// A node's path for the log, or its number if it has none.
+struct Described(NodeId, Option<Vec<u8>>);
+
+impl fmt::Display for Described {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The kernel's log cuts a long line short, and what follows the path matters.
+        const ROOM: usize = 600;
+        match self.1.as_deref().map(|path| path.split_at(path.len().saturating_sub(ROOM))) {
+            Some(([], path)) => write!(out, "/{}", Escaped(path)),
+            Some((_, end)) => write!(out, "...{}", Escaped(end)),
+            None => write!(out, "inode {}", self.0 .0),
+        }
+    }
+}
+
+impl Volume {
+    /// Calls `visit` with each name of a node.
+    pub fn each_name(&self, id: NodeId, mut visit: impl FnMut(Name) -> Result<Next>) -> Result {
+        self.store.scan(Table::Links.key(id.0, 0).to_end_of_id(), |key, value| {
+            let directory: NodeId = decode_field(value)?;
+            let name_of = |value: &[u8]| {
+                let entry = StoredEntry::decode(value)?;
+                (entry.id == id).then(|| Vec::from_slice(entry.name)).transpose()
+            };
+            // The name may have gone since the link was read.
+            match self.store.get(Table::Entries.key(directory.0, key.index), name_of)?.flatten() {
+                Some(name) => visit(Name { directory, name }),
+                None => Ok(Next::Continue),
+            }
+        })
+    }
+
+    /// One of a node's names, and the same one for as long as it has the same names.
+    pub fn first_name(&self, id: NodeId) -> Result<Option<Name>> {
+        let mut first = None;
+        // A rename can move the name to a place that the scan has passed.
+        for _ in 0..3 {
+            self.each_name(id, |name| {
+                first = Some(name);
+                Ok(Next::Stop)
+            })?;
+            if first.is_some() {
+                break;
+            }
+        }
+        Ok(first)
+    }
+
+    /// Each node from `id` up to below the root with its name, or `None` if it is not in the tree.
+    pub fn ancestry(&self, mut id: NodeId) -> Result<Option<Vec<(NodeId, Vec<u8>)>>> {
+        let mut steps = Vec::new();
+        while id != NodeId::ROOT {
+            let Some(Name { directory, name }) = self.first_name(id)? else { return Ok(None) };
+            if steps.len() == MAX_DEPTH {
+                return Err(Error::NameTooLong);
+            }
+            steps.push((core::mem::replace(&mut id, directory), name))?;
+        }
+        Ok(Some(steps))
+    }
+
+    /// A node's path from the root, with no slash at either end.
+    pub fn path_of(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
+        let Some(steps) = self.ancestry(id)? else { return Ok(None) };
+        steps
+            .iter()
+            .rev()
+            .try_fold(Vec::new(), |mut path, (_, name)| push_name(&mut path, name).map(|()| path))
+            .map(Some)
+    }
+
+    /// Names a node in a line of the log.
+    pub(crate) fn describe(&self, id: NodeId) -> impl fmt::Display {
+        Described(id, self.path_of(id).ok().flatten())
+    }
+}
+
+/// Extends a relative path by one name.
+pub(crate) fn push_name(path: &mut Vec<u8>, name: &[u8]) -> Result {
+    if !path.is_empty() {
+        path.push(b'/')?;
+    }
+    path.extend_from_slice(name)
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Talks to the module through a file or directory of a mounted volume.
+
+use crate::output::{reason, Name};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use raif_core::control::{IOCTL, MAGIC};
+use rustix::fs::{FileType, Mode, OFlags};
+use rustix::io::Errno;
+use rustix::ioctl::{Ioctl, IoctlOutput, Opcode};
+use serde::de::{self, DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use std::ffi::c_void;
+use std::fmt;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// No reply is longer.
+const REPLY_CAPACITY: usize = 4 << 20;
+
+/// An open file or directory of a volume.
+pub struct Channel {
+    file: OwnedFd,
+    pub is_directory: bool,
+}
+
+impl Channel {
+    pub fn open(path: &Path) -> Result<Self> {
+        let name = Name(path.as_os_str().as_bytes());
+        let failure = |errno: Errno| anyhow!("{name}: {}", reason(&errno.into()));
+        // Opening a device or FIFO could block, or have an effect.
+        let kind = FileType::from_raw_mode(rustix::fs::stat(path).map_err(failure)?.st_mode);
+        ensure!(
+            kind.is_file() || kind.is_dir(),
+            "{name} is neither a regular file nor a directory"
+        );
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let file = rustix::fs::open(path, flags, Mode::empty()).map_err(failure)?;
+        let is_raif = rustix::fs::fstatfs(&file).map_err(failure)?.f_type as u32 == MAGIC;
+        ensure!(is_raif, "{name} is not on a mounted RAIF volume; `findmnt -t raif` lists them");
+        Ok(Self { file, is_directory: kind.is_dir() })
+    }
+
+    /// Sends a command with its arguments, and decodes the reply.
+    pub fn ask<T: DeserializeOwned>(&self, words: &[&[u8]]) -> Result<T> {
+        let (request, mut reply) = (words.join(&0), vec![0; REPLY_CAPACITY]);
+        let length = match exchange(&self.file, &request, &mut reply) {
+            Err(Errno::OPNOTSUPP | Errno::NOTTY) => {
+                bail!("the loaded module is too old for this command")
+            }
+            Err(Errno::PERM) => bail!("this command needs root"),
+            outcome => outcome
+                .map_err(|errno| anyhow!("the volume did not answer: {}", reason(&errno.into())))?,
+        };
+        let reply = reply.get(..length).context("the module's reply is too long")?;
+        serde_json::from_slice(reply).context("the module and raifctl are of different versions")
+    }
+}
+
+struct Exchange([u64; 4]);
+
+// SAFETY: The opcode takes four 64-bit words, and returns a length.
+#[allow(unsafe_code)]
+unsafe impl Ioctl for Exchange {
+    type Output = usize;
+    const IS_MUTATING: bool = true;
+
+    fn opcode(&self) -> Opcode {
+        IOCTL as Opcode
+    }
+
+    fn as_ptr(&mut self) -> *mut c_void {
+        self.0.as_mut_ptr().cast()
+    }
+
+    unsafe fn output_from_ptr(length: IoctlOutput, _: *mut c_void) -> rustix::io::Result<usize> {
+        Ok(length as usize)
+    }
+}
+
+#[allow(unsafe_code)]
+fn exchange(file: &OwnedFd, request: &[u8], reply: &mut [u8]) -> rustix::io::Result<usize> {
+    let words =
+        [request.as_ptr() as usize, request.len(), reply.as_mut_ptr() as usize, reply.len()];
+    // SAFETY: The file is RAIF's, which reads only `request` and writes only `reply`.
+    unsafe { rustix::ioctl::ioctl(file, Exchange(words.map(|word| word as u64))) }
+}
+
+/// A string from the module, in which each character stands for one byte. It prints like a [`Name`].
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Bytes(pub Vec<u8>);
+
+impl<'de> Deserialize<'de> for Bytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes: Result<_, _> =
+            String::deserialize(deserializer)?.chars().map(u8::try_from).collect();
+        bytes.map(Self).map_err(de::Error::custom)
+    }
+}
+
+impl Serialize for Bytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Name(&self.0).serialize(serializer)
+    }
+}
+
+impl fmt::Display for Bytes {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Name(&self.0).fmt(out)
+    }
+}

@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A branch's directory, reached through the VFS with the mounter's credentials.
+
+use super::piece::Piece;
+use crate::error::{Error, Result};
+use crate::lower::{
+    Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
+};
+use crate::sys::{self, share, Arc, Severity, Vec};
+use crate::text::Escaped;
+use crate::vfs::inode;
+use crate::vfs::lower::{self, Credentials, Medium, NewAttributes, Path, PrivateMount};
+use crate::vfs::mount::MAX_STACK_DEPTH;
+use core::sync::atomic::{AtomicU32, Ordering};
+use kernel::error::code::{EEXIST, ENOENT, EPERM, EROFS};
+
+/// The root and credentials of whoever mounted the volume, which workers do not have.
+pub(super) struct Mounter {
+    root: Path,
+    credentials: Arc<Credentials>,
+    /// The volume's stack depth: the least that its branches need, or the final one.
+    depth: AtomicU32,
+    /// The depth that the volume may still rise to.
+    depth_limit: AtomicU32,
+}
+
+impl Mounter {
+    pub(super) fn current() -> Result<Self> {
+        Ok(Self {
+            root: Path::current_root()?,
+            credentials: share(Credentials::current())?,
+            depth: AtomicU32::new(1),
+            depth_limit: AtomicU32::new(MAX_STACK_DEPTH),
+        })
+    }
+
+    /// Fixes the volume's stack depth, so that a branch that turns up later must fit below it.
+    pub(super) fn settle_depth(&self) -> u32 {
+        self.depth_limit.store(self.depth.load(Ordering::SeqCst), Ordering::SeqCst);
+        // A `find` that saw the old limit has raised the depth by now.
+        self.depth.load(Ordering::SeqCst)
+    }
+
+    fn fits_below(&self, directory: &Path) -> bool {
+        let needed = directory.stack_depth() + 1;
+        let allowed = || needed <= self.depth_limit.load(Ordering::SeqCst);
+        allowed() && {
+            self.depth.fetch_max(needed, Ordering::SeqCst);
+            allowed()
+        }
+    }
+}
+
+impl Finder for Mounter {
+    fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
+        self.credentials.act(|| {
+            let directory = self.root.find_directory(path)?;
+            if !self.fits_below(&directory) {
+                let path = Escaped(path);
+                sys::log(Severity::Error, format_args!("{path}: stacked too deep to be a branch"));
+                return Err(Error::Unsupported);
+            }
+            let mut ancestors = Vec::new();
+            directory.visit_ancestors(|above| Ok(ancestors.push(above.identity()?.into())?))?;
+            let mount = PrivateMount::new(&directory, writable)?;
+            let medium = mount.medium();
+            let site = Site {
+                identity: directory.identity()?.into(),
+                ancestors,
+                remote: medium == Medium::Remote,
+                volatile: medium == Medium::Memory,
+            };
+            let access = share(Access { mount, medium, credentials: self.credentials.clone() })?;
+            Ok(share(Branch { access, site, writable })? as Arc<dyn Lower>)
+        })
+    }
+}
+
+impl From<lower::Identity> for Identity {
+    fn from(identity: lower::Identity) -> Self {
+        let inode = identity.inode ^ identity.subvolume.rotate_left(40);
+        Self { filesystem: identity.device.into(), inode }
+    }
+}
+
+/// What a branch shares with its open files.
+pub(super) struct Access {
+    pub(super) mount: PrivateMount,
+    pub(super) medium: Medium,
+    pub(super) credentials: Arc<Credentials>,
+}
+
+struct Branch {
+    access: Arc<Access>,
+    site: Site,
+    writable: bool,
+}
+
+/// The VFS gives EPERM where a file system has no links of that kind.
+fn lack_of_links(error: kernel::error::Error) -> Error {
+    match error {
+        EPERM => Error::Unsupported,
+        error => error.into(),
+    }
+}
+
+impl Branch {
+    fn walk(&self, path: &[u8]) -> Result<Path> {
+        let mut found = self.access.mount.root().clone();
+        for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            found.descend(name)?;
+        }
+        Ok(found)
+    }
+
+    /// The directory that `path` lies in, and its last name.
+    fn walk_to_parent<'a>(&self, path: &'a [u8]) -> Result<(Path, &'a [u8])> {
+        let mut parts = path.rsplitn(2, |&byte| byte == b'/');
+        let name = parts.next().filter(|name| !name.is_empty()).ok_or(Error::Invalid)?;
+        Ok((self.walk(parts.next().unwrap_or_default())?, name))
+    }
+
+    fn at<R>(&self, path: &[u8], operation: impl FnOnce(Path) -> Result<R>) -> Result<R> {
+        self.access.credentials.act(|| operation(self.walk(path)?))
+    }
+
+    fn in_parent<R>(
+        &self,
+        path: &[u8],
+        operation: impl FnOnce(Path, &[u8]) -> Result<R>,
+    ) -> Result<R> {
+        self.access.credentials.act(|| {
+            let (directory, name) = self.walk_to_parent(path)?;
+            operation(directory, name)
+        })
+    }
+
+    fn open_directory(directory: Path) -> Result<lower::File> {
+        match directory.kind() {
+            inode::Kind::Directory => Ok(directory.open(false)?),
+            _ => Err(Error::NotDirectory),
+        }
+    }
+}
+
+impl Lower for Branch {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    fn space(&self) -> Result<Space> {
+        let usage = self.at(b"", |root| Ok(root.usage()?))?;
+        let free_files = if usage.files == 0 { u64::MAX } else { usage.free_files };
+        Ok(Space { total: usage.total, free: usage.available, free_files })
+    }
+
+    fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
+        self.in_parent(path, |mut found, name| {
+            match found.descend(name) {
+                Err(ENOENT) if open == Open::Create => match found.create(name, 0o600) {
+                    Ok(()) | Err(EEXIST) => found.descend(name),
+                    failure => failure,
+                },
+                result => result,
+            }?;
+            if found.kind() != inode::Kind::File {
+                return Err(Error::Damaged);
+            }
+            let (file, writable) = match found.clone().open(self.writable) {
+                Err(EROFS) if self.writable => (found.open(false)?, false),
+                result => (result?, self.writable),
+            };
+            Ok(share(Piece::new(file, writable, self.access.clone()))? as Arc<dyn LowerFile>)
+        })
+    }
+
+    fn status(&self, path: &[u8]) -> Result<Status> {
+        let status = self.at(path, |found| Ok(found.status()?))?;
+        let kind = match inode::Kind::of(status.mode) {
+            inode::Kind::File => Kind::File,
+            inode::Kind::Directory => Kind::Directory,
+            inode::Kind::Symlink => Kind::Symlink,
+            inode::Kind::Special | inode::Kind::Unknown => Kind::Other,
+        };
+        Ok(Status { kind, inode: status.inode, links: status.links, size: status.size })
+    }
+
+    fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
+        self.at(path, |directory| {
+            let mut outcome = Ok(());
+            Self::open_directory(directory)?.list(&mut |name| {
+                outcome = visit(name);
+                outcome.is_ok()
+            })?;
+            outcome
+        })
+    }
+
+    fn make_directory(&self, path: &[u8], mode: u16) -> Result {
+        self.in_parent(path, |mut directory, name| {
+            directory.make_directory(name, mode)?;
+            // A worker's umask may have taken these bits. Not every file system can give them back.
+            if mode & 0o022 != 0 && directory.descend(name).is_ok() {
+                let _ = directory
+                    .set_attributes(&NewAttributes { mode: Some(mode), ..Default::default() });
+            }
+            Ok(())
+        })
+    }
+
+    fn remove_directory(&self, path: &[u8]) -> Result {
+        self.in_parent(path, |directory, name| match directory.remove_directory(name) {
+            // POSIX allows either error, and servers differ.
+            Err(EEXIST) => Err(Error::NotEmpty),
+            result => Ok(result?),
+        })
+    }
+
+    fn remove_file(&self, path: &[u8]) -> Result {
+        self.in_parent(path, |directory, name| Ok(directory.remove_file(name)?))
+    }
+
+    fn link(&self, from: &[u8], to: &[u8]) -> Result {
+        self.in_parent(to, |directory, name| {
+            directory.link(name, &self.walk(from)?).map_err(lack_of_links)
+        })
+    }
+
+    fn rename(&self, from: &[u8], to: &[u8]) -> Result {
+        self.in_parent(from, |directory, name| {
+            let (to, to_name) = self.walk_to_parent(to)?;
+            Ok(directory.rename(name, &to, to_name)?)
+        })
+    }
+
+    fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
+        self.in_parent(path, |directory, name| {
+            directory.symlink(name, target).map_err(lack_of_links)
+        })
+    }
+
+    fn read_link(&self, path: &[u8]) -> Result<Vec<u8>> {
+        self.at(path, |link| Vec::from_slice(&link.read_link()?))
+    }
+
+    fn set_appearance(&self, path: &[u8], appearance: &Appearance) -> Result {
+        let Appearance { mode, owner, modified } = *appearance;
+        let new = NewAttributes { mode: Some(mode), owner, modified: modified.map(Into::into) };
+        self.at(path, |found| Ok(found.set_attributes(&new)?))
+    }
+
+    fn set_note(&self, path: &[u8], note: &[u8]) -> Result {
+        self.at(path, |found| Ok(found.set_xattr(c"user.raif", note)?))
+    }
+
+    fn sync_directory(&self, path: &[u8]) -> Result {
+        self.at(path, |directory| {
+            match Self::open_directory(directory)?.sync().map_err(Error::from) {
+                // A file system with no such operation changes its directories synchronously.
+                Err(Error::Invalid) => Ok(()),
+                result => result,
+            }
+        })
+    }
+
+    fn sync_filesystem(&self) -> Result {
+        Ok(self.access.credentials.act(|| self.access.mount.sync())?)
+    }
+}

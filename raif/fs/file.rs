@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What open files and directories can do besides reading and writing.
+
+use super::blocks::BLOCK;
+use super::{control, Inode, Locked, Raif};
+use crate::vfs::cache::WHOLE_FILE;
+use crate::vfs::file::{Allocation, Operations, Seek};
+use crate::vfs::listing::Listing;
+use crate::volume;
+use core::sync::atomic::Ordering::Relaxed;
+use kernel::error::code::ENOTTY;
+use kernel::error::Result;
+use kernel::uaccess::UserPtr;
+
+fn change_allocation(inode: &Locked<'_>, request: Allocation) -> Result {
+    let Allocation { bytes, punch, allocate, keep_size } = request;
+    let (node, cache) = (&inode.state().node, inode.hold_cache());
+    if punch {
+        inode.write_back(bytes.clone())?;
+        cache.remove(bytes.clone());
+        // The cache has zeros at the edges of the range, which the branches may lack.
+        node.punch(bytes.clone()).inspect_err(|_| cache.forget(bytes.clone()))?;
+    }
+    if allocate {
+        node.allocate(bytes.clone(), keep_size)?;
+        if !keep_size && bytes.end > inode.size() {
+            cache.set_size(bytes.end);
+        }
+    }
+    Ok(())
+}
+
+impl Operations for Raif {
+    fn list(directory: &Inode, listing: &mut Listing) -> Result {
+        let mut from = listing.resume_at();
+        loop {
+            let batch = directory.state().node.list(from)?;
+            let Some(last) = batch.last() else { break };
+            from = last.cookie.saturating_add(1);
+            if !batch
+                .iter()
+                .all(|entry| listing.add(entry.cookie, &entry.name, entry.id.0, entry.kind))
+            {
+                return Ok(());
+            }
+        }
+        listing.finish();
+        Ok(())
+    }
+
+    fn sync_file(inode: &Inode) -> Result {
+        Ok(inode.state().node.sync()?)
+    }
+
+    fn close_written(inode: &Inode) {
+        if inode.state().flush_at_close.swap(false, Relaxed) {
+            inode.flush();
+        }
+    }
+
+    fn seek(inode: &Inode, from: u64, seek: Seek) -> Result<Option<u64>> {
+        inode.write_back(from..WHOLE_FILE.end)?;
+        let seek = match seek {
+            Seek::Data => volume::Seek::Data,
+            Seek::Hole => volume::Seek::Hole,
+        };
+        let block = inode.state().node.seek(from / BLOCK, seek)?;
+        Ok(block.map(|block| block.saturating_mul(BLOCK).max(from)))
+    }
+
+    fn fallocate(inode: &Locked<'_>, request: Allocation) -> Result {
+        let outcome = change_allocation(inode, request);
+        inode.state().note_usage();
+        outcome
+    }
+
+    fn ioctl(inode: &Inode, command: u32, argument: UserPtr) -> Result<usize> {
+        match command {
+            crate::control::IOCTL => control::serve(inode, argument),
+            _ => Err(ENOTTY),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mount options.
+
+use crate::text::Escaped;
+use crate::vfs::mount::Request;
+use crate::volume::Options;
+use kernel::error::code::{EINVAL, ENOPARAM};
+use kernel::error::Result;
+use kernel::seq_file::SeqFile;
+use kernel::seq_print;
+
+const MAX_TIMEOUT_SECONDS: u32 = 86400;
+
+/// The options that one mount or remount names.
+#[derive(Default)]
+pub(crate) struct Settings {
+    create: bool,
+    degraded: bool,
+    balance: Option<bool>,
+    timeout_seconds: Option<u32>,
+}
+
+fn parse_timeout(text: &[u8]) -> Option<u32> {
+    let seconds = core::str::from_utf8(text).ok()?.parse().ok()?;
+    (1..=MAX_TIMEOUT_SECONDS).contains(&seconds).then_some(seconds)
+}
+
+impl Settings {
+    pub(super) fn parse(&mut self, request: &Request, name: &[u8], value: Option<&[u8]>) -> Result {
+        let refuse = |cure: core::fmt::Arguments<'_>| {
+            let (name, equals) = (Escaped(name), if value.is_some() { "=" } else { "" });
+            let value = Escaped(value.unwrap_or_default());
+            request.explain(format_args!("bad option '{name}{equals}{value}': {cure}"));
+            EINVAL
+        };
+        match (name, value) {
+            (b"create", None) => self.create = true,
+            (b"degraded", None) => self.degraded = true,
+            // Always on, but common in fstab lines that were written for ext4.
+            (b"acl" | b"user_xattr", None) => {}
+            (b"create" | b"degraded", _) => return Err(refuse(format_args!("it takes no value"))),
+            (b"balance", Some(b"on")) => self.balance = Some(true),
+            (b"balance", Some(b"off")) => self.balance = Some(false),
+            (b"balance", _) => return Err(refuse(format_args!("write balance=on or balance=off"))),
+            (b"timeout", _) => {
+                let seconds = value.and_then(parse_timeout).ok_or_else(|| {
+                    refuse(format_args!("write timeout=SECONDS, from 1 to {MAX_TIMEOUT_SECONDS}"))
+                })?;
+                self.timeout_seconds = Some(seconds);
+            }
+            _ => return Err(ENOPARAM),
+        }
+        Ok(())
+    }
+
+    /// These settings, with the rest taken from `base`.
+    pub(super) fn over(&self, base: Options, read_only: bool) -> Options {
+        Options {
+            create: self.create,
+            degraded: self.degraded || base.degraded,
+            read_only,
+            balance: self.balance.unwrap_or(base.balance),
+            timeout_seconds: self.timeout_seconds.unwrap_or(base.timeout_seconds),
+        }
+    }
+}
+
+/// Leaves out `create`, which describes one moment and is dangerous in an fstab.
+pub(super) fn show(options: &Options, out: &SeqFile) {
+    let degraded = if options.degraded { ",degraded" } else { "" };
+    let balance = if options.balance { "on" } else { "off" };
+    seq_print!(out, "{},balance={},timeout={}", degraded, balance, options.timeout_seconds);
+}

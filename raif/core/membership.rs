@@ -52,7 +52,8 @@ pub fn vet(roster: &Roster, label: &Label) -> Result<(), Trouble> {
     if label.roster.epoch < seat.seen {
         return Err(Trouble::OldCopy);
     }
-    if ![seat.token, seat.prior].contains(&label.confirmed_token()) {
+    let is_ours = |token| token == seat.token || token == seat.prior;
+    if !is_ours(label.confirmed_token()) && !is_ours(label.token()) {
         return Err(Trouble::Diverged);
     }
     Ok(())

@@ -20,6 +20,7 @@ mod rebuild;
 mod resize;
 mod rows;
 mod settle;
+mod tidy;
 mod transfer;
 mod write;
 

@@ -166,7 +166,7 @@ impl Editor<'_> {
         }
         self.progress.published = (content.size, content.blocks, content.cutting);
         (self.progress.published_in, self.progress.unsettled) = (version, None);
-        self.volume.lagging.add(missing);
+        self.volume.note_misses(missing);
         Ok(())
     }
 }

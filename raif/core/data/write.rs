@@ -105,6 +105,7 @@ impl Editor<'_> {
                 content.blocks = (content.blocks + blocks_after).saturating_sub(blocks_before);
             })
         });
+        self.volume.note_misses(body.layout.branches_of(band.chosen() - taken));
         if saved.is_err() || matches!(fill, Fill::Holes) {
             self.loosen(band.rows.range.clone());
         }

@@ -204,6 +204,11 @@ impl Label {
         Ok(Self { own, roster })
     }
 
+    /// The token of the update that wrote this label.
+    pub fn token(&self) -> u64 {
+        self.roster.seat(self.own).map_or(0, |seat| seat.token)
+    }
+
     /// The token of the last update that this branch saw confirmed.
     pub fn confirmed_token(&self) -> u64 {
         let seat = self.roster.seat(self.own);

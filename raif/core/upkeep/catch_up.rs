@@ -112,7 +112,6 @@ impl BlockCopier {
             self.cursor = None;
         }
         self.left.remove(branch);
-        volume.settle_all()?;
         if !volume.check_caught_up(branch)? && self.left.is_empty() && self.bytes == 0 {
             self.pause.start(volume, now);
         }
@@ -122,16 +121,18 @@ impl BlockCopier {
 
 impl Volume {
     fn check_caught_up(&self, branch: BranchId) -> Result<bool> {
-        let has_missed =
-            || self.store.first_key(Table::Missed.all_on(branch)).map(|key| key.is_some());
-        if has_missed()? {
+        let own = BranchSet::of(branch);
+        self.newly_lagging.remove(own);
+        self.settle_all()?;
+        let has_missed = self.store.first_key(Table::Missed.all_on(branch))?.is_some();
+        if has_missed || self.newly_lagging.get().contains(branch) {
             return Ok(false);
         }
         // Status may call the volume healthy only once a crash cannot take that back.
         self.store.commit()?;
-        self.lagging.remove(BranchSet::of(branch));
-        if has_missed() != Ok(false) {
-            self.lagging.add(BranchSet::of(branch));
+        self.lagging.remove(own);
+        if self.newly_lagging.get().contains(branch) {
+            self.lagging.add(own);
             return Ok(false);
         }
         self.branches.get(branch).log(Severity::Info, format_args!("has caught up"));

@@ -105,6 +105,8 @@ impl Volume {
         if identify(&labels.roster, sighting) != Ok(id) {
             return Ok(());
         }
+        // It may have lost blocks of files that have not settled yet.
+        self.note_misses(BranchSet::of(id));
         sighting.attach(id, path, &self.branches, &mut labels)?;
         self.upkeep.owing.add(BranchSet::of(id));
         self.membership.record(&mut labels)?;

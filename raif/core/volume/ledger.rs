@@ -158,9 +158,10 @@ impl Volume {
         let mut spent = Vec::with_capacity(MAX_BRANCHES)?;
         ledger.accounts.iter().try_for_each(|account| spent.push(account.spent.load(Relaxed)))?;
         let filesystem = |id| self.branches.get(id).link.lock().filesystem;
-        let measure = |_, on: &crate::branch::Attachment| on.lower.space();
+        let measure = |_, on: &crate::branch::Attachment| on.forgive(on.lower.space());
         self.branches.run_each(branches, Patience::Normal, measure, |job, space| {
-            let (Ok(space), id) = (space, job.branch) else { return };
+            let space = space.inspect_err(|&error| self.branches.blame(job, error));
+            let (Ok(Some(space)), id) = (space, job.branch) else { return };
             self.branches.get(id).link.lock().space = space;
             let own = filesystem(id);
             let sharers =

@@ -98,6 +98,8 @@ pub struct Volume {
     pub(crate) upkeep: Upkeep,
     /// The branches that have missed blocks.
     pub(crate) lagging: SharedSet,
+    /// Those of them whose misses the catalog may not have yet.
+    pub(crate) newly_lagging: SharedSet,
     /// Copies of the roster's sets, for reading while the labels are being written.
     pub(crate) seats: SharedSet,
     pub(crate) holders: SharedSet,
@@ -136,6 +138,7 @@ impl Volume {
             ledger: Ledger::new()?,
             upkeep: Upkeep::new()?,
             lagging: SharedSet::default(),
+            newly_lagging: SharedSet::default(),
             seats: SharedSet::default(),
             holders: SharedSet::default(),
             spares: SharedSet::default(),
@@ -221,6 +224,14 @@ impl Volume {
     pub fn commit(&self) -> Result {
         self.hasten_checkpoint();
         self.store.commit()
+    }
+
+    /// Notes that `branches` have missed blocks, or may have.
+    pub(crate) fn note_misses(&self, branches: BranchSet) {
+        if !branches.is_empty() {
+            self.newly_lagging.add(branches);
+            self.lagging.add(branches);
+        }
     }
 
     /// Has the next sync of the volume fail.

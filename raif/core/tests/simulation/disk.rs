@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file system that promises only what POSIX does. Of all that was not synced, a power cut keeps
+//! any part, in any order, and tears blocks between their sectors.
+
+use fastrand::Rng;
+use raif_core::error::{Error, Result};
+use raif_core::level::BLOCK_SIZE;
+use raif_core::lower::{Kind, Status};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub type Block = Arc<[u8; BLOCK_SIZE]>;
+pub const BLOCK: u64 = BLOCK_SIZE as u64;
+const SECTOR: usize = 512;
+const ROOT: usize = 0;
+
+/// A map that remembers each value that a key has had since the last sync.
+#[derive(Clone)]
+struct Unsynced<K, V> {
+    now: BTreeMap<K, V>,
+    /// The durable value first.
+    earlier: BTreeMap<K, Vec<Option<V>>>,
+}
+
+impl<K: Ord + Clone, V: Clone> Unsynced<K, V> {
+    fn new() -> Self {
+        Self { now: BTreeMap::new(), earlier: BTreeMap::new() }
+    }
+
+    fn set(&mut self, key: K, value: Option<V>) {
+        let old = match value {
+            Some(value) => self.now.insert(key.clone(), value),
+            None => self.now.remove(&key),
+        };
+        self.earlier.entry(key).or_default().push(old);
+    }
+
+    /// Leaves each unsynced key with what `pick` makes of its values, which come oldest first.
+    fn cut_power(&mut self, mut pick: impl FnMut(&[Option<V>]) -> Option<V>) {
+        for (key, mut values) in std::mem::take(&mut self.earlier) {
+            values.push(self.now.remove(&key));
+            self.now.extend(pick(&values).map(|value| (key, value)));
+        }
+    }
+}
+
+#[derive(Clone)]
+struct Inode {
+    kind: Kind,
+    links: u32,
+    /// The durable size first, and the present one last.
+    sizes: Vec<u64>,
+    blocks: Unsynced<u64, Block>,
+    entries: Unsynced<Vec<u8>, usize>,
+    target: Vec<u8>,
+}
+
+impl Inode {
+    fn new(kind: Kind) -> Self {
+        Self {
+            kind,
+            links: 0,
+            sizes: vec![0],
+            blocks: Unsynced::new(),
+            entries: Unsynced::new(),
+            target: Vec::new(),
+        }
+    }
+
+    fn size(&self) -> u64 {
+        self.sizes[self.sizes.len() - 1]
+    }
+
+    fn sync(&mut self) {
+        self.sizes = vec![self.size()];
+        self.blocks.earlier.clear();
+        self.entries.earlier.clear();
+    }
+
+    /// Makes all from `size` on read as zeros, should the file grow again.
+    fn clear_from(&mut self, size: u64) {
+        let gone: Vec<u64> =
+            self.blocks.now.range(size.div_ceil(BLOCK)..).map(|(&index, _)| index).collect();
+        gone.into_iter().for_each(|index| self.blocks.set(index, None));
+        if let Some(mut last) = self.blocks.now.get(&(size / BLOCK)).cloned() {
+            Arc::make_mut(&mut last)[(size % BLOCK) as usize..].fill(0);
+            self.blocks.set(size / BLOCK, Some(last));
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Disk {
+    inodes: Vec<Inode>,
+    /// It refuses whatever takes more space.
+    pub is_full: bool,
+}
+
+impl Disk {
+    pub fn new() -> Self {
+        Self { inodes: vec![Inode::new(Kind::Directory)], is_full: false }
+    }
+
+    pub fn find(&self, path: &[u8]) -> Result<usize> {
+        path.split(|&byte| byte == b'/')
+            .filter(|name| !name.is_empty())
+            .try_fold(ROOT, |directory, name| {
+                self.entries(directory)?.get(name).copied().ok_or(Error::NotFound)
+            })
+    }
+
+    pub fn entries(&self, directory: usize) -> Result<&BTreeMap<Vec<u8>, usize>> {
+        let inode = &self.inodes[directory];
+        (inode.kind == Kind::Directory).then_some(&inode.entries.now).ok_or(Error::NotDirectory)
+    }
+
+    fn parent<'a>(&self, path: &'a [u8]) -> Result<(usize, &'a [u8])> {
+        let start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let directory = self.find(&path[..start])?;
+        self.entries(directory).map(|_| (directory, &path[start..]))
+    }
+
+    pub fn status(&self, inode: usize) -> Status {
+        let found = &self.inodes[inode];
+        Status { kind: found.kind, inode: inode as u64, links: found.links, size: found.size() }
+    }
+
+    fn need_space(&self) -> Result {
+        (!self.is_full).then_some(()).ok_or(Error::NoSpace)
+    }
+
+    pub fn link(&mut self, inode: usize, path: &[u8]) -> Result {
+        let (directory, name) = self.parent(path)?;
+        if self.entries(directory)?.contains_key(name) {
+            return Err(Error::Exists);
+        }
+        self.need_space()?;
+        self.inodes[directory].entries.set(name.to_vec(), Some(inode));
+        self.inodes[inode].links += 1;
+        Ok(())
+    }
+
+    pub fn create(&mut self, path: &[u8], kind: Kind, target: &[u8]) -> Result<usize> {
+        self.inodes.push(Inode { target: target.to_vec(), ..Inode::new(kind) });
+        let inode = self.inodes.len() - 1;
+        self.link(inode, path).map(|()| inode).inspect_err(|_| drop(self.inodes.pop()))
+    }
+
+    pub fn unlink(&mut self, path: &[u8]) -> Result {
+        let (inode, (directory, name)) = (self.find(path)?, self.parent(path)?);
+        self.inodes[directory].entries.set(name.to_vec(), None);
+        self.inodes[inode].links -= 1;
+        Ok(())
+    }
+
+    pub fn target(&self, inode: usize) -> &[u8] {
+        &self.inodes[inode].target
+    }
+
+    pub fn read(&self, inode: usize, offset: u64, into: &mut [u8]) -> usize {
+        let file = &self.inodes[inode];
+        let length = file.size().saturating_sub(offset).min(into.len() as u64) as usize;
+        for (index, part) in (offset / BLOCK..).zip(into[..length].chunks_mut(BLOCK_SIZE)) {
+            match file.blocks.now.get(&index) {
+                Some(block) => part.copy_from_slice(&block[..part.len()]),
+                None => part.fill(0),
+            }
+        }
+        length
+    }
+
+    pub fn contents(&self, inode: usize) -> Vec<u8> {
+        let mut bytes = vec![0; self.inodes[inode].size() as usize];
+        self.read(inode, 0, &mut bytes);
+        bytes
+    }
+
+    pub fn write(&mut self, inode: usize, offset: u64, bytes: &[u8]) -> Result {
+        assert_eq!(offset % BLOCK, 0, "a write must start on a block");
+        for (index, part) in (offset / BLOCK..).zip(bytes.chunks(BLOCK_SIZE)) {
+            let old = self.inodes[inode].blocks.now.get(&index).map(|old| **old);
+            let mut block = old.map_or_else(|| self.need_space().map(|()| [0; BLOCK_SIZE]), Ok)?;
+            block[..part.len()].copy_from_slice(part);
+            let (file, end) = (&mut self.inodes[inode], index * BLOCK + part.len() as u64);
+            file.blocks.set(index, Some(Arc::new(block)));
+            if end > file.size() {
+                file.sizes.push(end);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn set_size(&mut self, inode: usize, size: u64) {
+        self.inodes[inode].clear_from(size);
+        self.inodes[inode].sizes.push(size);
+    }
+
+    pub fn punch(&mut self, inode: usize, blocks: std::ops::Range<u64>) {
+        let file = &mut self.inodes[inode];
+        let gone: Vec<u64> = file.blocks.now.range(blocks).map(|(&index, _)| index).collect();
+        gone.into_iter().for_each(|index| file.blocks.set(index, None));
+    }
+
+    pub fn sync(&mut self, inode: usize) {
+        self.inodes[inode].sync();
+    }
+
+    pub fn sync_all(&mut self) {
+        self.inodes.iter_mut().for_each(Inode::sync);
+    }
+
+    /// Flips a bit in about one block of `one_in`.
+    pub fn rot(&mut self, inode: usize, one_in: u32, rng: &mut Rng) {
+        let size = self.inodes[inode].size();
+        for (index, block) in &mut self.inodes[inode].blocks.now {
+            if rng.u32(..one_in) == 0 {
+                Arc::make_mut(block)[rng.usize(..(size - index * BLOCK).min(BLOCK) as usize)] ^= 1;
+            }
+        }
+    }
+
+    pub fn cut_power(&mut self, rng: &mut Rng) {
+        // Whole disks that keep all or nothing find faults that an even mix would hide.
+        let manner = rng.u32(..4);
+        let pick = |rng: &mut Rng, count: usize| match manner {
+            0 => 0,
+            1 => count - 1,
+            _ => rng.usize(..count),
+        };
+        for inode in &mut self.inodes {
+            inode.entries.cut_power(|values| values[pick(rng, values.len())]);
+            let has_changed = inode.sizes.len() > 1 || !inode.blocks.earlier.is_empty();
+            inode.blocks.cut_power(|values| {
+                let kept = values[pick(rng, values.len())].clone();
+                let other = &values[pick(rng, values.len())];
+                if rng.u32(..4) == 0 {
+                    return Some(tear(kept, other, rng));
+                }
+                kept
+            });
+            if has_changed {
+                inode.sizes = vec![inode.sizes[pick(rng, inode.sizes.len())]];
+                inode.clear_from(inode.size());
+            }
+            inode.sync();
+            inode.links = 0;
+        }
+        self.count_links(ROOT);
+    }
+
+    fn count_links(&mut self, directory: usize) {
+        for inode in self.inodes[directory].entries.now.values().copied().collect::<Vec<_>>() {
+            self.inodes[inode].links += 1;
+            self.count_links(inode);
+        }
+    }
+
+    /// The path and inode of all below `path`.
+    pub fn walk(&self, path: &[u8]) -> Vec<(Vec<u8>, usize)> {
+        let mut found = Vec::new();
+        for (name, &inode) in
+            self.find(path).and_then(|directory| self.entries(directory)).into_iter().flatten()
+        {
+            let below = if path.is_empty() { name.clone() } else { [path, name].join(&b'/') };
+            found.extend(self.walk(&below));
+            found.push((below, inode));
+        }
+        found
+    }
+}
+
+fn tear(one: Option<Block>, other: &Option<Block>, rng: &mut Rng) -> Block {
+    let mut torn = one.map_or([0; BLOCK_SIZE], |block| *block);
+    let other = other.as_ref().map_or([0; BLOCK_SIZE], |block| **block);
+    for (sector, other) in torn.chunks_mut(SECTOR).zip(other.chunks(SECTOR)) {
+        if rng.bool() {
+            sector.copy_from_slice(other);
+        }
+    }
+    Arc::new(torn)
+}

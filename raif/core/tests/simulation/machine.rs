@@ -1,0 +1,260 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Disks as the branches of a volume, with faults that strike after a chosen number of operations.
+
+use crate::disk::{Disk, BLOCK};
+use raif_core::error::{Error, Result};
+use raif_core::lower::{
+    Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
+};
+use raif_core::sys::{self, Buffer};
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+/// Small, so that the stages fill up.
+const DISK_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    PowerCut,
+    /// Every operation fails.
+    Dead(usize),
+    /// Every change fails.
+    ReadOnly(usize),
+    Full(usize),
+}
+
+pub struct Bay {
+    pub disk: Disk,
+    pub fault: Option<Fault>,
+    /// Rises when the disk is mounted anew, which ends all handles to it.
+    pub mount_count: u64,
+    /// What that was when the disk was last looked for.
+    pub last_found: u64,
+}
+
+pub struct Machine {
+    pub bays: Vec<Bay>,
+    pub is_off: bool,
+    /// The next fault, and the number of changes that come before it.
+    pub pending: Option<(Fault, u32)>,
+    pub operations: u64,
+}
+
+impl Machine {
+    pub fn strike(&mut self, fault: Fault) {
+        match fault {
+            Fault::PowerCut => self.is_off = true,
+            Fault::Dead(bay) | Fault::ReadOnly(bay) | Fault::Full(bay) => {
+                self.bays[bay].fault = Some(fault);
+                self.bays[bay].disk.is_full = matches!(fault, Fault::Full(_));
+            }
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Shared(Arc<Mutex<Machine>>);
+
+impl Shared {
+    pub fn new(disks: usize) -> Self {
+        let bays = (0..disks)
+            .map(|_| Bay { disk: Disk::new(), fault: None, mount_count: 0, last_found: 0 })
+            .collect();
+        Self(Arc::new(Mutex::new(Machine { bays, is_off: false, pending: None, operations: 0 })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Machine> {
+        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}
+
+pub fn path_of(bay: usize) -> String {
+    format!("/bay/{bay}")
+}
+
+impl Finder for Shared {
+    fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
+        let mut machine = self.lock();
+        let bay = (0..machine.bays.len())
+            .find(|&bay| path_of(bay).as_bytes() == path)
+            .ok_or(Error::NotFound)?;
+        let mount =
+            Mount { machine: self.clone(), bay, count: machine.bays[bay].mount_count, writable };
+        machine.bays[bay].last_found = mount.count;
+        let site =
+            Site { identity: Identity { filesystem: bay as u64 + 1, inode: 0 }, ..Site::default() };
+        Ok(Arc::new(Branch { mount, site }))
+    }
+}
+
+#[derive(Clone)]
+struct Mount {
+    machine: Shared,
+    bay: usize,
+    count: u64,
+    writable: bool,
+}
+
+impl Mount {
+    fn read<T>(&self, read: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        let machine = &mut *self.machine.lock();
+        machine.operations += 1;
+        let bay = &mut machine.bays[self.bay];
+        if machine.is_off
+            || bay.mount_count != self.count
+            || matches!(bay.fault, Some(Fault::Dead(_)))
+        {
+            return Err(Error::Io);
+        }
+        read(&mut bay.disk)
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        assert!(self.writable, "a read-only mount wrote to disk {}", self.bay);
+        let mut machine = self.machine.lock();
+        match machine.pending.take() {
+            Some((fault, 0)) => machine.strike(fault),
+            pending => machine.pending = pending.map(|(fault, left)| (fault, left - 1)),
+        }
+        let is_read_only = matches!(machine.bays[self.bay].fault, Some(Fault::ReadOnly(_)));
+        drop(machine);
+        self.read(|disk| if is_read_only { Err(Error::ReadOnly) } else { change(disk) })
+    }
+}
+
+struct Branch {
+    mount: Mount,
+    site: Site,
+}
+
+impl Lower for Branch {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    fn space(&self) -> Result<Space> {
+        self.mount.read(|_| Ok(Space { total: DISK_BYTES, free: DISK_BYTES, free_files: u64::MAX }))
+    }
+
+    fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
+        let inode = match self.status(path) {
+            Ok(status) if status.kind == Kind::File => status.inode as usize,
+            Ok(_) => return Err(Error::Damaged),
+            Err(Error::NotFound) if open == Open::Create => {
+                self.mount.change(|disk| disk.create(path, Kind::File, b""))?
+            }
+            Err(error) => return Err(error),
+        };
+        Ok(Arc::new(File { mount: self.mount.clone(), inode }))
+    }
+
+    fn status(&self, path: &[u8]) -> Result<Status> {
+        self.mount.read(|disk| Ok(disk.status(disk.find(path)?)))
+    }
+
+    fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
+        self.mount
+            .read(|disk| disk.entries(disk.find(path)?)?.keys().try_for_each(|name| visit(name)))
+    }
+
+    fn make_directory(&self, path: &[u8], _: u16) -> Result {
+        self.mount.change(|disk| disk.create(path, Kind::Directory, b"").map(drop))
+    }
+
+    fn remove_directory(&self, path: &[u8]) -> Result {
+        self.mount.change(|disk| match disk.entries(disk.find(path)?)?.is_empty() {
+            true => disk.unlink(path),
+            false => Err(Error::NotEmpty),
+        })
+    }
+
+    fn remove_file(&self, path: &[u8]) -> Result {
+        self.mount.change(|disk| match disk.status(disk.find(path)?).kind {
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => disk.unlink(path),
+        })
+    }
+
+    fn link(&self, from: &[u8], to: &[u8]) -> Result {
+        self.mount.change(|disk| disk.link(disk.find(from)?, to))
+    }
+
+    fn rename(&self, from: &[u8], to: &[u8]) -> Result {
+        self.mount.change(|disk| disk.link(disk.find(from)?, to).and_then(|()| disk.unlink(from)))
+    }
+
+    fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
+        self.mount.change(|disk| disk.create(path, Kind::Symlink, target).map(drop))
+    }
+
+    fn read_link(&self, path: &[u8]) -> Result<sys::Vec<u8>> {
+        self.mount.read(|disk| sys::Vec::from_slice(disk.target(disk.find(path)?)))
+    }
+
+    fn set_appearance(&self, path: &[u8], _: &Appearance) -> Result {
+        self.mount.change(|disk| disk.find(path).map(drop))
+    }
+
+    fn set_note(&self, path: &[u8], _: &[u8]) -> Result {
+        self.mount.change(|disk| disk.find(path).map(drop))
+    }
+
+    fn sync_directory(&self, path: &[u8]) -> Result {
+        self.mount.change(|disk| disk.find(path).map(|directory| disk.sync(directory)))
+    }
+
+    fn sync_filesystem(&self) -> Result {
+        self.mount.change(|disk| {
+            disk.sync_all();
+            Ok(())
+        })
+    }
+}
+
+struct File {
+    mount: Mount,
+    inode: usize,
+}
+
+impl File {
+    fn change(&self, change: impl FnOnce(&mut Disk, usize)) -> Result {
+        self.mount.change(|disk| {
+            change(disk, self.inode);
+            Ok(())
+        })
+    }
+}
+
+impl LowerFile for File {
+    fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
+        assert!([offset, range.start as u64, range.end as u64]
+            .iter()
+            .all(|bound| bound % BLOCK == 0));
+        self.mount.read(|disk| Ok(disk.read(self.inode, offset, &mut buffer[range])))
+    }
+
+    fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
+        self.mount.change(|disk| disk.write(self.inode, offset, &buffer[range]))
+    }
+
+    fn size(&self) -> Result<u64> {
+        self.mount.read(|disk| Ok(disk.status(self.inode).size))
+    }
+
+    fn set_size(&self, size: u64) -> Result {
+        self.change(|disk, inode| disk.set_size(inode, size))
+    }
+
+    fn allocate(&self, _: Range<u64>) -> Result {
+        self.change(|_, _| {})
+    }
+
+    fn punch(&self, range: Range<u64>) -> Result {
+        self.change(|disk, inode| disk.punch(inode, range.start / BLOCK..range.end / BLOCK))
+    }
+
+    fn sync(&self) -> Result {
+        self.change(Disk::sync)
+    }
+}

@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the module's own commit and recovery code on simulated disks, through power cuts, failing
+//! branches and failed allocations, and checks the promises after each.
+//!
+//! `RAIF_SEEDS=FIRST..END` picks the schedules. A single seed, as in `RAIF_SEEDS=7`, is traced.
+
+mod client;
+mod disk;
+mod ending;
+mod machine;
+mod oracle;
+mod schedule;
+mod setup;
+mod workload;
+
+use schedule::{Run, Tally};
+use std::ops::Range;
+
+const FIXED_SEEDS: Range<u64> = 0..1500;
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("RAIF_SEEDS") else { return FIXED_SEEDS };
+    let number = |text: &str| text.parse::<u64>().expect("RAIF_SEEDS is a number, or FIRST..END");
+    text.split_once("..")
+        .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
+}
+
+#[test]
+fn the_promises_hold_through_every_schedule() {
+    let (seeds, mut total, mut failed) = (seeds(), Tally::default(), Vec::new());
+    let is_traced = seeds.end - seeds.start == 1;
+    if is_traced {
+        raif_core::sys::set_logger(|_, line| println!("  log: {line}"));
+    }
+    for seed in seeds.clone() {
+        match std::panic::catch_unwind(|| Run::play(seed, is_traced)) {
+            Ok(tally) => {
+                total.power_cuts += tally.power_cuts;
+                total.cuts_during_recovery += tally.cuts_during_recovery;
+                total.lost_branches += tally.lost_branches;
+                total.failed_allocations += tally.failed_allocations;
+            }
+            Err(_) => failed.push(seed),
+        }
+        if failed.len() == 10 {
+            break;
+        }
+    }
+    assert!(failed.is_empty(), "these seeds broke a promise: {failed:?}");
+    println!("seeds {seeds:?}: {total:?}");
+}

@@ -2,15 +2,16 @@
 
 //! A branch's directory, reached through the VFS with the mounter's credentials.
 
+use super::agent::Agent;
 use super::piece::Piece;
 use crate::error::{Error, Result};
 use crate::lower::{
     Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
 };
-use crate::sys::{self, share, Arc, Severity, Vec};
+use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Vec};
 use crate::text::Escaped;
 use crate::vfs::inode;
-use crate::vfs::lower::{self, Credentials, Medium, NewAttributes, Path, PrivateMount};
+use crate::vfs::lower::{self, Medium, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
 use core::sync::atomic::{AtomicU32, Ordering};
 use kernel::error::code::{EEXIST, ENOENT, EPERM, EROFS};
@@ -18,7 +19,9 @@ use kernel::error::code::{EEXIST, ENOENT, EPERM, EROFS};
 /// The root and credentials of whoever mounted the volume, which workers do not have.
 pub(super) struct Mounter {
     root: Path,
-    credentials: Arc<Credentials>,
+    pub(super) agent: Arc<Agent>,
+    /// The directories found while mounting.
+    found: Mutex<Option<Vec<Identity>>>,
     /// The volume's stack depth: the least that its branches need, or the final one.
     depth: AtomicU32,
     /// The depth that the volume may still rise to.
@@ -29,10 +32,16 @@ impl Mounter {
     pub(super) fn current() -> Result<Self> {
         Ok(Self {
             root: Path::current_root()?,
-            credentials: share(Credentials::current())?,
+            agent: share(Agent::of_caller())?,
+            found: mutex!(Some(Vec::new()))?,
             depth: AtomicU32::new(1),
             depth_limit: AtomicU32::new(MAX_STACK_DEPTH),
         })
+    }
+
+    /// The directories that have been found so far. Later ones are not kept.
+    pub(super) fn take_found(&self) -> Vec<Identity> {
+        self.found.lock().take().unwrap_or_else(Vec::new)
     }
 
     /// Fixes the volume's stack depth, so that a branch that turns up later must fit below it.
@@ -54,7 +63,7 @@ impl Mounter {
 
 impl Finder for Mounter {
     fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
-        self.credentials.act(|| {
+        self.agent.act(|| {
             let directory = self.root.find_directory(path)?;
             if !self.fits_below(&directory) {
                 let path = Escaped(path);
@@ -71,7 +80,10 @@ impl Finder for Mounter {
                 remote: medium == Medium::Remote,
                 volatile: medium == Medium::Memory,
             };
-            let access = share(Access { mount, medium, credentials: self.credentials.clone() })?;
+            if let Some(found) = &mut *self.found.lock() {
+                found.push(site.identity)?;
+            }
+            let access = share(Access { mount, medium, agent: self.agent.clone() })?;
             Ok(share(Branch { access, site, writable })? as Arc<dyn Lower>)
         })
     }
@@ -88,7 +100,7 @@ impl From<lower::Identity> for Identity {
 pub(super) struct Access {
     pub(super) mount: PrivateMount,
     pub(super) medium: Medium,
-    pub(super) credentials: Arc<Credentials>,
+    pub(super) agent: Arc<Agent>,
 }
 
 struct Branch {
@@ -122,7 +134,7 @@ impl Branch {
     }
 
     fn at<R>(&self, path: &[u8], operation: impl FnOnce(Path) -> Result<R>) -> Result<R> {
-        self.access.credentials.act(|| operation(self.walk(path)?))
+        self.access.agent.act(|| operation(self.walk(path)?))
     }
 
     fn in_parent<R>(
@@ -130,7 +142,7 @@ impl Branch {
         path: &[u8],
         operation: impl FnOnce(Path, &[u8]) -> Result<R>,
     ) -> Result<R> {
-        self.access.credentials.act(|| {
+        self.access.agent.act(|| {
             let (directory, name) = self.walk_to_parent(path)?;
             operation(directory, name)
         })
@@ -265,6 +277,6 @@ impl Lower for Branch {
     }
 
     fn sync_filesystem(&self) -> Result {
-        Ok(self.access.credentials.act(|| self.access.mount.sync())?)
+        self.access.agent.act(|| Ok(self.access.mount.sync()?))
     }
 }

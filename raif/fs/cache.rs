@@ -58,6 +58,7 @@ impl Operations for Raif {
     }
 
     fn begin_write(inode: &Inode, folio: &LockedFolio, bytes: Range<u64>) -> Result {
+        inode.mount().require_running()?;
         if !folio.is_uptodate() {
             fill_around(inode, folio, &bytes)?;
         }

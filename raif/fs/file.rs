@@ -50,6 +50,7 @@ impl Operations for Raif {
     }
 
     fn sync_file(inode: &Inode) -> Result {
+        inode.mount().require_running()?;
         Ok(inode.state().node.sync()?)
     }
 

@@ -117,6 +117,7 @@ impl Operations for Raif {
     }
 
     fn update(inode: &Inode, change: &mut dyn FnMut()) -> Result {
+        inode.mount().require_running()?;
         Ok(inode.state().node.change(|stored| {
             change();
             copy_attributes(inode, stored);

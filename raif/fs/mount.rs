@@ -2,23 +2,24 @@
 
 //! A volume's life from mount to unmount.
 
+use super::agent::Agent;
 use super::branch::Mounter;
 use super::options::{self, Settings};
-use super::registry::{Claim, Registry};
+use super::registry::{Answer, Claim, Registry};
 use super::Raif;
 use crate::error::Error;
 use crate::level::BLOCK_SIZE;
 use crate::mount::Refusal;
 use crate::raiftab::{self, Raiftab};
-use crate::sys::{mutex, share, Arc, Buffer, Mutex};
+use crate::sys::{self, mutex, share, Arc, Buffer, Mutex, Severity};
 use crate::text::Escaped;
 use crate::upkeep::Daemons;
 use crate::vfs::inode::Kind;
 use crate::vfs::lower::{Path, Transfer};
-use crate::vfs::mount::{Operations, Properties, Request, Usage};
+use crate::vfs::mount::{Operations, Outcome, Properties, Request, Usage};
 use crate::volume::{self, NodeId, Options, Volume};
 use core::ffi::CStr;
-use kernel::error::code::{EINVAL, ENOMEM};
+use kernel::error::code::EINVAL;
 use kernel::error::Result;
 use kernel::seq_file::SeqFile;
 
@@ -37,12 +38,19 @@ pub(crate) struct Mount {
     daemons: Mutex<Option<Daemons>>,
     volume: OpenVolume,
     _claim: Option<Claim>,
+    agent: Arc<Agent>,
     stack_depth: u32,
 }
 
 impl Mount {
     pub(super) fn volume(&self) -> &Arc<Volume> {
         &self.volume.0
+    }
+
+    /// Refuses a change once the volume is shut down, since it could never be stored.
+    #[inline]
+    pub(super) fn require_running(&self) -> Result {
+        Ok(self.agent.require_on_duty()?)
     }
 
     fn stop_daemons(&self) {
@@ -121,24 +129,30 @@ impl Operations for Raif {
         settings.parse(request, name, value)
     }
 
-    fn mount(&self, request: &Request, settings: &Settings) -> Result<Mount> {
+    fn mount(&self, request: &Request, settings: &Settings) -> Result<Outcome<Mount>> {
         let source = request.source().unwrap_or_default();
         let raiftab = read_raiftab(request, source)?;
         let options = settings.over(Options::default(), request.read_only());
         let (mounter, daemons) = (share(Mounter::current()?)?, mutex!(None)?);
 
-        let mut claim = Ok(None);
+        let (epoch, mut answer) = (self.registry.epoch(), Ok(Answer::Copy));
         let opened =
             Volume::open(source.to_bytes(), raiftab, options, mounter.clone(), &mut |id| {
-                claim = self.registry.claim(id.0);
-                matches!(claim, Ok(Some(_)))
+                answer = self.registry.claim(id.0, mounter.take_found(), epoch);
+                matches!(answer, Ok(Answer::Granted(_)))
             });
-        let claim = claim.map_err(|_| ENOMEM)?;
+        let claim = match answer? {
+            Answer::Granted(claim) => Some(claim),
+            Answer::Open(id) => return Ok(Outcome::Existing(id)),
+            Answer::Outdated => return Ok(Outcome::TryAgain),
+            Answer::Copy => None,
+        };
         let volume = OpenVolume(opened.map_err(|refusal| refuse(request, refusal))?);
 
-        let mount = Mount { daemons, volume, _claim: claim, stack_depth: mounter.settle_depth() };
+        let (agent, stack_depth) = (mounter.agent.clone(), mounter.settle_depth());
+        let mount = Mount { daemons, volume, _claim: claim, agent, stack_depth };
         mount.start_daemons()?;
-        Ok(mount)
+        Ok(Outcome::New(mount))
     }
 
     fn properties(mount: &Mount) -> Properties {
@@ -173,10 +187,12 @@ impl Operations for Raif {
     }
 
     fn sync_mount(mount: &Mount) -> Result {
+        mount.require_running()?;
         Ok(mount.volume().sync()?)
     }
 
     fn commit_metadata(mount: &Mount) -> Result {
+        mount.require_running()?;
         Ok(mount.volume().commit()?)
     }
 
@@ -187,6 +203,13 @@ impl Operations for Raif {
 
     fn thaw(mount: &Mount) -> Result {
         mount.start_daemons()
+    }
+
+    fn shut_down(mount: &Mount) {
+        if mount.agent.dismiss() {
+            let notice = "a volume was shut down on request; unmount it and mount it again";
+            sys::log(Severity::Error, format_args!("{notice}"));
+        }
     }
 
     fn cached_objects(mount: &Mount) -> usize {

@@ -31,6 +31,7 @@ fn changing<R>(
     change: impl FnOnce(Time) -> crate::error::Result<R>,
 ) -> Result<R> {
     let inodes = || locked.iter().map(|inode| &***inode).chain(others.iter().copied());
+    inodes().take(1).try_for_each(|inode| inode.mount().require_running())?;
     let outcome = change(inodes().map(Inode::stamp).max().unwrap_or_default().into());
     for inode in locked {
         let stored = node(inode).attributes();

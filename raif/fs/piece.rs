@@ -36,7 +36,7 @@ impl Piece {
         if !self.writable {
             return Err(Error::ReadOnly);
         }
-        Ok(self.access.credentials.act(|| change(&self.file))?)
+        self.access.agent.act(|| Ok(change(&self.file)?))
     }
 
     fn read_all(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
@@ -66,7 +66,7 @@ impl Piece {
 
 impl LowerFile for Piece {
     fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
-        self.access.credentials.act(|| self.read_all(offset, buffer, range))
+        self.access.agent.act(|| self.read_all(offset, buffer, range))
     }
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
@@ -93,7 +93,7 @@ impl LowerFile for Piece {
 
     fn size(&self) -> Result<u64> {
         match self.access.medium {
-            Medium::Remote => Ok(self.access.credentials.act(|| self.file.path().status())?.size),
+            Medium::Remote => self.access.agent.act(|| Ok(self.file.path().status()?.size)),
             Medium::Local | Medium::Memory => Ok(self.file.cached_size()),
         }
     }
@@ -111,7 +111,7 @@ impl LowerFile for Piece {
     }
 
     fn sync(&self) -> Result {
-        self.access.credentials.act(|| {
+        self.access.agent.act(|| {
             self.file.sync()?;
             self.evict_clean(WHOLE_FILE);
             // An inode that was evicted forgets its errors, but its super block does not.

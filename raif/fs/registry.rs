@@ -1,39 +1,71 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which volumes are mounted, so that none is mounted twice.
+//! Which volumes are open, so that none is opened twice.
 
 use crate::error::Result;
-use crate::sys::{mutex, share, Arc, Map, Mutex};
+use crate::lower::Identity;
+use crate::sys::{mutex, share, Arc, Map, Mutex, Vec};
 
 type Id = [u8; 16];
 
-#[derive(Clone)]
-pub(super) struct Registry(Arc<Mutex<Map<Id, ()>>>);
+struct Claims {
+    /// The directories in which each open volume was found.
+    open: Map<Id, Vec<Identity>>,
+    epoch: Epoch,
+}
 
-/// The right to have one volume mounted, until this is dropped.
+/// Changes whenever a volume is closed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Epoch(u64);
+
+#[derive(Clone)]
+pub(super) struct Registry(Arc<Mutex<Claims>>);
+
+/// The right to have one volume open, until this is dropped.
 pub(super) struct Claim {
     registry: Registry,
     id: Id,
 }
 
+/// What comes of claiming a volume.
+pub(super) enum Answer {
+    Granted(Claim),
+    /// It is open on the same branches.
+    Open(Id),
+    /// It is open on other directories, so one of the two is a copy.
+    Copy,
+    /// It may have been closed since its labels were read.
+    Outdated,
+}
+
 impl Registry {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self(share(mutex!(Map::new())?)?))
+        Ok(Self(share(mutex!(Claims { open: Map::new(), epoch: Epoch(0) })?)?))
     }
 
-    /// Gives `None` if the volume is mounted already.
-    pub(super) fn claim(&self, id: Id) -> Result<Option<Claim>> {
-        let mut mounted = self.0.lock();
-        if mounted.get(&id).is_some() {
-            return Ok(None);
-        }
-        mounted.insert(id, ())?;
-        Ok(Some(Claim { registry: self.clone(), id }))
+    pub(super) fn epoch(&self) -> Epoch {
+        self.0.lock().epoch
+    }
+
+    /// Claims the volume whose labels were read from `directories`, no earlier than in `epoch`.
+    pub(super) fn claim(&self, id: Id, directories: Vec<Identity>, epoch: Epoch) -> Result<Answer> {
+        let mut claims = self.0.lock();
+        Ok(match claims.open.get(&id) {
+            Some(used) if used.iter().any(|one| directories.contains(one)) => Answer::Open(id),
+            Some(_) => Answer::Copy,
+            None if claims.epoch != epoch => Answer::Outdated,
+            None => {
+                claims.open.insert(id, directories)?;
+                Answer::Granted(Claim { registry: self.clone(), id })
+            }
+        })
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.registry.0.lock().remove(&self.id);
+        let mut claims = self.registry.0.lock();
+        claims.open.remove(&self.id);
+        claims.epoch.0 = claims.epoch.0.wrapping_add(1);
     }
 }

@@ -9,6 +9,7 @@
 #include <linux/blkdev.h>
 #include <linux/compat.h>
 #include <linux/crc32.h>
+#include <linux/delay.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/file.h>
@@ -112,6 +113,10 @@ CONSTANT(u32, FS_NOATIME_FL)
 CONSTANT(u32, FS_NODUMP_FL)
 CONSTANT(u32, FS_SYNC_FL)
 CONSTANT(u32, FS_IOC_GETVERSION)
+CONSTANT(u32, FS_IOC_SHUTDOWN)
+CONSTANT(u32, FS_SHUTDOWN_FLAGS_DEFAULT)
+CONSTANT(u32, FS_SHUTDOWN_FLAGS_LOGFLUSH)
+CONSTANT(u32, FS_SHUTDOWN_FLAGS_NOLOGFLUSH)
 CONSTANT(u32, ATTR_ATIME)
 CONSTANT(u32, ATTR_CTIME)
 CONSTANT(u32, ATTR_GID)
@@ -201,6 +206,7 @@ SHIM_AS(long, wait_event_idle_timeout,
 VOID_SHIM(lockdep_set_class, (struct rw_semaphore *lock, struct lock_class_key *key), (lock, key))
 
 /* Super blocks and inodes */
+SHIM(struct dentry *, dget, (struct dentry *dentry), (dentry))
 VOID_SHIM(sb_start_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(sb_end_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(super_set_uuid, (struct super_block *sb, const u8 *uuid, unsigned int length),

@@ -4,7 +4,7 @@
 
 use super::inode::{Inode, Locked};
 use super::listing::Listing;
-use super::{c, cache, count_of, errno_of, table, to_count, to_offset, FileSystem, Types};
+use super::{c, cache, count_of, errno_of, table, to_count, to_offset, world, FileSystem, Types};
 use core::marker::PhantomData;
 use core::ops::Range;
 use kernel::error::to_result;
@@ -214,7 +214,29 @@ impl<T: FileSystem> Table<T> {
                 let mut out = UserSlice::new(argument, size_of::<u32>()).writer();
                 out.write(&inode.generation()).map(|()| 0)
             }
+            c::FS_IOC_SHUTDOWN => Self::shut_down(inode, argument).map(|()| 0),
             _ => T::ioctl(inode, command, argument),
         })
+    }
+
+    /// What cannot be written first is lost, as the caller has accepted.
+    fn shut_down(inode: &Inode<T>, argument: UserPtr) -> Result {
+        if !world::caller_is_administrator() {
+            return Err(EPERM);
+        }
+        match UserSlice::new(argument, size_of::<u32>()).reader().read::<u32>()? {
+            // SAFETY: The inode holds its super block, and the lock is the one that a sync needs.
+            c::FS_SHUTDOWN_FLAGS_DEFAULT => unsafe {
+                let sb = inode.super_block();
+                c::down_read(&raw mut (*sb).s_umount);
+                c::sync_filesystem(sb);
+                c::up_read(&raw mut (*sb).s_umount);
+            },
+            c::FS_SHUTDOWN_FLAGS_LOGFLUSH => _ = T::commit_metadata(inode.mount()),
+            c::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => {}
+            _ => return Err(EINVAL),
+        }
+        T::shut_down(inode.mount());
+        Ok(())
     }
 }

@@ -8,13 +8,16 @@ use super::{c, c_string, errno_of, export, module, pages, super_block, table, xa
 use super::{to_offset, FileSystem, Types};
 use core::marker::PhantomData;
 use core::{fmt, ptr};
-use kernel::error::to_result;
+use kernel::error::{from_err_ptr, to_result};
 use kernel::ffi::c_int;
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
 
 /// The deepest that file systems may be stacked.
 pub(crate) const MAX_STACK_DEPTH: u32 = c::FILESYSTEM_MAX_STACK_DEPTH as u32;
+
+/// The pause before another attempt to mount.
+const RETRY_MILLISECONDS: u32 = 100;
 
 /// What the VFS must know of a mounted file system. It does not change.
 pub(crate) struct Properties {
@@ -30,6 +33,14 @@ pub(crate) struct Usage {
     pub(crate) available: u64,
     pub(crate) files: u64,
     pub(crate) free_files: u64,
+}
+
+/// What comes of an attempt to mount.
+pub(crate) enum Outcome<M> {
+    New(M),
+    /// The file system with this UUID is mounted, or is just being mounted or unmounted.
+    Existing([u8; 16]),
+    TryAgain,
 }
 
 /// The operations on a whole file system.
@@ -56,7 +67,7 @@ pub(crate) trait Operations: Types {
         name: &[u8],
         value: Option<&[u8]>,
     ) -> Result;
-    fn mount(&self, request: &Request, settings: &Self::Settings) -> Result<Self::Mount>;
+    fn mount(&self, request: &Request, settings: &Self::Settings) -> Result<Outcome<Self::Mount>>;
     fn properties(mount: &Self::Mount) -> Properties;
     /// Changes a mount whose dirty data has just been synced.
     fn remount(mount: &Self::Mount, request: &Request, settings: &Self::Settings) -> Result;
@@ -69,6 +80,8 @@ pub(crate) trait Operations: Types {
     fn commit_metadata(mount: &Self::Mount) -> Result;
     fn freeze(mount: &Self::Mount) -> Result;
     fn thaw(mount: &Self::Mount) -> Result;
+    /// Stops at once, and writes nothing more.
+    fn shut_down(mount: &Self::Mount);
     /// How many objects [`Self::shrink`] could free.
     fn cached_objects(mount: &Self::Mount) -> usize;
     /// Frees up to `count` objects, and returns how many.
@@ -152,22 +165,77 @@ impl<T: FileSystem> Context<T> {
         // SAFETY: Only the registered file system has contexts.
         let (instance, settings) =
             unsafe { (module::instance::<T>(), &*(*context).fs_private.cast()) };
-        errno_of(|| {
+        let request = Request(context);
+        errno_of(|| loop {
             // There is no super block yet, so a slow mount does not hold up sync(2).
-            let mount = Boxed::new(instance.mount(&Request(context), settings)?, NOFS)?;
-            // SAFETY: A new super block takes `s_fs_info` from the context, and `kill` frees it.
-            // If it is still there afterwards, none was made.
-            unsafe {
-                (*context).s_fs_info = Boxed::into_raw(mount).cast();
-                let result = c::get_tree_nodev(context, Some(Self::fill));
-                drop_mount::<T>(ptr::replace(&raw mut (*context).s_fs_info, ptr::null_mut()));
-                to_result(result)
+            match instance.mount(&request, settings)? {
+                Outcome::New(mount) => return Self::start(&request, mount),
+                Outcome::Existing(uuid) => match Self::join(&request, uuid) {
+                    Err(error) if error == ENOENT => {}
+                    result => return result,
+                },
+                Outcome::TryAgain => {}
+            }
+            // SAFETY: This task may sleep.
+            if unsafe { c::msleep_interruptible(RETRY_MILLISECONDS) } != 0 {
+                return Err(EINTR);
             }
         })
     }
 
+    fn start(request: &Request, mount: T::Mount) -> Result {
+        let (context, mount) = (request.0, Boxed::new(mount, NOFS)?);
+        // SAFETY: A new super block takes `s_fs_info` from the context, and `kill` frees it. If it
+        // is still there afterwards, none was made.
+        unsafe {
+            (*context).s_fs_info = Boxed::into_raw(mount).cast();
+            let result = c::get_tree_nodev(context, Some(Self::fill));
+            drop_mount::<T>(ptr::replace(&raw mut (*context).s_fs_info, ptr::null_mut()));
+            to_result(result)
+        }
+    }
+
+    /// Shares the super block with this UUID, or gives `ENOENT` if there is no live one.
+    fn join(request: &Request, mut uuid: [u8; 16]) -> Result {
+        unsafe extern "C" fn matches(
+            sb: *mut c::super_block,
+            context: *mut c::fs_context,
+        ) -> c_int {
+            // SAFETY: The caller holds both. A UUID that is just being set matches next time.
+            let (found, wanted) = unsafe {
+                (
+                    (&raw const (*sb).s_uuid.b).read_volatile(),
+                    *(*context).sget_key.cast::<[u8; 16]>(),
+                )
+            };
+            (found == wanted).into()
+        }
+        extern "C" fn make_none(_: *mut c::super_block, _: *mut c::fs_context) -> c_int {
+            ENOENT.to_errno()
+        }
+
+        let context = request.0;
+        // SAFETY: The key is used only during the search. The super block comes born, active and
+        // locked, which is how the caller of `get_tree` wants it.
+        unsafe {
+            (*context).sget_key = ptr::from_mut(&mut uuid).cast();
+            let found = c::sget_fc(context, Some(matches), Some(make_none));
+            (*context).sget_key = ptr::null_mut();
+            let sb = from_err_ptr(found)?;
+            let read_only = (*sb).s_flags & c::SB_RDONLY as usize != 0;
+            if read_only != request.read_only() {
+                c::deactivate_locked_super(sb);
+                let state = if read_only { "read-only" } else { "read-write" };
+                request.explain(format_args!("it is mounted {state} already; remount that first"));
+                return Err(EBUSY);
+            }
+            (*context).root = c::shim_dget((*sb).s_root);
+        }
+        Ok(())
+    }
+
     unsafe extern "C" fn fill(sb: *mut c::super_block, _: *mut c::fs_context) -> c_int {
-        // SAFETY: The super block is new and ours alone, and took the mount from `get_tree`.
+        // SAFETY: The super block is new and ours alone, and took the mount from `start`.
         errno_of(|| unsafe {
             let Properties { uuid, stack_depth } = T::properties(super_block::mount_of::<T>(sb));
             (*sb).s_magic = T::MAGIC as usize;

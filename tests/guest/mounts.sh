@@ -1,0 +1,127 @@
+#!/usr/bin/env bash
+# The states of a mount: read-only, frozen, shut down, and mounted twice.
+# seconds: 25
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/ordinary.sh
+. /src/tests/guest/lib/ordinary.sh
+
+# usage: assert_reads_change_atime OPTION 'FIRST SECOND', each of which is yes or no
+assert_reads_change_atime() {
+    local before changed=()
+    mount -o "remount,$1" $VOLUME
+    touch --date @1000 file
+    for _ in first second; do
+        before=$(stat -c %.9X file)
+        sleep 0.05
+        : "$(<file)"
+        [ "$(stat -c %.9X file)" = "$before" ] && changed+=(no) || changed+=(yes)
+    done
+    assert_equal "whether reads change the access time with $1" "${changed[*]}" "$2"
+}
+
+atime_options() {
+    echo data >file
+    assert_reads_change_atime relatime 'yes no'
+    assert_reads_change_atime noatime 'no no'
+    assert_reads_change_atime strictatime 'yes yes'
+}
+
+mount_options() { findmnt --noheadings --output OPTIONS $VOLUME; }
+
+read_only_and_back() {
+    sample_bytes 100000 >before
+    mount -o remount,ro,balance=off $VOLUME
+    assert_contains "the options" ",$(mount_options)," ,ro, ,balance=off,
+    assert_refused 'Read-only file system' touch refused
+    assert_sample before 100000
+    mount -o remount,rw,balance=on $VOLUME
+    assert_contains "the options" ",$(mount_options)," ,rw, ,balance=on,
+    [[ $(mount_options) != *create* ]] || fail "the options should not include create"
+    sample_bytes 100000 1 >>before
+    from_outside remount_volume
+    assert_same_bytes before <(sample_bytes 100000 && sample_bytes 100000 1)
+}
+
+# usage: assert_writes_out COMMAND [ARGUMENT]...
+assert_writes_out() {
+    local before
+    before=$(sectors_written "${BRANCHES[@]}")
+    sample_bytes 1M >"$1"
+    "$@"
+    assert_at_least "the sectors written by $1" $(($(sectors_written "${BRANCHES[@]}") - before)) 2048
+}
+
+is_blocked() { [[ $(<"/proc/$1/wchan") == percpu_rwsem_wait ]]; }
+
+syncfs_and_freeze() {
+    assert_writes_out sync --file-system .
+    assert_writes_out fsfreeze --freeze $VOLUME
+    echo late >waiting &
+    eventually "the writer waits" is_blocked $!
+    assert_sample fsfreeze 1M
+    fsfreeze --unfreeze $VOLUME
+    wait $!
+    assert_equal "what was written after the thaw" "$(<waiting)" late
+}
+
+second_mount() {
+    local second=/mnt/second
+    VOLUME=$second assert_refused 'mounted read-write already' mount_volume -o ro
+    VOLUME=$second mount_volume
+    echo data >file
+    [ ./file -ef $second/second_mount/file ] || fail "the two mounts should show the same inode"
+    cd /
+    unmount_volume
+    assert_equal "the file in the second mount" "$(<$second/second_mount/file)" data
+    mount_volume
+    umount $second
+}
+
+copy_is_not_the_volume() {
+    sync
+    cp -a /branch /tmp/copy
+    sed 's|/branch/|/tmp/copy/|' $RAIFTAB >/tmp/raiftab
+    RAIFTAB=/tmp/raiftab VOLUME=/mnt/second assert_refused 'mounted already' mount_volume
+}
+
+is_unmounting() { ! has_volume; }
+
+# A slow disk keeps the unmount going while the mount reads the labels.
+mount_during_unmount() {
+    sample_bytes 1M >file
+    cd /
+    delay_disk d1 100
+    unmount_volume &
+    eventually "the volume has left the mount table" is_unmounting
+    mount_volume
+    wait $!
+    heal_disk d1
+    assert_sample $VOLUME/mount_during_unmount/file 1M
+    assert_health healthy
+}
+
+shutdown_is_a_crash() {
+    sample_bytes 1M >synced
+    sync synced
+    sample_bytes 1M >unsynced
+    assert_refused 'not permitted' as_user xfs_io -x -r -c shutdown synced
+    xfs_io -x -c shutdown .
+    assert_refused 'Input/output error' mkdir late
+    assert_refused 'Input/output error' sync unsynced
+    assert_refused 'Input/output error' dd if=/dev/zero of=synced count=1 conv=notrunc
+    from_outside remount_volume
+    assert_sample synced 1M
+    assert_absent late
+    wait_until_healthy
+}
+
+check_in_directory "relatime, noatime and strictatime" atime_options
+check_in_directory "remount read-only and back" read_only_and_back
+check_in_directory "syncfs and freeze" syncfs_and_freeze
+check_in_directory "a second mount shows the same volume" second_mount
+check_in_directory "a copy of a mounted volume is refused" copy_is_not_the_volume
+check_in_directory "a mount waits for an unmount" mount_during_unmount
+check_in_directory "a shutdown keeps what was synced, and refuses changes" shutdown_is_a_crash
+finish

@@ -1,0 +1,103 @@
+#!/usr/bin/env bash
+# One tree moves through branches of every type: each alone, then all mixed and each one lost.
+# seconds: 80
+# machine: --disks 7 --size 512M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/ordinary.sh
+. /src/tests/guest/lib/ordinary.sh
+# shellcheck source=tests/guest/lib/servers.sh
+. /src/tests/guest/lib/servers.sh
+
+types=(ext4 xfs btrfs tmpfs exfat encrypted nfs smb)
+read -ra disks <<<"$DISKS"
+
+# Leaves a new file system of that type at /branch/TYPE.
+make_branch() {
+    local branch=/branch/$1
+    mkdir -p "$branch"
+    case $1 in
+    ext4) mkfs.ext4 -q "${disks[0]}" && mount "${disks[0]}" "$branch" ;;
+    xfs) mkfs.xfs -q "${disks[1]}" && mount "${disks[1]}" "$branch" ;;
+    btrfs) mkfs.btrfs -q "${disks[2]}" && mount "${disks[2]}" "$branch" ;;
+    tmpfs) mount -t tmpfs tmpfs "$branch" ;;
+    exfat) mkfs.exfat "${disks[3]}" && mount -t exfat "${disks[3]}" "$branch" ;;
+    encrypted)
+        cryptsetup open --type plain --cipher aes-xts-plain64 --key-size 256 --key-file /dev/urandom "${disks[4]}" secret
+        mkfs.ext4 -q -E lazy_journal_init=1 /dev/mapper/secret && mount /dev/mapper/secret "$branch"
+        ;;
+    nfs)
+        mkfs.ext4 -q "${disks[5]}" && mount --mkdir "${disks[5]}" /srv/nfs
+        # Root is squashed, as on most servers.
+        chown nobody /srv/nfs
+        start_nfs_server
+        export_by_nfs /srv/nfs root_squash,fsid=0
+        mount_nfs / "$branch" 4.2
+        ;;
+    smb)
+        mkfs.ext4 -q "${disks[6]}" && mount --mkdir "${disks[6]}" /srv/smb
+        start_smb_server /srv/smb
+        mount_smb "$branch"
+        ;;
+    esac
+    mountpoint "$branch"
+}
+
+# The tree comes from the last volume that took it, and so has been through all before.
+take_over_tree() {
+    [ -e /tmp/tree ] || { make_varied_tree /tmp/tree && ln -s tree /tmp/latest; }
+    rsync -aHAXS /tmp/latest/ "$VOLUME/tree/"
+    ln -sfn "$VOLUME/tree" /tmp/latest
+}
+
+alone() {
+    local RAIFTAB=/etc/raiftab.$1 VOLUME=/mnt/$1 part
+    make_branch "$1"
+    for part in a b c; do
+        mkdir "/branch/$1/$part"
+        printf 'raif-branch %s\nbranch /branch/%s/%s\n' $part "$1" $part
+    done >"$RAIFTAB"
+    rule default 5 'stripe-unit 16K' >>"$RAIFTAB"
+    mount_volume -o create
+    take_over_tree
+    fsx -f /src/tests/guest/fsx.toml -N 40 -S 1 -P /tmp "$VOLUME/exercised"
+    cp "$VOLUME/exercised" /tmp/exercised
+    assert_health healthy
+    unmount_volume
+    mv "/branch/$1/a" "/branch/$1/away"
+    mount_volume
+    assert_same_tree "$VOLUME/tree" /tmp/tree
+    assert_same_bytes "$VOLUME/exercised" /tmp/exercised
+}
+
+mixed() {
+    local type
+    for type in "${types[@]}"; do
+        mkdir "/branch/$type/mixed"
+        printf 'raif-branch %s\nbranch /branch/%s/mixed\n' "$type" "$type"
+    done >$RAIFTAB
+    rule default 5 'stripe-unit 16K' >>$RAIFTAB
+    mount_volume -o create
+    take_over_tree
+    sync --file-system $VOLUME
+    assert_health healthy
+    assert_layout $VOLUME/tree/large 'default 5 btrfs,encrypted,exfat,ext4,nfs,smb,tmpfs,xfs'
+    unmount_all_volumes
+    echo 3 >/proc/sys/vm/drop_caches
+}
+
+# An empty directory covers the branch, as when its mount has failed.
+mixed_without() {
+    lost=$1
+    mount -t tmpfs tmpfs "/branch/$lost"
+    trap 'unmount_all_volumes; umount "/branch/$lost"' EXIT
+    mount_volume -o ro
+    assert_equal "the state of $1" "$(branch_status "$1" state)" absent
+    assert_same_tree $VOLUME/tree /tmp/tree
+}
+
+for type in "${types[@]}"; do check "$type alone, then with a branch lost" alone "$type"; done
+check "all types in one volume" mixed
+for type in "${types[@]}"; do check "all types, with $type lost" mixed_without "$type"; done
+finish

@@ -1,0 +1,146 @@
+#!/usr/bin/env bash
+# The ways to read, write and allocate a file, beyond plain read and write.
+# seconds: 30
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/ordinary.sh
+. /src/tests/guest/lib/ordinary.sh
+
+mapping_is_coherent() {
+    sample_bytes 300000 | tee file >/tmp/expected
+    from_outside remount_volume
+    in_python <<'END'
+for path in "file", "/tmp/expected":
+    file = os.open(path, os.O_RDWR)
+    memory = mmap.mmap(file, 0)
+    memory[49150:49156] = b"mapped"
+    equal(os.pread(file, 6, 49150), b"mapped")
+    os.pwrite(file, b"written", 200000)
+    equal(memory[200000:200007], b"written")
+    memory.flush()
+    os.close(file)
+    memory[49151:49153] = b"AP"
+    memory[-3:] = b"end"
+END
+    from_outside remount_volume
+    assert_same_bytes file /tmp/expected
+}
+
+kernel_copies() {
+    sample_bytes 200001 >source
+    from_outside remount_volume
+    in_python <<'END'
+source = os.open("source", os.O_RDONLY)
+reader, writer = os.pipe()
+def splice(target, done):
+    return os.splice(reader, target, os.splice(source, writer, 50000, done))
+def sendfile(target, done):
+    return os.sendfile(target, source, done, 50000)
+def copy_file_range(target, done):
+    return os.copy_file_range(source, target, 50000, done)
+for copy in splice, sendfile, copy_file_range:
+    target, done = os.open(copy.__name__, os.O_WRONLY | os.O_CREAT), 0
+    while count := copy(target, done):
+        done += count
+END
+    from_outside remount_volume
+    for copy in splice sendfile copy_file_range; do assert_sample $copy 200001; done
+}
+
+appenders_lose_nothing() {
+    local writer line
+    for writer in a b; do
+        for line in {1000..1999}; do echo "$writer$line"; done >>log &
+    done
+    wait
+    assert_same_lines "the log" "$(sort log)" "$(printf '%s\n' {a,b}{1000..1999})"
+}
+
+# usage: write_reaches_the_disks FLAG
+write_reaches_the_disks() {
+    local before
+    sync
+    before=$(sectors_written "${BRANCHES[@]}")
+    dd if=$LARGE_FILE of="$1" bs=512K count=2 oflag="$1" status=none
+    assert_at_least "the sectors written with $1" $(($(sectors_written "${BRANCHES[@]}") - before)) 2048
+}
+
+synchronous_and_direct() {
+    write_reaches_the_disks sync
+    write_reaches_the_disks dsync
+    sample_bytes 1M 1 >direct
+    dd if=$LARGE_FILE of=direct bs=256K count=4 oflag=direct conv=notrunc status=none
+    assert_sample direct 1M
+    assert_sample <(dd if=direct bs=64K iflag=direct status=none) 1M
+}
+
+files_without_names() {
+    in_python <<'END'
+kept, dropped = (os.open(".", os.O_TMPFILE | os.O_RDWR) for _ in range(2))
+unlinked = os.open("unlinked", os.O_CREAT | os.O_RDWR)
+os.unlink("unlinked")
+for file in kept, dropped, unlinked:
+    os.write(file, b"data" * 25000)
+    os.fsync(file)
+    os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
+    equal(os.pread(file, 200000, 0), b"data" * 25000)
+    equal(os.fstat(file).st_nlink, 0)
+equal(os.listdir(), [])
+os.link(f"/proc/self/fd/{kept}", "named", src_dir_fd=kept)
+END
+    from_outside remount_volume
+    assert_equal "the directory" "$(stat -c '%n %s %h' ./*)" './named 100000 1'
+}
+
+# Prints the offsets at which data and holes begin.
+extents() { xfs_io -r -c 'seek -a -r 0' "$1" | tail -n +2 | xargs; }
+
+# usage: assert_allocated FILE LEAST_KIB MOST_KIB
+assert_allocated() {
+    local kib=$(($(stat -c %b "$1") / 2))
+    ((kib >= $2 && kib <= $3)) || fail "$1 takes $kib KiB, but should take $2 to $3"
+}
+
+assert_sparse_file() {
+    assert_equal "the size" "$(stat -c %s sparse)" $((6 << 30))
+    assert_equal "the extents" "$(extents sparse)" "HOLE 0 DATA 1048576 HOLE 1114112 DATA $((5 << 30)) HOLE $(((5 << 30) + 4096))"
+    assert_allocated sparse 68 200
+    assert_equal "the bytes at 5 GiB" "$(od -An -tx1 -j $(((5 << 30) - 2)) -N 4 sparse)" ' 00 00 5a 5a'
+}
+
+sparse_past_4_gib() {
+    xfs_io -f -c 'pwrite -q 1m 64k' -c 'pwrite -q -S 0x5a 5g 4k' -c 'truncate 6g' sparse
+    assert_sparse_file
+    from_outside remount_volume
+    assert_sparse_file
+    assert_at_least "the KiB left of 100 MiB on the branches" $((102400 - $(du -skc /branch/* | tail -n 1 | cut -f 1))) 0
+}
+
+fallocate_modes() {
+    fallocate --length 1M allocated
+    touch kept
+    fallocate --keep-size --length 1M kept
+    sample_bytes 1M | tee punched zeroed >/tmp/expected
+    sync
+    fallocate --punch-hole --offset 100000 --length 500000 punched
+    fallocate --zero-range --offset 100000 --length 500000 zeroed
+    fallocate --punch-hole --offset 100000 --length 500000 /tmp/expected
+    from_outside remount_volume
+    assert_equal "the sizes" "$(stat -c %s allocated kept punched zeroed | xargs)" '1048576 0 1048576 1048576'
+    assert_same_bytes allocated <(head -c 1M /dev/zero)
+    assert_same_bytes punched /tmp/expected
+    assert_same_bytes zeroed /tmp/expected
+    for file in allocated kept zeroed; do assert_allocated $file 1024 1500; done
+    assert_allocated punched 536 800
+    assert_equal "the extents" "$(extents punched)" 'DATA 0 HOLE 102400 DATA 598016 HOLE 1048576'
+}
+
+check_in_directory "a shared mapping agrees with read and write" mapping_is_coherent
+check_in_directory "splice, sendfile and copy_file_range" kernel_copies
+check_in_directory "O_APPEND from two writers" appenders_lose_nothing
+check_in_directory "O_SYNC, O_DSYNC and O_DIRECT" synchronous_and_direct
+check_in_directory "O_TMPFILE, and a file unlinked while open" files_without_names
+check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
+check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
+finish

@@ -1,0 +1,74 @@
+#!/usr/bin/env bash
+# What df promises can be written, ENOSPC comes at write, and a full volume can delete.
+# seconds: 35
+# machine: --size 256M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+
+# usage: size_disks MIB...
+size_disks() {
+    local disk
+    start_afresh
+    detach_disks "${BRANCHES[@]}"
+    for disk in "${BRANCHES[@]}"; do
+        mkfs.ext4 -qF -b 4096 "/dev/mapper/$disk" "$1M"
+        attach_disk "$disk"
+        shift
+    done
+}
+
+available_kib() { df -k --output=avail "$1" | tail -n 1; }
+
+# usage: assert_near WHAT NUMBER EXPECTED, to within a tenth
+assert_near() {
+    ((10 * $2 >= 9 * $3 && 10 * $2 <= 11 * $3)) || fail "$1 is $2, but should be within a tenth of $3"
+}
+
+# Writes files of 4 MiB until one is refused, and checks how much went in against what df said.
+fill() {
+    local promised number=0
+    promised=$(available_kib $VOLUME)
+    while dd if=$LARGE_FILE of=$VOLUME/file-$number bs=1M count=4 status=none 2>/tmp/error; do
+        number=$((number + 1))
+    done
+    assert_contains "the error" "$(</tmp/error)" 'No space left on device'
+    # No write that was accepted may fail later.
+    sync $VOLUME/file-*
+    assert_near "the KiB written" "$(du -sk --apparent-size $VOLUME | cut -f 1)" "$promised"
+    remount_volume
+    assert_health healthy
+    for file in "$VOLUME"/file-*; do cmp -n "$(stat -c %s "$file")" "$file" $LARGE_FILE; done
+    assert_sample $VOLUME/file-$((number - 1)) 4M
+}
+
+# usage: unequal_branches LEVEL
+unequal_branches() {
+    size_disks 48 48 64 128
+    { branches "${BRANCHES[@]}" && rule default "$1"; } >$RAIFTAB
+    mount_volume -o create
+    fill
+}
+
+full_volume_deletes() {
+    rm $VOLUME/file-{0,1,2}
+    sample_bytes 8M 1 >$VOLUME/successor
+    remount_volume
+    assert_sample $VOLUME/successor 8M 1
+}
+
+shared_file_system() {
+    start_afresh
+    mkdir /branch/d1/{a,b}
+    { printf 'raif-branch %s\nbranch /branch/d1/%s\n' a a b b && rule default 0; } >$RAIFTAB
+    mount_volume -o create
+    local volume disk
+    volume=$(available_kib $VOLUME) disk=$(available_kib /branch/d1)
+    assert_near "the KiB available" "$volume" "$disk"
+}
+
+check "level 5 on unequal branches holds what df says" unequal_branches 5
+check "a full volume can delete, and use the space again" full_volume_deletes
+check "level 1 on unequal branches holds what df says" unequal_branches 1
+check "two branches on one file system count once" shared_file_system
+finish

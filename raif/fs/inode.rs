@@ -111,7 +111,10 @@ impl Operations for Raif {
     #[inline]
     fn extras(inode: &Inode) -> Extras {
         let state = inode.state();
-        let blocks = state.stored_blocks.load(Relaxed).saturating_add(state.node.reserved());
+        // A dirty block may replace a stored one, and asking would slow down each write.
+        let stored = state.stored_blocks.load(Relaxed);
+        let most = stored.max(inode.size().div_ceil(BLOCK_SIZE as u64));
+        let blocks = stored.saturating_add(state.node.reserved()).min(most);
         let allocated = blocks.saturating_mul(BLOCK_SIZE as u64);
         Extras { allocated, born: state.born, flags: state.flags() }
     }

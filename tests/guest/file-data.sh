@@ -117,6 +117,16 @@ sparse_past_4_gib() {
     assert_at_least "the KiB left of 100 MiB on the branches" $((102400 - $(du -skc /branch/* | tail -n 1 | cut -f 1))) 0
 }
 
+blocks_before_writeback() {
+    sample_bytes 64K >overwritten
+    fallocate --length 64K allocated
+    sync
+    for file in overwritten allocated new; do
+        dd if=/dev/zero of=$file bs=64K count=1 conv=notrunc status=none
+        assert_allocated $file 64 64
+    done
+}
+
 fallocate_modes() {
     fallocate --length 1M allocated
     touch kept
@@ -142,5 +152,6 @@ check_in_directory "O_APPEND from two writers" appenders_lose_nothing
 check_in_directory "O_SYNC, O_DSYNC and O_DIRECT" synchronous_and_direct
 check_in_directory "O_TMPFILE, and a file unlinked while open" files_without_names
 check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
+check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
 finish

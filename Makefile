@@ -2,6 +2,7 @@
 # make KDIR=DIR    build the module alone, against the kernel prepared in DIR, with this host's tools
 # make demo        watch real files survive the loss of a disk, in the test machine
 # make test        run every test; ONLY='host tree' picks files, and CASE='level 5' cases in them
+#                  DEBUG=1 runs them on a kernel with KASAN, lockdep and kmemleak
 # make lint        run rustfmt, clippy and shellcheck
 # make clean       remove what was built; the build root stays
 
@@ -20,7 +21,7 @@ demo:
 	@scripts/demo
 
 test:
-	@CASE="$(CASE)" tests/run $(ONLY)
+	@CASE="$(CASE)" DEBUG="$(DEBUG)" tests/run $(ONLY)
 
 lint:
 	@scripts/buildroot scripts/buildenv/lint

@@ -2,8 +2,8 @@
 # Names that the scripts inside the build root share.
 
 SERIES=${RAIF_KERNEL:-7.3}
-# shellcheck disable=SC2034 # Used by the scripts that source this file.
 KERNEL=/opt/kernel/$SERIES
+DEBUG_KERNEL=$KERNEL/debug
 
 progress() { printf '==> %s\n' "$*" >&2; }
 
@@ -19,4 +19,10 @@ kbuild() {
     mkdir -p "$1"
     make --no-print-directory -j"$(nproc)" -C "$KERNEL/build" M=/src MO="$1" \
         KERNELRELEASE="$(<"$KERNEL/release")" "${@:2}" modules
+}
+
+# usage: kbuild_debug OUTPUT_DIRECTORY
+kbuild_debug() {
+    mkdir -p "$1"
+    make --no-print-directory -j"$(nproc)" -C "$DEBUG_KERNEL/build" M=/src MO="$1" LLVM=1 modules
 }

@@ -1,0 +1,53 @@
+# shellcheck shell=bash
+# Ways to harm a branch, and to see what the volume makes of it.
+
+# usage: piece_of FILE DISK
+piece_of() { file_layout "$1" ".members[] | select(.branch == \"$2\") | .piece"; }
+
+# usage: scribble FILE OFFSET [LENGTH]
+scribble() {
+    sample_bytes "${3:-16}" 99 | dd of="$1" bs=1M seek="$2" oflag=seek_bytes conv=notrunc,fsync status=none
+}
+
+hang_disk() {
+    dmsetup suspend --nolockfs --noflush "$1"
+    touch "/run/altered-$1"
+}
+
+is_unused() { [ "$(dmsetup info --columns --noheadings --options open "$1")" -eq 0 ]; }
+
+# ext4 stays dead after a failure, so it must be let go of and mounted anew, as a user would.
+revive_disk() {
+    umount --lazy "/branch/$1"
+    heal_disk "$1"
+    eventually "the volume has let go of $1" is_unused "$1"
+    attach_disk "$1"
+}
+
+# Ends the volume as a crash would, with its logs in use.
+crash_volume() {
+    local disk
+    for disk in "${BRANCHES[@]}"; do hang_disk "$disk"; done
+    for disk in "${BRANCHES[@]}"; do fail_disk "$disk"; done
+    unmount_volume
+    for disk in "${BRANCHES[@]}"; do revive_disk "$disk"; done
+}
+
+# usage: has_state DISK STATE
+has_state() { [ "$(branch_status "$1" state)" = "$2" ]; }
+
+# usage: assert_state DISK STATE
+assert_state() { assert_equal "the state of $1" "$(branch_status "$1" state)" "$2"; }
+
+# What the kernel has logged during this case.
+kernel_log() { dmesg --notime | tac | sed -n '/^case: /,$!p' | tac; }
+
+# usage: assert_set_aside DISK PART...
+# Both the status and the kernel's log must give each PART of the cause and the cure.
+assert_set_aside() {
+    assert_state "$1" absent
+    assert_contains "the trouble of $1" "$(branch_status "$1" trouble)" "${@:2}"
+    assert_contains "the kernel log" "$(kernel_log)" "'$1'" "${@:2}"
+}
+
+forget_cached_data() { echo 3 >/proc/sys/vm/drop_caches; }

@@ -1,0 +1,102 @@
+#!/usr/bin/env bash
+# A branch that fills up or turns read-only loses nothing that was acknowledged.
+# seconds: 35
+# machine: --size 96M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/faults.sh
+. /src/tests/guest/lib/faults.sh
+
+# Someone else takes all of a branch's file system, the blocks that ext4 keeps for root included.
+fill_disk() {
+    local size
+    for size in 16M 1M 64K 1K; do
+        while fallocate --length $size "$(mktemp --dry-run "/branch/$1/lost+found/XXXXXX")" 2>/dev/null; do :; done
+    done
+    assert_refused 'No space left' dd if=/dev/zero of="/branch/$1/lost+found/rest" bs=1K conv=fsync
+}
+
+free_disk() { rm "/branch/$1"/lost+found/*; }
+
+# usage: store FILE SIZE VARIANT
+store() { sample_bytes "$2" "$3" | dd of="$1" bs=1M iflag=fullblock conv=notrunc,fsync status=none; }
+
+has_room_for_a_file() { store $VOLUME/again 4M 2 2>/dev/null; }
+
+# What write(2) accepted must reach the disks, so the sync after the refusal has nothing to report.
+volume_fills_up() {
+    new_volume_from < <(branches d1 d2 && rule default 1)
+    store $VOLUME/early 2M 1
+    assert_refused 'No space left' dd if=$LARGE_FILE of=$VOLUME/large bs=1M
+    sync $VOLUME/large
+    remount_volume
+    assert_at_least "the size of the file that filled it" "$(stat -c %s $VOLUME/large)" $((32 << 20))
+    assert_sample $VOLUME/large "$(stat -c %s $VOLUME/large)"
+    assert_sample $VOLUME/early 2M 1
+    rm $VOLUME/large
+    eventually "there is room again" has_room_for_a_file
+    assert_health healthy
+}
+
+# Both files are accepted while there is room, and go to the disks when there is none.
+filled_from_outside() {
+    local disk=$1
+    new_volume_from < <(branches "${BRANCHES[@]}" && rule bare 0 "branch-ids $disk" 'files .bare' && rule default 5)
+    store $VOLUME/file 2M 1
+    store $VOLUME/file.bare 2M 1
+    sync
+    sample_bytes 2M 2 >>$VOLUME/file.bare
+    sample_bytes 4M 2 | dd of=$VOLUME/file bs=1M conv=notrunc status=none
+    fill_disk "$disk"
+    assert_refused 'No space left' sync $VOLUME/file.bare
+    sync $VOLUME/file
+    forget_cached_data
+    assert_sample $VOLUME/file 4M 2
+
+    free_disk "$disk"
+    wait_until_healthy
+    remount_without d2
+    assert_sample $VOLUME/file 4M 2
+    assert_sample <(head -c 2M $VOLUME/file.bare) 2M 1
+}
+
+# This is what ext4 does by itself with errors=remount-ro.
+turns_read_only() {
+    new_volume_from < <(branches "${BRANCHES[@]}" && rule bare 0 'branch-ids d1' 'files .bare' && rule default 5)
+    store $VOLUME/file 2M 1
+    store $VOLUME/file.bare 2M 1
+    sync
+    sample_bytes 1M 2 >>$VOLUME/file.bare
+    mount -o remount,abort,errors=remount-ro /branch/d1
+    assert_refused 'error syncing' sync $VOLUME/file.bare
+    store $VOLUME/file 2M 2
+    assert_state d1 read-only
+    forget_cached_data
+    assert_sample <(head -c 2M $VOLUME/file.bare) 2M 1
+
+    remount_volume
+    wait_until_healthy
+    remount_without d2
+    assert_sample $VOLUME/file 2M 2
+    assert_sample <(head -c 2M $VOLUME/file.bare) 2M 1
+}
+
+read_only_at_mount() {
+    new_volume 5
+    unmount_volume
+    mount -o remount,ro /branch/d3
+    mount_volume
+    assert_state d3 read-only
+    store $VOLUME/file 2M 1
+    mount -o remount,rw /branch/d3
+    wait_until_healthy
+    remount_without d2
+    assert_sample $VOLUME/file 2M 1
+}
+
+check "the volume fills up: write says so, and deleting helps" volume_fills_up
+check "a name branch is filled from outside" filled_from_outside d1
+check "a branch turns read-only" turns_read_only
+check "a branch that was read-only at the mount rejoins" read_only_at_mount
+finish

@@ -1,0 +1,107 @@
+#!/usr/bin/env bash
+# A branch that stops answering is set aside, and delays only what cannot be done without it.
+# seconds: 45
+# machine: --size 128M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/faults.sh
+. /src/tests/guest/lib/faults.sh
+# shellcheck source=tests/guest/lib/servers.sh
+. /src/tests/guest/lib/servers.sh
+
+# Files named *.bare lie on d3 alone, and have no other copy.
+volume_with_timeout() {
+    new_volume_from < <(branches "${BRANCHES[@]}" && rule bare 0 'branch-ids d3' 'files .bare' && rule default 5)
+    sample_bytes 2M >$VOLUME/file
+    sample_bytes 2M 1 >$VOLUME/file.bare
+    remount_with "timeout=$1"
+}
+
+has_ended() { [ ! -e "/proc/$1" ]; }
+
+is_waiting_for() {
+    local delayed_reads
+    read -r _ _ _ delayed_reads _ < <(dmsetup status "$1")
+    ((delayed_reads > 0))
+}
+
+files_go_on() {
+    volume_with_timeout 2
+    hang_disk "$1"
+    assert_sample $VOLUME/file 2M
+    sample_bytes 2M 2 | dd of=$VOLUME/file bs=1M conv=notrunc,fsync status=none
+    mkdir $VOLUME/made-meanwhile
+    sync $VOLUME
+    assert_state "$1" failed
+    assert_contains "the trouble of $1" "$(branch_status "$1" trouble)" 'does not answer'
+
+    heal_disk "$1"
+    wait_until_healthy
+    remount_without d2
+    assert_sample $VOLUME/file 2M 2
+    assert_equal "the listing" "$(ls $VOLUME)" $'file\nfile.bare\nmade-meanwhile'
+}
+
+# The delay and the time-out are longer than the test may take, so neither can free the reader.
+reader_can_be_killed() {
+    local reader
+    volume_with_timeout 3600
+    exec 3<$VOLUME/file.bare
+    delay_disk d3 3600000
+    cat <&3 >/dev/null &
+    reader=$!
+    eventually "the reader waits for d3" is_waiting_for d3
+    kill -KILL $reader
+    eventually "the reader has ended" has_ended $reader
+    is_waiting_for d3 || fail "the reader ended only when d3 answered"
+    heal_disk d3
+    assert_sample $VOLUME/file.bare 2M 1
+}
+
+unmount_finishes() {
+    volume_with_timeout 2
+    sample_bytes 2M 2 >$VOLUME/unsynced
+    hang_disk d3
+    assert_refused 'Input/output error' cat $VOLUME/file.bare
+    unmount_volume
+    heal_disk d3
+    mount_volume
+    assert_sample $VOLUME/unsynced 2M 2
+    assert_sample $VOLUME/file.bare 2M 1
+}
+
+# The server holds names too, and its mount is hard, so nothing but the time-out ends a wait.
+nfs_server_stops() {
+    start_afresh
+    start_nfs_server
+    mkdir /branch/d2/export
+    export_by_nfs /branch/d2/export no_root_squash,fsid=0
+    mount_nfs / /mnt/nfs 4.2,timeo=10
+    { branches d1 && printf 'raif-branch nas\nbranch /mnt/nfs\n' && rule default 1; } >$RAIFTAB
+    mount_volume -o create,timeout=2
+    sample_bytes 1M >$VOLUME/file
+    sync $VOLUME/file
+
+    stop_nfs_server
+    sample_bytes 1M 1 | dd of=$VOLUME/file bs=1M iflag=fullblock conv=notrunc,fsync status=none
+    assert_state nas failed
+    forget_cached_data
+    assert_sample $VOLUME/file 1M 1
+    unmount_volume
+
+    export_by_nfs /branch/d2/export no_root_squash,fsid=0
+    start_nfs_server
+    mount_volume
+    wait_until_healthy
+    unmount_volume
+    detach_disks d1
+    mount_volume -o ro
+    assert_sample $VOLUME/file 1M 1
+}
+
+check "a suspended name branch is set aside, and rejoins" files_go_on d1
+check "a reader that waits for a hung disk can be killed" reader_can_be_killed
+check "unmounting finishes while a disk hangs" unmount_finishes
+check "an NFS server stops, and later catches up" nfs_server_stops
+finish

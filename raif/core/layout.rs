@@ -9,6 +9,7 @@
 use crate::error::{Error, Result};
 use crate::level::{Level, BLOCK_SIZE, MAX_BRANCHES, MAX_UNIT_BLOCKS};
 use crate::set::{BranchId, BranchSet, Element, Set};
+use core::num::{NonZeroU64, NonZeroU8, NonZeroUsize};
 use core::ops::Range;
 
 /// The size of a block, for sums with file offsets.
@@ -44,15 +45,23 @@ pub struct Segment {
     pub length: u64,
 }
 
+impl Segment {
+    /// The blocks' numbers in the file.
+    pub fn blocks(&self) -> Range<u64> {
+        self.block..self.block + self.length
+    }
+}
+
 /// A file's level, stripe unit and ordered members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     level: Level,
-    unit: u32,
-    width: u8,
+    unit: NonZeroU64,
+    width: NonZeroU8,
     // Derived from the level and width, and kept because every block needs them.
-    copies: u8,
-    data_columns: u8,
+    copies: NonZeroU8,
+    data_columns: NonZeroU8,
+    stripe: NonZeroU64,
     members: [BranchId; MAX_BRANCHES],
 }
 
@@ -64,14 +73,30 @@ impl Layout {
         if !distinct || !level.allows_width(width) || !(1..=MAX_UNIT_BLOCKS).contains(&unit) {
             return Err(Error::Invalid);
         }
+        let small = |count: usize| NonZeroU8::new(count as u8).ok_or(Error::Invalid);
+        let (unit, data_columns) = (
+            NonZeroU64::new(unit.into()).ok_or(Error::Invalid)?,
+            small(level.data_columns(width))?,
+        );
         Ok(Self {
             level,
             unit,
-            width: width as u8,
-            copies: level.copies(width) as u8,
-            data_columns: level.data_columns(width) as u8,
+            width: small(width)?,
+            copies: small(level.copies(width))?,
+            data_columns,
+            stripe: unit.saturating_mul(data_columns.into()),
             members: core::array::from_fn(|index| branches.get(index).copied().unwrap_or_default()),
         })
+    }
+
+    /// The same layout with `new`, which is no member, in the place of `old`.
+    pub fn substitute(mut self, old: BranchId, new: BranchId) -> Result<Self> {
+        let member = self.members_on(BranchSet::of(old)).iter().next();
+        let place = member
+            .filter(|_| !self.branches().contains(new))
+            .and_then(|member| self.members.get_mut(member.0));
+        *place.ok_or(Error::Invalid)? = new;
+        Ok(self)
     }
 
     /// The RAID level.
@@ -81,17 +106,17 @@ impl Layout {
 
     /// The stripe unit in blocks, which is also the rows of a stripe.
     pub fn unit(&self) -> u64 {
-        self.unit.into()
+        self.unit.get()
     }
 
     /// The number of members.
     pub fn width(&self) -> usize {
-        self.width.into()
+        self.width.get().into()
     }
 
     /// The data columns of a row.
     pub fn data_columns(&self) -> usize {
-        self.data_columns.into()
+        self.data_columns.get().into()
     }
 
     /// The parity columns of a row.
@@ -111,12 +136,12 @@ impl Layout {
 
     /// Whether each piece is the whole file, byte for byte.
     pub fn is_plain(&self) -> bool {
-        self.data_columns == 1
+        self.data_columns.get() == 1
     }
 
     /// The file's blocks in one stripe.
     pub fn stripe_blocks(&self) -> u64 {
-        self.unit() * u64::from(self.data_columns)
+        self.stripe.get()
     }
 
     /// The members in order.
@@ -147,13 +172,13 @@ impl Layout {
     /// Which members hold which columns in `row`.
     pub fn row(&self, row: u64) -> Row {
         let rotates = matches!(self.level, Level::RotatingParity | Level::DoubleParity);
-        let turn = if rotates { row / self.unit() % u64::from(self.width) } else { 0 };
-        Row { turn: turn as usize, width: self.width(), copies: self.copies.into() }
+        let turn = if rotates { row / self.unit % NonZeroU64::from(self.width) } else { 0 };
+        Row { turn: turn as usize, width: self.width.into(), copies: self.copies.into() }
     }
 
     /// The file's block in a data column of `row`.
     pub fn block_at(&self, row: u64, column: usize) -> u64 {
-        row / self.unit() * self.stripe_blocks() + column as u64 * self.unit() + row % self.unit()
+        row / self.unit * self.stripe_blocks() + column as u64 * self.unit() + row % self.unit
     }
 
     /// Cuts a range of the file's blocks at every stripe unit.
@@ -161,12 +186,12 @@ impl Layout {
         let mut block = blocks.start;
         core::iter::from_fn(move || {
             let left = blocks.end.checked_sub(block).filter(|&left| left > 0)?;
-            let (stripe, within) = (block / self.stripe_blocks(), block % self.stripe_blocks());
-            let offset = within % self.unit();
+            let (stripe, within) = (block / self.stripe, block % self.stripe);
+            let offset = within % self.unit;
             let segment = Segment {
                 block,
                 row: stripe * self.unit() + offset,
-                column: (within / self.unit()) as usize,
+                column: (within / self.unit) as usize,
                 length: left.min(self.unit() - offset),
             };
             block += segment.length;
@@ -176,8 +201,7 @@ impl Layout {
 
     /// The rows of every stripe that holds one of `blocks`.
     pub fn rows_around(&self, blocks: &Range<u64>) -> Range<u64> {
-        let stripes =
-            blocks.start / self.stripe_blocks()..blocks.end.div_ceil(self.stripe_blocks());
+        let stripes = blocks.start / self.stripe..blocks.end.div_ceil(self.stripe_blocks());
         stripes.start * self.unit()..stripes.end * self.unit()
     }
 
@@ -187,11 +211,11 @@ impl Layout {
             return size;
         }
         let blocks = size.div_ceil(BLOCK_BYTES);
-        let whole_rows = blocks / self.stripe_blocks() * self.unit();
+        let whole_rows = blocks / self.stripe * self.unit();
         let column = self.row(whole_rows).column(member);
         // A parity is as long as the first data column.
         let before = if column < self.data_columns() { column as u64 * self.unit() } else { 0 };
-        let rest = (blocks % self.stripe_blocks()).saturating_sub(before).min(self.unit());
+        let rest = (blocks % self.stripe).saturating_sub(before).min(self.unit());
         (whole_rows + rest) * BLOCK_BYTES
     }
 
@@ -207,21 +231,21 @@ impl Layout {
 #[derive(Clone, Copy, Debug)]
 pub struct Row {
     turn: usize,
-    width: usize,
-    copies: usize,
+    width: NonZeroUsize,
+    copies: NonZeroUsize,
 }
 
 impl Row {
     /// The first member that holds `column`.
     pub fn holder(self, column: usize) -> Member {
-        let unturned = column * self.copies;
-        Member(unturned.checked_sub(self.turn).unwrap_or(unturned + self.width - self.turn))
+        let unturned = column * self.copies.get();
+        Member(unturned.checked_sub(self.turn).unwrap_or(unturned + self.width.get() - self.turn))
     }
 
     /// Every member that holds `column`.
     pub fn holders(self, column: usize) -> impl Iterator<Item = Member> + Clone {
         let first = self.holder(column).0;
-        (first..first + self.copies).map(Member)
+        (first..first + self.copies.get()).map(Member)
     }
 
     /// The column that `member` holds.

@@ -22,6 +22,7 @@ pub mod control;
 pub mod data;
 pub mod error;
 pub mod format;
+pub mod jobs;
 pub mod layout;
 pub mod level;
 pub mod lower;

@@ -7,7 +7,9 @@ use crate::source::Source;
 use crate::Exit;
 use anyhow::{bail, ensure, Result};
 use raif_core::level::{Level, BLOCK_SIZE};
-use raif_core::raiftab::{Condition, Quoted, Raiftab, Rule, Size, Subject};
+use raif_core::raiftab::{
+    parse_mode, parse_size, parse_time, Condition, Quoted, Raiftab, Rule, Size, Subject,
+};
 use rustix::process::{getegid, geteuid};
 use serde::Serialize;
 use std::ffi::{OsStr, OsString};
@@ -28,6 +30,24 @@ pub struct Arguments {
     raiftab: PathBuf,
     /// A file's path from the volume's root, or its whole path below `raifmnt`
     path: OsString,
+    /// Its size, such as 4G
+    #[arg(long, default_value = "0", value_parser = |text: &str| parse_size(text.as_bytes()).ok_or("write a size such as 4G"))]
+    size: u64,
+    /// Its owner, by number; by default the caller
+    #[arg(long)]
+    uid: Option<u32>,
+    /// Its group, by number; by default the caller's
+    #[arg(long)]
+    gid: Option<u32>,
+    /// Its permission bits, in octal
+    #[arg(long, default_value = "644", value_parser = |text: &str| parse_mode(text.as_bytes()).ok_or("write an octal mode up to 7777"))]
+    mode: u16,
+    /// How long it has gone unused, such as 30d
+    #[arg(long, default_value = "0s", value_parser = |text: &str| parse_time(text.as_bytes()).ok_or("write a time such as 30d"))]
+    idle_for: u64,
+    /// How often it is opened in an hour
+    #[arg(long, default_value_t = 0)]
+    opens_per_hour: u32,
 }
 
 const AFTER_HELP: &str = "\
@@ -93,10 +113,12 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let subject = Subject {
         name: path.file_name().unwrap_or_default().as_bytes(),
         directory: path.parent().map_or(&[], |parent| parent.as_os_str().as_bytes()),
-        uid: geteuid().as_raw(),
-        gid: getegid().as_raw(),
-        mode: 0o644,
-        ..Subject::default()
+        uid: arguments.uid.unwrap_or(geteuid().as_raw()),
+        gid: arguments.gid.unwrap_or(getegid().as_raw()),
+        mode: arguments.mode,
+        size: arguments.size,
+        idle_seconds: arguments.idle_for,
+        opens_per_hour: arguments.opens_per_hour,
     };
 
     let rule = raiftab.rule_for(&subject);

@@ -22,7 +22,31 @@ const REPLY_CAPACITY: usize = 4 << 20;
 /// An open file or directory of a volume.
 pub struct Channel {
     file: OwnedFd,
+    pub path: Bytes,
     pub is_directory: bool,
+}
+
+/// A command was refused, and has changed nothing.
+#[derive(Debug)]
+pub struct Refused(pub String);
+
+impl fmt::Display for Refused {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+impl std::error::Error for Refused {}
+
+#[derive(Deserialize)]
+struct Verdict {
+    refusal: Option<Bytes>,
+}
+
+#[derive(Deserialize)]
+struct Page<T> {
+    files: Vec<T>,
+    next: Option<u64>,
 }
 
 impl Channel {
@@ -36,10 +60,12 @@ impl Channel {
             "{name} is neither a regular file nor a directory"
         );
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let file = rustix::fs::open(path, flags, Mode::empty()).map_err(failure)?;
+        // Looking at a file is no use of it, but only its owner may say so.
+        let open = |flags| rustix::fs::open(path, flags, Mode::empty());
+        let file = open(flags | OFlags::NOATIME).or_else(|_| open(flags)).map_err(failure)?;
         let is_raif = rustix::fs::fstatfs(&file).map_err(failure)?.f_type as u32 == MAGIC;
         ensure!(is_raif, "{name} is not on a mounted RAIF volume; `findmnt -t raif` lists them");
-        Ok(Self { file, is_directory: kind.is_dir() })
+        Ok(Self { file, path: Bytes(name.0.to_vec()), is_directory: kind.is_dir() })
     }
 
     /// Sends a command with its arguments, and decodes the reply.
@@ -54,7 +80,45 @@ impl Channel {
                 .map_err(|errno| anyhow!("the volume did not answer: {}", reason(&errno.into())))?,
         };
         let reply = reply.get(..length).context("the module's reply is too long")?;
+        if let Ok(Verdict { refusal: Some(words) }) = serde_json::from_slice(reply) {
+            // The module has escaped the names in it.
+            return Err(Refused(String::from_utf8_lossy(&words.0).into_owned()).into());
+        }
         serde_json::from_slice(reply).context("the module and raifctl are of different versions")
+    }
+
+    /// Sends a command that has nothing to report.
+    pub fn command(&self, words: &[&[u8]]) -> Result<()> {
+        self.ask(words).map(|de::IgnoredAny| ())
+    }
+
+    /// Calls `visit` with each file of a selection.
+    pub fn each_file<T: DeserializeOwned>(
+        &self,
+        selection: &[&[u8]],
+        mut visit: impl FnMut(T),
+    ) -> Result<()> {
+        let mut next = Some(0);
+        while let Some(from) = next {
+            let page: Page<T> =
+                self.ask(&[&[b"files", from.to_string().as_bytes()], selection].concat())?;
+            page.files.into_iter().for_each(&mut visit);
+            next = page.next;
+        }
+        Ok(())
+    }
+
+    /// Syncs the volume. Its errors are for the programs that wrote, and status shows their cause.
+    pub fn write_out(&self) {
+        let _ = rustix::fs::syncfs(&self.file);
+    }
+
+    /// Has the module look for missing branches now, if the caller may ask for that.
+    pub fn look_for_branches(&self) -> Result<()> {
+        match rustix::process::geteuid().is_root() {
+            true => self.command(&[b"look"]),
+            false => Ok(()),
+        }
     }
 }
 
@@ -88,7 +152,7 @@ fn exchange(file: &OwnedFd, request: &[u8], reply: &mut [u8]) -> rustix::io::Res
 }
 
 /// A string from the module, in which each character stands for one byte. It prints like a [`Name`].
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bytes(pub Vec<u8>);
 
 impl<'de> Deserialize<'de> for Bytes {

@@ -32,6 +32,8 @@ struct Report {
     #[serde(default)]
     path: Bytes,
     rule: Bytes,
+    pinned: bool,
+    suits_rule: bool,
     level: String,
     stripe_unit: Option<u64>,
     size: u64,
@@ -75,6 +77,15 @@ impl fmt::Display for Report {
         match self.tolerance {
             0 => writeln!(out, ", no redundancy")?,
             lost => writeln!(out, ", outlasts the loss of {}", counted(lost, "member", "members"))?,
+        }
+        if self.pinned {
+            writeln!(out, "  It is pinned to that rule.")?;
+        }
+        if !self.suits_rule {
+            writeln!(
+                out,
+                "  The rule asks for another layout now, which `raifctl apply` gives it."
+            )?;
         }
         if self.members.is_empty() {
             return writeln!(out, "  No bytes have been written out, so it has no members yet.");

@@ -9,12 +9,14 @@ mod explain;
 mod kernel;
 mod lint;
 mod location;
+mod maintain;
 mod mounts;
 mod output;
 mod site;
 mod source;
 mod status;
 mod table;
+mod top;
 
 use clap::{Parser, Subcommand};
 use output::Output;
@@ -24,7 +26,7 @@ use std::process::ExitCode;
 #[derive(Clone, Copy)]
 enum Exit {
     Success = 0,
-    /// The command did its job, and found something wrong.
+    /// The command did its job, and found something wrong, or was refused and changed nothing.
     Faulty = 1,
     /// Some data cannot be read.
     Unreachable = 2,
@@ -57,7 +59,10 @@ enum Command {
     Lint(lint::Arguments),
     Explain(explain::Arguments),
     Status(status::Arguments),
+    Top(top::Arguments),
     Where(location::Arguments),
+    #[command(flatten)]
+    Maintain(maintain::Command),
 }
 
 fn run(arguments: &Arguments) -> Exit {
@@ -67,10 +72,16 @@ fn run(arguments: &Arguments) -> Exit {
         Command::Explain(arguments) => explain::run(arguments, output),
         Command::Status(arguments) => status::run(arguments, output),
         Command::Where(arguments) => location::run(arguments, output),
+        Command::Top(arguments) => top::run(arguments, output),
+        Command::Maintain(command) => maintain::run(command, output),
     };
     outcome.unwrap_or_else(|error| {
         output.failure(&error);
-        Exit::CouldNotTell
+        if error.is::<kernel::Refused>() {
+            Exit::Faulty
+        } else {
+            Exit::CouldNotTell
+        }
     })
 }
 

@@ -7,6 +7,7 @@ use raif_core::text::Escaped;
 use serde::{Serialize, Serializer};
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Standard output, in the form that the command line asked for.
 #[derive(Clone, Copy)]
@@ -23,6 +24,14 @@ impl Output {
         }
     }
 
+    /// Ends a command that has nothing to report.
+    pub fn done(self) -> Result<crate::Exit> {
+        if self.json {
+            print_json(&serde_json::json!({ "ok": true }))?;
+        }
+        Ok(crate::Exit::Success)
+    }
+
     /// Tells why a command could not do its job.
     pub fn failure(self, error: &anyhow::Error) {
         let message = format!("{error:#}");
@@ -34,11 +43,21 @@ impl Output {
     }
 }
 
+static HAS_LOST_ITS_READER: AtomicBool = AtomicBool::new(false);
+
+/// Whether there is no point in printing more.
+pub fn has_lost_its_reader() -> bool {
+    HAS_LOST_ITS_READER.load(Relaxed)
+}
+
 /// A reader that has left, as `head` does, is no error and does not change the exit code.
-fn print(text: &str) -> Result<()> {
+pub fn print(text: &str) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            HAS_LOST_ITS_READER.store(true, Relaxed);
+            Ok(())
+        }
         outcome => outcome.context("cannot write the output"),
     }
 }
@@ -111,6 +130,19 @@ pub fn bytes(count: u64) -> String {
         }
     }
     format!("{value:.1} EiB")
+}
+
+/// A word that a shell takes as `text`, and that does nothing to a terminal.
+pub fn shell_word(text: &[u8]) -> String {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"/._-+:@%,".contains(byte);
+    let shown = Escaped(text).to_string();
+    if !text.is_empty() && text.iter().all(is_plain) {
+        shown
+    } else if shown.as_bytes() == text {
+        format!("'{}'", shown.replace('\'', r"'\''"))
+    } else {
+        format!("$'{}'", shown.replace('\'', r"\'"))
+    }
 }
 
 /// An I/O error's words, without its number.

@@ -54,6 +54,10 @@ impl Operations for Raif {
         Ok(inode.state().node.sync()?)
     }
 
+    fn opened(inode: &Inode) {
+        inode.state().node.note_open();
+    }
+
     fn close_written(inode: &Inode) {
         if inode.state().flush_at_close.swap(false, Relaxed) {
             inode.flush();

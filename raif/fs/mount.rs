@@ -32,6 +32,15 @@ impl Drop for OpenVolume {
     }
 }
 
+/// Writes each change of a volume's health to the kernel's log.
+struct HealthLog(volume::VolumeId);
+
+impl crate::upkeep::Observer for HealthLog {
+    fn health_changed(&self, health: crate::control::Health) {
+        kernel::pr_info!("{}\n", format_args!("volume {} is now {}", self.0, health.name()));
+    }
+}
+
 /// A mounted volume. The order of the fields is the order of unmounting.
 pub(crate) struct Mount {
     /// `None` while the volume is read-only or frozen.
@@ -61,7 +70,7 @@ impl Mount {
     /// The super block's lock keeps this from racing with itself.
     fn start_daemons(&self) -> Result {
         if !self.volume().options().read_only && self.daemons.lock().is_none() {
-            let daemons = Daemons::start(self.volume())?;
+            let daemons = Daemons::start(self.volume(), share(HealthLog(self.volume().id()))?)?;
             *self.daemons.lock() = Some(daemons);
         }
         Ok(())

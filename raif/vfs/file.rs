@@ -33,6 +33,8 @@ pub(crate) trait Operations: Types {
     fn list(directory: &Inode<Self>, listing: &mut Listing) -> Result;
     /// Makes the file durable, as far as it has been written back.
     fn sync_file(inode: &Inode<Self>) -> Result;
+    /// Called when a file is opened, unless the caller asks not to count as a user.
+    fn opened(inode: &Inode<Self>);
     /// Called when a file that was open for writing is closed.
     fn close_written(inode: &Inode<Self>);
     /// Finds the next data or hole from an offset within the file.
@@ -82,6 +84,9 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: The file is not shared yet.
         unsafe {
             (*file).f_mode |= c::FMODE_CAN_ODIRECT | c::FMODE_NOWAIT;
+            if (*file).f_flags & c::O_NOATIME as u32 == 0 {
+                T::opened(Inode::from_raw(inode));
+            }
             c::generic_file_open(inode, file)
         }
     }

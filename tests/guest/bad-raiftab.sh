@@ -93,7 +93,6 @@ check "more than 1,024 rules" refused 3080 024 too_many_rules
 check "more than 1 MiB" refused 1 '1 MiB' too_long
 check "a stripe unit above 64 MiB" refused 11 '64 MiB' with_rule 5 'stripe-unit 65M'
 check "a stripe unit that is no multiple of 4 KiB" refused 11 '4 KiB' with_rule 5 'stripe-unit 6K'
-check "a keyword that is not built yet" refused 11 priority with_rule 5 'priority 1'
 check "an unknown mount option" unknown_option
 check "a raiftab that does not exist" missing_raiftab
 finish

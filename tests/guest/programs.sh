@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Real programs that are hard on a file system, and file systems stacked on the volume.
 # seconds: 50
+# machine: --cpus 2
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

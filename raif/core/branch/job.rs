@@ -28,6 +28,13 @@ pub struct Job<T: Send + 'static> {
     task: Task<T>,
 }
 
+/// The same work under way on several branches.
+#[must_use]
+pub struct Jobs<T: Send + 'static> {
+    started: Vec<Job<Result<T>>>,
+    memory: Result,
+}
+
 /// Counts as a running job of its branch for as long as it lives.
 struct Running(Arc<Branch>);
 
@@ -128,24 +135,42 @@ impl Branches {
         branches: BranchSet,
         patience: Patience,
         work: impl Fn(BranchId, &Attachment) -> Result<T> + Send + Sync + 'static,
-        mut done: impl FnMut(&Job<Result<T>>, Result<T>),
+        done: impl FnMut(&Job<Result<T>>, Result<T>),
     ) -> Result {
+        self.finish_each(self.start_each(branches, work)?, patience, done)
+    }
+
+    /// The first half of [`Self::run_each`], for a caller with something else to do meanwhile.
+    pub fn start_each<T: Send + 'static>(
+        &self,
+        branches: BranchSet,
+        work: impl Fn(BranchId, &Attachment) -> Result<T> + Send + Sync + 'static,
+    ) -> Result<Jobs<T>> {
         let branches = branches & self.online();
+        let mut jobs = Jobs { started: Vec::with_capacity(branches.len())?, memory: Ok(()) };
         if branches.is_empty() {
-            return Ok(());
+            return Ok(jobs);
         }
         let work = share(work)?;
-        let mut jobs = Vec::with_capacity(branches.len())?;
-        let mut memory = Ok(());
         for id in branches.iter() {
             let work = work.clone();
             match self.start(id, move |attachment| work(id, attachment)) {
-                Ok(job) => jobs.push(job)?,
-                Err(Error::NoMemory) => memory = Err(Error::NoMemory),
+                Ok(job) => jobs.started.push(job)?,
+                Err(Error::NoMemory) => jobs.memory = Err(Error::NoMemory),
                 Err(_) => {}
             }
         }
-        for mut job in jobs {
+        Ok(jobs)
+    }
+
+    /// The second half.
+    pub fn finish_each<T: Send + 'static>(
+        &self,
+        Jobs { started, mut memory }: Jobs<T>,
+        patience: Patience,
+        mut done: impl FnMut(&Job<Result<T>>, Result<T>),
+    ) -> Result {
+        for mut job in started {
             let outcome = self.finish(&mut job, patience).and_then(|outcome| outcome);
             if outcome.as_ref().is_err_and(|&error| error == Error::NoMemory) {
                 memory = Err(Error::NoMemory);

@@ -9,7 +9,7 @@ pub mod stage;
 mod trouble;
 
 pub use attachment::Attachment;
-pub use job::{Job, Patience};
+pub use job::{Job, Jobs, Patience};
 pub use trouble::Trouble;
 
 pub(crate) use job::{discard, wait};
@@ -87,6 +87,12 @@ impl Branch {
         self.running.load(SeqCst) == 0
     }
 
+    /// Forgets the errors of the disk that had this seat before.
+    pub fn forget_history(&self) {
+        let Counters { errors, mismatches, repairs, .. } = &self.counters;
+        [errors, mismatches, repairs].iter().for_each(|counter| counter.store(0, Relaxed));
+    }
+
     /// Logs a line about this branch.
     pub fn log(&self, severity: Severity, line: core::fmt::Arguments<'_>) {
         sys::log(severity, format_args!("branch '{}' {line}", Escaped(&self.link.lock().name)));
@@ -97,6 +103,8 @@ impl Branch {
 pub struct Branches {
     /// Raised when there is something to commit at once, such as a branch's failure.
     pub urgent: Signal,
+    /// See [`Roster::blank`](crate::format::label::Roster::blank).
+    pub blank: SharedSet,
     first: Arc<Branch>,
     others: Vec<Arc<Branch>>,
     online: SharedSet,
@@ -125,6 +133,7 @@ impl Branches {
         }
         Ok(Self {
             urgent: Signal::new()?,
+            blank: SharedSet::default(),
             first: branch()?,
             others,
             online: SharedSet::default(),
@@ -147,6 +156,16 @@ impl Branches {
     /// Those, and the branches that can still be read.
     pub fn readable(&self) -> BranchSet {
         self.readable.get()
+    }
+
+    /// The online branches that take file data.
+    pub fn serving(&self) -> BranchSet {
+        self.online() - self.blank.get()
+    }
+
+    /// The readable branches whose file data can be believed.
+    pub fn supplying(&self) -> BranchSet {
+        self.readable() - self.blank.get()
     }
 
     /// How long a branch may take to answer, in nanoseconds.

@@ -27,6 +27,10 @@ pub enum Trouble {
     OldCopy,
     /// It was written while the other branches were away, and they while it was.
     Diverged,
+    /// Its disk is giving way to another.
+    Replaced,
+    /// It has left the volume.
+    Removed,
     /// It can be read, but a write failed.
     Unwritable(Error),
     /// An operation failed.
@@ -82,6 +86,8 @@ impl fmt::Display for Trouble {
                 "was written apart from the other branches; mount it alone with -o ro to copy off \
                  what you need, then {REPLACE}"
             ),
+            Self::Replaced => write!(out, "gives way to a new disk"),
+            Self::Removed => write!(out, "has left the volume"),
             Self::Unwritable(error) => {
                 write!(out, "takes no writes ({error}); it rejoins by itself when it does")
             }

@@ -87,17 +87,39 @@ impl Json {
         items: impl Iterator<Item = T>,
         mut fill: impl FnMut(&mut Self, T) -> Result,
     ) -> Result {
-        self.plain(key, '[').needs_comma = false;
+        self.open_list(key);
         for item in items {
-            self.separate();
-            self.out.put(b'{');
-            self.needs_comma = false;
-            fill(self, item)?;
-            self.out.put(b'}');
-            self.needs_comma = true;
+            fill(self.open_object(), item)?;
+            self.close_object();
         }
+        self.close_list();
+        Ok(())
+    }
+
+    pub(super) fn open_list(&mut self, key: &str) {
+        self.plain(key, '[').needs_comma = false;
+    }
+
+    pub(super) fn close_list(&mut self) {
         self.out.put(b']');
         self.needs_comma = true;
-        Ok(())
+    }
+
+    /// Starts an element of a list.
+    pub(super) fn open_object(&mut self) -> &mut Self {
+        self.separate();
+        self.out.put(b'{');
+        self.needs_comma = false;
+        self
+    }
+
+    pub(super) fn close_object(&mut self) {
+        self.out.put(b'}');
+        self.needs_comma = true;
+    }
+
+    /// The bytes so far.
+    pub(super) fn len(&self) -> usize {
+        self.out.written()
     }
 }

@@ -19,7 +19,11 @@ impl Volume {
             let _ = file.edit(self).settle();
         }
         let (policy, content) = (self.policy(), file.content());
-        let (rule, _) = self.rule_for(&policy, file, None)?;
+        let verdict = self.judge(&policy, file, None)?;
+        let rule = verdict.rule;
+        reply
+            .plain("pinned", verdict.is_pinned)
+            .plain("suits_rule", self.body_under_rule(file)?.is_none());
         let layout = content.body.map(|body| body.layout);
         let (level, unit) = layout.map_or((rule.level, rule.unit_blocks.into()), |layout| {
             (layout.level(), layout.unit())
@@ -49,6 +53,7 @@ impl Volume {
         let missed = self.store.first_key(Table::Missed.key(body.id.0, 0).on(id).to_end_of_id())?;
         let state = match missed {
             _ if !self.branches.readable().contains(id) => "unreachable",
+            _ if self.branches.blank.get().contains(id) => "stale",
             Some(_) => "stale",
             None => "current",
         };

@@ -2,41 +2,138 @@
 
 //! What raifctl can ask of a mounted volume.
 //!
-//! A request is a command and its arguments, with a NUL between them. The reply is one JSON object.
-//! Both are private to one version of RAIF; scripts use raifctl's own JSON.
+//! A request is a command and its arguments, with a NUL between them. The reply is one JSON object,
+//! which has the field `refusal` if the command was refused. Both are private to one version of
+//! RAIF; scripts use raifctl's own JSON.
 
+mod files;
+mod health;
 mod json;
 mod location;
 mod status;
 
-pub use status::Health;
+pub use health::Health;
 
+use crate::data::Exposure;
 use crate::error::{Error, Result};
+use crate::format::record::NodeId;
+use crate::jobs::JobKind;
+use crate::mount::{refuse, Refusal};
+use crate::raiftab::{self, Quoted, Raiftab};
 use crate::sys::Vec;
 use crate::volume::{Handle, Volume};
+use core::ops::Deref;
+use core::sync::atomic::Ordering::SeqCst;
+use files::Selection;
 use json::Json;
 
 /// `_IOWR(0xd7, 1, u64[4])`: the address and length of the request, and those of the reply.
 pub const IOCTL: u32 = 0xc020_d701;
 /// What statfs(2) gives as the type of a volume.
 pub const MAGIC: u32 = u32::from_be_bytes(*b"RAIF");
-/// The longest request, in bytes.
-pub const MAX_REQUEST: usize = 16 << 10;
+/// The longest request, in bytes: a raiftab that is just too long, and its command.
+pub const MAX_REQUEST: usize = raiftab::MAX_SIZE + 64;
+
+/// The first word, and the rest.
+fn split(words: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = words.splitn(2, |&byte| byte == 0);
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+fn number(word: &[u8]) -> Result<u64> {
+    core::str::from_utf8(word).ok().and_then(|word| word.parse().ok()).ok_or(Error::Invalid)
+}
+
+fn job_kind(word: &[u8]) -> Result<JobKind> {
+    JobKind::ALL.into_iter().find(|kind| kind.name().as_bytes() == word).ok_or(Error::Invalid)
+}
 
 impl Volume {
-    /// Answers a request that came through the node `about`.
-    pub fn control<V: core::ops::Deref<Target = Self>>(
+    /// Answers a request that came through the node `about`. Only the `privileged` may change the
+    /// volume or learn of other files.
+    pub fn control<V: Deref<Target = Self>>(
         &self,
         request: &[u8],
         about: &Handle<V>,
-        _privileged: bool,
+        privileged: bool,
     ) -> Result<Vec<u8>> {
-        let mut reply = Json::new();
-        match request {
+        let (mut reply, (command, arguments)) = (Json::new(), split(request));
+        match command {
             b"status" => self.report_status(&mut reply)?,
             b"where" => self.report_location(about.file()?, &mut reply)?,
-            _ => return Err(Error::Unsupported),
+            _ if !privileged => return Err(Error::Denied),
+            _ => match self.obey(command, arguments, about.id(), &mut reply) {
+                Ok(()) => {}
+                Err(Refusal { error: error @ (Error::Unsupported | Error::NoMemory), .. }) => {
+                    return Err(error)
+                }
+                Err(refusal) => {
+                    reply = Json::new();
+                    reply.text("refusal", refusal);
+                }
+            },
         }
         reply.finish()
+    }
+
+    fn obey(
+        &self,
+        command: &[u8],
+        arguments: &[u8],
+        about: NodeId,
+        reply: &mut Json,
+    ) -> Result<(), Refusal> {
+        let (first, rest) = split(arguments);
+        match command {
+            b"files" => self.select_files(NodeId(number(first)?), rest, reply),
+            b"replace" => self.replace(arguments),
+            b"drain" => self.drain(arguments),
+            b"reload" => self.reload(
+                Raiftab::parse(arguments)
+                    .map_err(|problem| Refusal::of_raiftab(&problem, &self.source))?,
+            ),
+            b"scrub" | b"apply" | b"rebalance" => self.request_job(job_kind(command)?),
+            b"cancel" => self.cancel_job(job_kind(first)?),
+            b"pause" | b"resume" => {
+                Ok(self.tune_job(job_kind(first)?, Some(command == b"pause"), None)?)
+            }
+            b"limit" => Ok(self.tune_job(job_kind(first)?, None, Some(number(rest)?))?),
+            b"unpin" => Ok(self.pin(about, None)?),
+            b"pin" => match self.pin(about, Some(arguments)) {
+                Err(Error::NotFound) => refuse!(
+                    Error::NotFound,
+                    "the raiftab in force has no rule {}",
+                    Quoted(arguments)
+                ),
+                pinned => Ok(pinned?),
+            },
+            b"look" => {
+                self.upkeep.is_asked_to_look.store(self.is_writable(), SeqCst);
+                self.upkeep.signal.raise();
+                Ok(())
+            }
+            _ => Err(Error::Unsupported.into()),
+        }
+    }
+
+    fn select_files(
+        &self,
+        from: NodeId,
+        selection: &[u8],
+        reply: &mut Json,
+    ) -> Result<(), Refusal> {
+        let without;
+        let selection = match split(selection) {
+            (b"at-risk", _) => Selection::Exposed(Exposure::AtRisk),
+            (b"lost", _) => Selection::Exposed(Exposure::Lost),
+            (b"all", _) => Selection::All,
+            (b"misfits", _) => Selection::Misfits,
+            (b"on", label) => {
+                without = self.policy_without(label)?;
+                Selection::On(without.1, &without.0)
+            }
+            _ => return Err(Error::Unsupported.into()),
+        };
+        Ok(self.report_files(selection, from, reply)?)
     }
 }

@@ -5,61 +5,16 @@
 use super::json::Json;
 use crate::branch::Trouble;
 use crate::error::Result;
-use crate::layout::Layout;
+use crate::jobs::JobKind;
+use crate::layout::BLOCK_BYTES;
 use crate::set::{BranchId, BranchSet};
-use crate::volume::Volume;
+use crate::volume::{Listed, Volume};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// How well a volume is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
-    /// Every branch is there and has all that it should.
-    Healthy,
-    /// Some redundancy is missing.
-    Degraded,
-    /// Some data cannot be read.
-    Unreachable,
-}
-
-impl Health {
-    /// The health in one word.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Healthy => "healthy",
-            Self::Degraded => "degraded",
-            Self::Unreachable => "unreachable",
-        }
-    }
-}
-
 impl Volume {
-    /// The branches that lack blocks or names.
-    fn stale(&self) -> BranchSet {
-        self.lagging.get() | (self.holders.get() - self.membership.current())
-    }
-
-    /// Whether files with this layout may have blocks that no branch can supply.
-    fn is_beyond_tolerance(&self, layout: &Layout) -> bool {
-        let gone = layout.branches() - self.branches.readable();
-        !gone.is_empty() && !layout.survives(0, layout.members_on(gone | self.lagging.get()))
-    }
-
-    /// How well the volume is.
-    pub fn health(&self) -> Health {
-        let has_names = !(self.membership.current() & self.branches.readable()).is_empty();
-        let weak = (self.working() - self.branches.online()) | self.stale();
-        if weak.is_empty() {
-            Health::Healthy
-        } else if has_names && self.count_files(|layout| self.is_beyond_tolerance(layout)) == 0 {
-            Health::Degraded
-        } else {
-            Health::Unreachable
-        }
-    }
-
     pub(super) fn report_status(&self, reply: &mut Json) -> Result {
         let capacity = self.capacity();
-        let weak = (self.seats.get() - self.branches.online()) | self.lagging.get();
+        let weak = (self.seats.get() - self.branches.serving()) | self.lagging.get();
         reply
             .text("volume", self.id())
             .bytes("raiftab", &self.source)
@@ -75,6 +30,31 @@ impl Volume {
             "files_beyond_tolerance",
             self.count_files(|layout| self.is_beyond_tolerance(layout)),
         );
+        reply.plain("has_lost_files", self.has_any(Listed::Lost));
+        let is_copying_names =
+            !((self.holders.get() & self.branches.online()) - self.membership.current()).is_empty();
+        let has_surplus_names = (self.holders.get() - self.membership.current()).is_empty()
+            && self.holders.get() != self.membership.current();
+        reply.plain(
+            "is_copying_names",
+            self.is_writable() && (is_copying_names || has_surplus_names),
+        );
+        reply.plain("is_looking", self.upkeep.is_asked_to_look.load(Relaxed));
+        reply.list("jobs", JobKind::ALL.into_iter(), |reply, kind| {
+            let (state, record) = (self.job_state(kind), self.job(kind));
+            reply
+                .text("name", kind.name())
+                .text("state", state.name())
+                .plain("paused", record.paused);
+            reply.plain("limit", record.rate).plain("ended", record.ended);
+            reply.plain("is_counted", record.phase == crate::jobs::Phase::Working);
+            reply
+                .plain("done", record.done)
+                .plain("total", record.total)
+                .plain("bytes", record.bytes);
+            reply.plain("files", record.files).plain("failures", record.failures);
+            Ok(())
+        })?;
         let policy = self.policy();
         let listed: BranchSet = policy.ids.iter().copied().collect();
         let in_order = policy.ids.iter().copied().chain((self.seats.get() - listed).iter());
@@ -86,9 +66,17 @@ impl Volume {
 
     fn report_branch(&self, id: BranchId, reply: &mut Json) {
         let (branch, is_stale) = (self.branches.get(id), self.stale().contains(id));
+        let policy = self.policy();
+        let (is_leaving, has_files) = (policy.leaving.contains(id), self.has_files_on(id));
+        for (lost, _) in policy.stand_ins.iter().filter(|(_, spare)| *spare == id) {
+            reply.bytes("stands_for", &self.branches.get(*lost).link.lock().name);
+        }
+        reply.plain("id", id.number()).plain("room_bytes", self.ledger.room(id) * BLOCK_BYTES);
         let link = branch.link.lock();
         let working_state = match () {
             () if self.spares.get().contains(id) => "spare",
+            () if is_leaving && has_files => "draining",
+            () if is_leaving => "drained",
             () if is_stale => "catching-up",
             () => "online",
         };

@@ -4,16 +4,17 @@
 
 use super::band::Band;
 use super::File;
-use crate::branch::Tick;
+use crate::branch::{Jobs, Tick};
 use crate::error::{Error, Result};
 use crate::format::chunk::Place;
 use crate::format::record::{Body, Content};
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::BranchSet;
 use crate::store::Version;
-use crate::sys::Guard;
+use crate::sys::{Guard, Vec};
 use crate::volume::Volume;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// What a file has written but not synced.
 #[derive(Clone, Copy, Default)]
@@ -45,6 +46,11 @@ pub(super) struct Progress {
     pub(super) loose: Range<u64>,
     /// Writes were lost, and no sync has said so yet.
     pub(super) lost: Option<Error>,
+    /// The branches whose piece has been written since the file was last tidied.
+    pub(super) touched: BranchSet,
+    /// While the file moves to another layout, the blocks that have yet to be copied. Losing this
+    /// calls the move off.
+    pub(super) uncopied: Option<Vec<Range<u64>>>,
 }
 
 impl Progress {
@@ -56,6 +62,8 @@ impl Progress {
             linked: BranchSet::EMPTY,
             loose: 0..0,
             lost: None,
+            touched: BranchSet::EMPTY,
+            uncopied: None,
         }
     }
 }
@@ -89,6 +97,12 @@ impl Editor<'_> {
         Ok(self.progress.unsettled.get_or_insert_with(since))
     }
 
+    /// The same for a change that programs can see.
+    pub(super) fn begin_visible_change(&mut self) -> Result<&mut Unsettled> {
+        self.file.looks_changed.store(true, Relaxed);
+        self.begin_change()
+    }
+
     /// The body to write to, which is chosen now if the file has none.
     pub fn body_for_writing(&mut self) -> Result<Body> {
         self.finish_cutting()?;
@@ -105,6 +119,7 @@ impl Editor<'_> {
     /// Gives the file another body, which has no blocks, and frees the old one.
     pub(super) fn replace_body(&mut self, body: Option<Body>, size: Option<u64>) -> Result {
         self.volume.mark_untidy(self.file)?;
+        self.file.looks_changed.store(true, Relaxed);
         let old = self.file.content();
         let size = size.unwrap_or(old.size);
         let mut content =
@@ -162,8 +177,18 @@ impl Editor<'_> {
         members: MemberSet,
         size: u64,
     ) -> Result<(MemberSet, Option<Error>)> {
+        let jobs = band.start_sending(&self.volume.branches, members, size)?;
+        self.finish_sending(band, jobs)
+    }
+
+    pub(super) fn finish_sending(
+        &mut self,
+        band: &Band,
+        jobs: Jobs<u64>,
+    ) -> Result<(MemberSet, Option<Error>)> {
         let layout = *band.layout();
-        let sent = band.send(&self.volume.branches, members, size);
+        let sent = band.finish_sending(&self.volume.branches, jobs);
+        self.progress.touched = self.progress.touched | layout.branches_of(band.chosen());
         let taken = sent.as_ref().map_or(MemberSet::EMPTY, |sent| sent.0);
         if taken != band.chosen() {
             self.loosen(band.rows.range.clone());

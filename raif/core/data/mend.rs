@@ -3,13 +3,16 @@
 //! Puts staged and missed blocks into their pieces.
 
 use super::band::{whole_chunk_rows, Band};
+use super::rows::{members_where, Rows};
 use super::transfer::Reading;
 use super::Editor;
+use crate::branch::Jobs;
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::items::MAX_ROWS;
 use crate::format::record::{Body, BodyId};
 use crate::layout::{MemberSet, BLOCK_BYTES};
+use crate::set::{BranchId, BranchSet};
 use core::ops::Range;
 
 /// Which blocks to put into their pieces.
@@ -21,7 +24,17 @@ pub enum Mend {
     Missed,
 }
 
+impl Mend {
+    fn means(self, cell: Cell) -> bool {
+        match self {
+            Self::Staged => cell.is_staged(),
+            Self::Missed => cell.is_missed(),
+        }
+    }
+}
+
 /// What came of mending some chunks.
+#[derive(Default)]
 pub struct Mended {
     /// The first chunk that was not looked at.
     pub next_chunk: u64,
@@ -29,17 +42,26 @@ pub struct Mended {
     pub bytes: u64,
     /// A branch that is online refused its blocks.
     pub refused: bool,
+    /// Some blocks could not be had, though every member was there.
+    pub lost: bool,
+}
+
+/// A band on its way to the members.
+struct Mending {
+    band: Band,
+    /// Its cells as they are unless the writes work.
+    saved: Rows,
 }
 
 impl Editor<'_> {
-    /// Mends a band's worth of chunks from `chunk` on. Gives `NotFound` if `body` is not the file's.
-    pub fn mend(&mut self, body: BodyId, chunk: u64, what: Mend) -> Result<Mended> {
+    /// Mends up to `bands` bands from `chunk` on, reading each while the one before is written.
+    /// Gives `NotFound` if `body` is not the file's.
+    pub fn mend(&mut self, body: BodyId, chunk: u64, what: Mend, bands: usize) -> Result<Mended> {
         let body =
             self.file.content().body.filter(|current| current.id == body).ok_or(Error::NotFound)?;
-        let per_chunk = rows_per_chunk(&body.layout);
-        let first =
+        let (per_chunk, per_band) = (rows_per_chunk(&body.layout), whole_chunk_rows(&body.layout));
+        let mut row =
             chunk.checked_mul(per_chunk).filter(|&row| row < MAX_ROWS).ok_or(Error::NotFound)?;
-        let rows = first..first + whole_chunk_rows(&body.layout);
 
         // A piece's block may be overwritten only once no crash can bring back a cell that wants it.
         if self.progress.unsettled.is_some_and(|unsettled| unsettled.has_new_bytes) {
@@ -48,56 +70,100 @@ impl Editor<'_> {
         self.settle_if_large()?;
         self.volume.store.commit_up_to(self.progress.published_in)?;
 
-        let mut mended = Mended { next_chunk: rows.end / per_chunk, bytes: 0, refused: false };
-        let online = body.layout.members_on(self.volume.branches.online());
-        let is_meant =
-            |cell: Cell| if what == Mend::Staged { cell.is_staged() } else { cell.is_missed() };
-        let Some(rows) =
-            self.narrow(&body, rows, |cells| super::rows::members_where(cells, is_meant) & online)?
-        else {
-            return Ok(mended);
-        };
-        let mut band = Band::new(self.file.load_rows(&self.volume.store, &body, rows.clone())?)?;
+        let (mut mended, mut in_flight) = (Mended::default(), None);
+        for _ in 0..bands {
+            let next = self.gather_to_mend(&body, row..row + per_band, what, &mut mended);
+            row += per_band;
+            self.finish_mending(in_flight.take(), &mut mended)?;
+            let Some(mut next) = next? else { break };
+            if !next.band.chosen().is_empty() && what == Mend::Missed {
+                self.expect_new_pieces();
+            }
+            self.begin_change()?;
+            let jobs = next.band.start_sending(
+                &self.volume.branches,
+                next.band.chosen(),
+                self.file.content().size,
+            )?;
+            in_flight = Some((next, jobs));
+        }
+        self.finish_mending(in_flight, &mut mended)?;
+        Ok(Mended { next_chunk: row / per_chunk, ..mended })
+    }
+
+    fn gather_to_mend(
+        &self,
+        body: &Body,
+        rows: Range<u64>,
+        what: Mend,
+        mended: &mut Mended,
+    ) -> Result<Option<Mending>> {
+        let (store, branches) = (&self.volume.store, &self.volume.branches);
+        let serving = body.layout.members_on(branches.serving());
+        let meant = |cells: &[Cell]| members_where(cells, |cell| what.means(cell)) & serving;
+        let Some(rows) = self.narrow(body, rows, meant)? else { return Ok(None) };
+        let mut band = Band::new(self.file.load_rows(store, body, rows.clone())?)?;
         for offset in 0..band.rows.count() {
-            let (members, order) =
-                (band.rows.members(offset, is_meant)? & online, band.order(offset));
+            let (members, order) = (meant(band.rows.row(offset)?), band.order(offset));
             band.states.at_mut(offset)?.needed =
                 members.iter().map(|member| order.column(member)).collect();
         }
-        band.gather(&self.volume.branches, Reading::Background, self.volume.balances())?;
+        band.gather(branches, Reading::Background, self.volume.balances())?;
+        if band.has_unexplained_loss() {
+            band.states.iter_mut().for_each(|state| state.bad = state.rotten);
+            band.gather(branches, Reading::Careful, self.volume.balances())?;
+        }
+        mended.lost |= band.has_lasting_loss(branches);
 
-        let mut saved = self.file.load_rows(&self.volume.store, &body, rows)?;
+        let (mut saved, mut changes) = (self.file.load_rows(store, body, rows)?, false);
         for offset in 0..band.rows.count() {
             let order = band.order(offset);
-            for member in (band.rows.members(offset, is_meant)? & online).iter() {
+            for member in meant(band.rows.row(offset)?).iter() {
                 let cell = band.rows.cell(offset, member)?;
                 if band.supplier(offset, order, order.column(member)).is_some() {
                     band.rows.set(offset, member, cell.at(Place::Piece))?;
                     band.states.at_mut(offset)?.chosen.insert(member);
+                    changes = true;
                 } else if band.states.at(offset)?.rotten.contains(member) {
                     // The staged copy is worthless, and must not hold its stage file for ever.
                     saved.set(offset, member, cell.at(Place::Missed))?;
+                    changes = true;
                 }
             }
         }
-        self.begin_change()?;
-        if what == Mend::Missed {
-            self.expect_new_pieces();
-        }
-        let (taken, _) = self.send(&mut band)?;
+        Ok(changes.then_some(Mending { band, saved }))
+    }
+
+    fn finish_mending(
+        &mut self,
+        in_flight: Option<(Mending, Jobs<u64>)>,
+        mended: &mut Mended,
+    ) -> Result {
+        let Some((Mending { band, mut saved }, jobs)) = in_flight else { return Ok(()) };
+        let (taken, _) = self.finish_sending(&band, jobs)?;
         for (offset, state) in band.states.iter().enumerate() {
             for member in (state.chosen & taken).iter() {
                 saved.set(offset, member, band.rows.cell(offset, member)?)?;
                 mended.bytes += BLOCK_BYTES;
             }
         }
-        mended.refused = taken != band.chosen();
-        self.file.save_rows(&self.volume.store, &saved, |_| {})?;
-        Ok(mended)
+        mended.refused |= taken != band.chosen();
+        self.file.save_rows(&self.volume.store, &saved, |_| {})
+    }
+
+    /// Whether the catalog is sure to have no such block in `chunk` on `branch`.
+    pub fn has_none_to_mend(&self, chunk: u64, branch: BranchId, what: Mend) -> Result<bool> {
+        let Some(body) = self.file.content().body.filter(|_| self.is_settled()) else {
+            return Ok(false);
+        };
+        let (per_chunk, member) =
+            (rows_per_chunk(&body.layout), body.layout.members_on(BranchSet::of(branch)));
+        let meant = |cells: &[Cell]| members_where(cells, |cell| what.means(cell)) & member;
+        Ok(self.narrow(&body, chunk * per_chunk..(chunk + 1) * per_chunk, meant)?.is_none())
     }
 
     /// The least range within `rows` that has every row for which `select` gives a member.
-    fn narrow(
+    pub(super) fn narrow(
         &self,
         body: &Body,
         rows: Range<u64>,

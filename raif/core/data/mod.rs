@@ -14,11 +14,16 @@
 mod band;
 mod discard;
 mod edit;
+mod exposure;
+mod forget;
+mod heat;
 mod mend;
+mod migrate;
 mod read;
 mod rebuild;
 mod resize;
 mod rows;
+mod scrub;
 mod settle;
 mod tidy;
 mod transfer;
@@ -26,9 +31,12 @@ mod write;
 
 pub use discard::discard_chunks;
 pub use edit::Editor;
+pub use exposure::Exposure;
+pub use heat::Heat;
 pub use mend::{Mend, Mended};
 pub use read::Sink;
 pub use resize::Seek;
+pub use scrub::Scrubbed;
 pub use write::Source;
 
 use crate::error::Result;
@@ -54,6 +62,12 @@ pub struct File {
     pub is_untidy: AtomicBool,
     /// It has been written since it was last looked at for tidying.
     pub is_busy: AtomicBool,
+    /// Since it was last tidied, it has changed in a way that every member's view should show.
+    pub looks_changed: AtomicBool,
+    /// It is RAIF's own, and holds the new body of a file that is moving.
+    pub is_shadow: AtomicBool,
+    /// How often it has been opened lately.
+    pub heat: Heat,
     /// The blocks that are dirty in the page cache, for which space is promised.
     pub promised: AtomicU64,
     /// The length that programs saw at the last writeback, which is what rules go by.
@@ -84,6 +98,9 @@ impl File {
             shown_on,
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
+            looks_changed: AtomicBool::new(false),
+            is_shadow: AtomicBool::new(false),
+            heat: Heat::default(),
             promised: AtomicU64::new(0),
             expected_size: AtomicU64::new(0),
         })

@@ -5,11 +5,11 @@
 use super::band::{for_each_band, Band};
 use super::transfer::Reading;
 use super::{Editor, File};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Checked, Result};
 use crate::format::record::Body;
 use crate::layout::{MemberSet, Segment, BLOCK_BYTES};
-use crate::sys::{self, Severity};
-use crate::volume::Volume;
+use crate::sys::{self, Severity, Vec};
+use crate::volume::{Listed, Volume};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -19,6 +19,23 @@ pub type Sink<'a> = &'a mut dyn FnMut(u64, Option<&[u8]>);
 impl File {
     /// Gives `sink` each of `blocks` once, verified. On an error it has had only good ones.
     pub fn read(&self, volume: &Volume, blocks: Range<u64>, sink: Sink<'_>) -> Result {
+        let (mut again, mut outcome) = (Vec::new(), Ok(()));
+        let mut next = Some(blocks);
+        while let Some(blocks) = next {
+            outcome = outcome.and(self.read_once(volume, blocks, sink, &mut again));
+            next = again.pop();
+        }
+        outcome
+    }
+
+    /// Leaves in `again` what was not read because the file moved to another layout.
+    fn read_once(
+        &self,
+        volume: &Volume,
+        blocks: Range<u64>,
+        sink: Sink<'_>,
+        again: &mut Vec<Range<u64>>,
+    ) -> Result {
         let content = self.content();
         let stored = content.body.map_or(0, |_| content.size.div_ceil(BLOCK_BYTES));
         (blocks.start.max(stored)..blocks.end).for_each(|block| sink(block, None));
@@ -27,16 +44,23 @@ impl File {
         let wanted = blocks.start..blocks.end.min(stored);
         for_each_band(&body.layout, core::slice::from_ref(&wanted), |rows, segments| {
             let band = self.gather(volume, &body, rows.clone(), segments, Reading::Foreground)?;
-            if band.can_be_believed() {
+            if band.can_be_believed() && self.has_body(&body) {
                 return band.deliver(segments, sink);
             }
             // What looks like damage may be a writer moving blocks, so look again with it held off.
             drop(band);
-            let read = self.edit(volume).read_and_repair(&body, rows, segments, sink);
-            outcome = outcome.and(read);
+            let mut editor = self.edit(volume);
+            if !self.has_body(&body) {
+                return segments.iter().try_for_each(|segment| again.push(segment.blocks()));
+            }
+            outcome = outcome.and(editor.read_and_repair(&body, rows, segments, sink));
             Ok(())
         })?;
         outcome
+    }
+
+    fn has_body(&self, body: &Body) -> bool {
+        self.live.lock().content.body.is_some_and(|current| current == *body)
     }
 
     fn gather(
@@ -87,7 +111,13 @@ impl Band {
         outcome
     }
 
-    fn has_unexplained_loss(&self) -> bool {
+    /// Whether some data is gone for good, and not just until a branch returns.
+    pub(super) fn has_lasting_loss(&self, branches: &crate::branch::Branches) -> bool {
+        (self.layout().branches() - branches.supplying()).is_empty()
+            && self.states.iter().any(|state| state.lost)
+    }
+
+    pub(super) fn has_unexplained_loss(&self) -> bool {
         self.states.iter().any(|state| state.lost && state.bad != state.rotten)
     }
 }
@@ -101,9 +131,6 @@ impl Editor<'_> {
         segments: &[Segment],
         sink: Sink<'_>,
     ) -> Result {
-        if self.file.content().body.is_none_or(|current| current.id != body.id) {
-            return Err(Error::Busy);
-        }
         let mut band =
             self.file.gather(self.volume, body, rows.clone(), segments, Reading::Background)?;
         if band.has_unexplained_loss() {
@@ -111,6 +138,9 @@ impl Editor<'_> {
         }
         let outcome = band.deliver(segments, sink);
         // The reader has what it came for, whatever becomes of the repair.
+        if band.states.iter().any(|state| !state.rotten.is_empty()) {
+            let _ = self.volume.list_file(Listed::Suspect, self.file.id);
+        }
         let _ = self.repair(band);
         outcome
     }
@@ -119,7 +149,7 @@ impl Editor<'_> {
     pub(super) fn repair(&mut self, mut band: Band) -> Result {
         let (layout, branches) = (*band.layout(), &self.volume.branches);
         let (readable, online) =
-            (layout.members_on(branches.readable()), layout.members_on(branches.online()));
+            (layout.members_on(branches.supplying()), layout.members_on(branches.serving()));
         let (mut damaged, mut any_lost) = (MemberSet::EMPTY, false);
         for offset in 0..band.rows.count() {
             let (state, order) = (*band.states.at(offset)?, band.order(offset));

@@ -35,7 +35,7 @@ impl Band {
         loop {
             let layout = self.layout();
             let (online, readable) =
-                (layout.members_on(branches.online()), layout.members_on(branches.readable()));
+                (layout.members_on(branches.serving()), layout.members_on(branches.supplying()));
             for offset in 0..self.rows.count() {
                 self.plan_row(offset, preference, online, readable)?;
             }
@@ -54,7 +54,7 @@ impl Band {
 
     fn preference(&self, branches: &Branches, balance: bool) -> Preference {
         let mut preference = Preference { picked: MemberSet::EMPTY, straggler: MemberSet::EMPTY };
-        let (layout, online) = (self.layout(), branches.online());
+        let (layout, online) = (self.layout(), branches.serving());
         if !balance || layout.tolerance() == 0 {
             return preference;
         }

@@ -18,7 +18,7 @@ use crate::sys::{Buffer, Vec};
 use crate::volume::Volume;
 use core::ops::Range;
 
-const MAX_BLOCKS: u64 = MAX_FILE_SIZE / BLOCK_BYTES;
+pub(super) const MAX_BLOCKS: u64 = MAX_FILE_SIZE / BLOCK_BYTES;
 
 /// What to look for in a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,13 +45,28 @@ impl File {
     }
 
     /// The first of `blocks` whose cell passes `test`.
-    fn find(
+    pub(super) fn find(
         &self,
         volume: &Volume,
         blocks: Range<u64>,
         test: impl Fn(Cell) -> bool,
     ) -> Result<Option<u64>> {
-        let body = self.content().body;
+        loop {
+            let body = self.content().body;
+            let found = self.find_in(volume, body, blocks.clone(), &test);
+            if self.content().body.map(|body| body.id) == body.map(|body| body.id) {
+                return found;
+            }
+        }
+    }
+
+    fn find_in(
+        &self,
+        volume: &Volume,
+        body: Option<Body>,
+        blocks: Range<u64>,
+        test: impl Fn(Cell) -> bool,
+    ) -> Result<Option<u64>> {
         let mut from = blocks.start;
         while from < blocks.end {
             let mapped =
@@ -118,7 +133,7 @@ impl Editor<'_> {
                 if size < content.size {
                     editor.zero_within_block(&body, size..size.next_multiple_of(BLOCK_BYTES))?;
                 }
-                editor.begin_change()?.has_new_holes = true;
+                editor.begin_visible_change()?.has_new_holes = true;
                 editor.loosen_end();
                 let content = &mut editor.file.live.lock().content;
                 (content.size, content.cutting) = (size, true);
@@ -132,7 +147,7 @@ impl Editor<'_> {
 
     fn extend(&mut self, size: u64) -> Result {
         let was_settled = self.progress.unsettled.is_none();
-        self.begin_change()?;
+        self.begin_visible_change()?;
         self.file.live.lock().content.size = size;
         self.loosen_end();
         // If this cannot be published now, it is with the next that settles.
@@ -179,7 +194,7 @@ impl Editor<'_> {
                 .rows_around(&(content.size / BLOCK_BYTES..content.size / BLOCK_BYTES + 1));
             self.loosen(last);
         }
-        self.begin_change()?;
+        self.begin_visible_change()?;
         self.file.live.lock().content.cutting = false;
         Ok(())
     }
@@ -205,7 +220,7 @@ impl Editor<'_> {
     }
 
     /// Turns `blocks` into holes, at a cost that follows the data among them.
-    fn clear(&mut self, body: &Body, blocks: Range<u64>) -> Result {
+    pub(super) fn clear(&mut self, body: &Body, blocks: Range<u64>) -> Result {
         let mut from = blocks.start;
         while let Some(mapped) = self
             .file
@@ -270,7 +285,12 @@ impl Editor<'_> {
         self.settle()
     }
 
-    fn reserve(&mut self, body: &Body, rows: Range<u64>, segments: &[Segment]) -> Result {
+    pub(super) fn reserve(
+        &mut self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+    ) -> Result {
         self.settle_if_large()?;
         let (layout, volume) = (body.layout, self.volume);
         let mut rows = self.file.load_rows(&volume.store, body, rows)?;
@@ -296,8 +316,9 @@ impl Editor<'_> {
         }
         let branches = layout.branches_of(wanted.iter().map(|(member, _)| *member).collect());
         volume.ledger.check(branches, if wanted.is_empty() { 0 } else { rows.count() as u64 })?;
-        self.begin_change()?;
+        self.begin_visible_change()?;
         self.loosen(rows.range.clone());
+        self.note_uncopied(segments);
         wanted.iter().for_each(|(member, rows)| {
             volume.ledger.spend(layout.branch(*member), rows.end - rows.start)
         });
@@ -310,11 +331,16 @@ impl Editor<'_> {
             })
         };
         let mut outcome = Ok(());
-        volume.branches.run_each(branches, Patience::Normal, allocate, |job, done| match done {
-            Ok(()) | Err(Error::Unsupported) => {}
-            Err(error @ (Error::NoSpace | Error::TooBig)) => outcome = Err(error),
-            Err(error) => volume.branches.blame(job, error),
-        })?;
+        volume.branches.run_each(
+            branches & volume.branches.serving(),
+            Patience::Normal,
+            allocate,
+            |job, done| match done {
+                Ok(()) | Err(Error::Unsupported) => {}
+                Err(error @ (Error::NoSpace | Error::TooBig)) => outcome = Err(error),
+                Err(error) => volume.branches.blame(job, error),
+            },
+        )?;
         outcome?;
         let added = rows.allocated_blocks()?.saturating_sub(blocks_before);
         self.file.save_rows(&volume.store, &rows, |content| content.blocks += added)

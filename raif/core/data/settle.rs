@@ -16,6 +16,8 @@ use crate::layout::{Layout, Member, MemberSet};
 use crate::set::BranchSet;
 use crate::store::Batch;
 use crate::sys::{self, Severity, Vec};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A file settles by itself when this many of its chunks are pending.
 const MAX_PENDING_CHUNKS: usize = 512;
@@ -104,12 +106,12 @@ impl Editor<'_> {
     /// Takes back what was sent to `members`, and says whether every changed row can still be read.
     fn record_loss(&mut self, layout: &Layout, members: MemberSet) -> bool {
         let (per_chunk, mut survives) = (rows_per_chunk(layout), true);
-        let mut loose = u64::MAX..0;
+        let mut loose: Option<Range<u64>> = None;
         let mut live = self.file.live.lock();
         let mut next = 0;
         while let Some(chunk) = first_chunk_from(&live.pending, next) {
             next = chunk + 1;
-            loose = loose.start.min(chunk * per_chunk)..next * per_chunk;
+            loose = Some(loose.map_or(chunk * per_chunk, |loose| loose.start)..next * per_chunk);
             let Some(PendingChunk { before, after }) = live.pending.get_mut(&chunk) else { break };
             let mut before = before.iter().copied().chain(core::iter::repeat(Cell::default()));
             for (row, cells) in (chunk * per_chunk..).zip(after.chunks_mut(layout.width())) {
@@ -128,7 +130,7 @@ impl Editor<'_> {
             }
         }
         drop(live);
-        if !loose.is_empty() {
+        if let Some(loose) = loose {
             self.loosen(loose);
         }
         survives
@@ -137,12 +139,16 @@ impl Editor<'_> {
     /// Goes back to what the catalog has. Its blocks are untouched, as they would be after a crash.
     pub(super) fn abandon_changes(&mut self) {
         self.loosen(0..crate::format::items::MAX_ROWS);
+        self.progress.uncopied = None;
+        self.file.looks_changed.store(true, Relaxed);
         let live = &mut *self.file.live.lock();
         live.pending = Default::default();
         (live.content.size, live.content.blocks, live.content.cutting) = self.progress.published;
         if self.progress.unsettled.take().is_some_and(|unsettled| unsettled.has_new_bytes) {
             self.progress.lost = Some(Error::Io);
-            self.volume.note_lost_writes();
+            if !self.file.is_shadow.load(Relaxed) {
+                self.volume.note_lost_writes();
+            }
         }
     }
 

@@ -16,6 +16,7 @@ use crate::lower::{LowerFile, Open};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{Buffer, Vec};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Consecutive rows in which a member has holes.
 struct Hole {
@@ -99,8 +100,11 @@ impl Editor<'_> {
             let body = self.volume.choose_body(self.file)?;
             if body.layout.is_plain() {
                 self.replace_body(Some(Body { placeholder: true, ..body }), None)?;
-                self.loosen_end();
             }
+        }
+        if self.file.content().blocks == 0 && self.file.looks_changed.load(Relaxed) {
+            // No write has made its pieces.
+            self.loosen_end();
         }
         let (content, loose) = (self.file.content(), self.progress.loose.clone());
         let branches = content.body.map_or(BranchSet::EMPTY, |Body { layout, .. }| {
@@ -108,19 +112,30 @@ impl Editor<'_> {
                 |member: &Member| !loose.is_empty() || layout.piece_size(*member, content.size) > 0;
             layout.branches_of(layout.members().filter(has_piece).collect())
         });
+        // Upkeep of one member's piece need not wake the other disks.
+        let all = self.file.looks_changed.swap(false, Relaxed);
+        let branches = if all { branches } else { branches & self.progress.touched };
+        let tidied = self.hand_over(branches);
+        self.file.looks_changed.fetch_or(all && tidied.is_err(), Relaxed);
+        tidied
+    }
+
+    fn hand_over(&mut self, branches: BranchSet) -> Result {
+        let (content, loose) = (self.file.content(), self.progress.loose.clone());
         self.file.shown_on.add(branches);
         if content.shown_on != self.file.shown_on.get() {
             self.publish(false)?;
             self.file.live.lock().content.shown_on = self.file.shown_on.get();
         }
         self.volume.mark_tidy(self.file, branches, loose)?;
-        self.progress.loose = 0..0;
+        (self.progress.loose, self.progress.touched) = (0..0, BranchSet::EMPTY);
         Ok(())
     }
 
     /// Assumes the worst of a file that was untidy at a crash.
     pub fn distrust_pieces(&mut self) -> Result {
         self.loosen(0..MAX_ROWS);
+        self.file.looks_changed.store(true, Relaxed);
         self.volume.mark_untidy(self.file)
     }
 }

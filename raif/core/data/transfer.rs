@@ -3,7 +3,7 @@
 //! Moves a band's chosen blocks between its buffers and the members, all members at once.
 
 use super::band::{block_range, Band};
-use crate::branch::{Attachment, Branches, Job, Patience};
+use crate::branch::{Attachment, Branches, Job, Jobs, Patience};
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
@@ -213,14 +213,13 @@ impl Band {
         Ok(())
     }
 
-    /// Writes the chosen blocks to the places that their cells give, and returns the members that
-    /// took all of theirs, with the first error of any other. The buffers go with it.
-    pub(super) fn send(
+    /// Starts to write the chosen blocks to the places that their cells give. The buffers go with it.
+    pub(super) fn start_sending(
         &mut self,
         branches: &Branches,
         members: MemberSet,
         size: u64,
-    ) -> Result<(MemberSet, Option<Error>)> {
+    ) -> Result<Jobs<u64>> {
         let layout = *self.layout();
         let members = members & self.chosen();
         let mut runs = Vec::with_capacity(members.len())?;
@@ -238,22 +237,26 @@ impl Band {
             write_runs(to, runs, &buffers, exact_size)?;
             Ok(runs.iter().map(|run| run.bytes().len() as u64).sum::<u64>())
         };
+        branches.start_each(layout.branches_of(members), write)
+    }
+
+    /// Returns the members that took all of their blocks, with the first error of any other.
+    pub(super) fn finish_sending(
+        &self,
+        branches: &Branches,
+        jobs: Jobs<u64>,
+    ) -> Result<(MemberSet, Option<Error>)> {
         let (mut taken, mut first_error) = (crate::set::BranchSet::EMPTY, None);
-        branches.run_each(
-            layout.branches_of(members),
-            Patience::Normal,
-            write,
-            |job, outcome| match outcome {
-                Ok(bytes) => {
-                    branches.get(job.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
-                    taken.insert(job.branch);
-                }
-                Err(error) => {
-                    branches.blame(job, error);
-                    first_error.get_or_insert(error);
-                }
-            },
-        )?;
-        Ok((layout.members_on(taken), first_error))
+        branches.finish_each(jobs, Patience::Normal, |job, outcome| match outcome {
+            Ok(bytes) => {
+                branches.get(job.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
+                taken.insert(job.branch);
+            }
+            Err(error) => {
+                branches.blame(job, error);
+                first_error.get_or_insert(error);
+            }
+        })?;
+        Ok((self.layout().members_on(taken), first_error))
     }
 }

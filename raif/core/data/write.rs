@@ -52,15 +52,21 @@ impl File {
             return Ok(());
         }
         let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
-        let body = self.edit(volume).body_for_writing()?;
-        for_each_band(&body.layout, &runs, |rows, segments| {
-            volume.make_room_to_write(body.layout.branches())?;
-            let mut editor = self.edit(volume);
-            if editor.body_for_writing()?.id != body.id {
-                return Err(Error::Busy);
+        loop {
+            let body = self.edit(volume).body_for_writing()?;
+            let written = for_each_band(&body.layout, &runs, |rows, segments| {
+                volume.make_room_to_write(body.layout.branches())?;
+                let mut editor = self.edit(volume);
+                if editor.body_for_writing()?.id != body.id {
+                    return Err(Error::Busy);
+                }
+                editor.rewrite(&body, rows, segments, fill)
+            });
+            // Otherwise the file has moved to another layout meanwhile.
+            if written != Err(Error::Busy) {
+                return written;
             }
-            editor.rewrite(&body, rows, segments, fill)
-        })
+        }
     }
 }
 
@@ -78,7 +84,8 @@ impl Editor<'_> {
         let blocks_before = band.rows.allocated_blocks()?;
         let changed = band.changed_columns(segments, fill)?;
         self.gather_neighbours(&mut band, &changed)?;
-        let unsettled = self.begin_change()?;
+        self.note_uncopied(segments);
+        let unsettled = self.begin_visible_change()?;
         unsettled.has_new_bytes = true;
         unsettled.has_new_holes |= matches!(fill, Fill::Holes);
 
@@ -137,7 +144,7 @@ impl Editor<'_> {
     fn place(&mut self, band: &mut Band, overwritten: &[MemberSet]) -> Result<MemberSet> {
         let (layout, branches) = (*band.layout(), &self.volume.branches);
         let mut fills_holes = false;
-        let online = layout.members_on(branches.online());
+        let online = layout.members_on(branches.serving());
         for member in (band.chosen() & online).iter() {
             let chosen = || {
                 band.states

@@ -90,6 +90,11 @@ impl Writer {
         self.put(length).bytes(bytes)
     }
 
+    /// The bytes so far.
+    pub fn written(&self) -> usize {
+        self.0.as_ref().map_or(0, |bytes| bytes.len())
+    }
+
     /// Takes the string.
     pub fn finish(&mut self) -> Result<Vec<u8>> {
         core::mem::replace(&mut self.0, Err(Error::Invalid))

@@ -44,6 +44,16 @@ pub enum Table {
     Frees = 14,
     /// Members, shape: how many files have such a layout.
     Census = 15,
+    /// Kind, 0: the settings and progress of that kind of job.
+    Jobs = 16,
+    /// Node, 0: nothing. The file, or all below the directory, may have come under another rule.
+    Moves = 17,
+    /// Node, 0: the name of the rule that it, and all below it, is pinned to.
+    Pins = 18,
+    /// Node, 0: nothing. The file had a bad block, so all its blocks are to be checked.
+    Suspects = 19,
+    /// Node, 0: nothing. The file has blocks that no branch can supply.
+    Lost = 20,
 }
 
 /// The place of an item in the catalog. Keys sort by their fields, in this order.

@@ -49,6 +49,8 @@ pub struct Seat {
     pub token: u64,
     /// The token of the last update that the branch had confirmed before that one.
     pub prior: u64,
+    /// The branch that this spare has stepped in for.
+    pub stands_for: Option<BranchId>,
     /// The branch's label in the raiftab.
     pub name: Vec<u8>,
 }
@@ -74,6 +76,10 @@ pub struct Roster {
     pub holders: BranchSet,
     /// The branches that wait to take another's place. They have no vote.
     pub spares: BranchSet,
+    /// The branches with a new disk, whose blocks the catalog does not yet list as missed.
+    pub blank: BranchSet,
+    /// The branches that get no new files, because they are being drained or have been.
+    pub leaving: BranchSet,
     /// Every branch of the volume, by ascending id.
     pub seats: Vec<Seat>,
 }
@@ -107,7 +113,15 @@ impl From<Error> for LabelError {
 impl Seat {
     /// The seat of a disk that has no label yet.
     pub fn new(id: BranchId, disk: u64, name: &[u8]) -> Result<Self> {
-        Ok(Self { id, disk, seen: 0, token: 0, prior: 0, name: Vec::from_slice(name)? })
+        Ok(Self {
+            id,
+            disk,
+            seen: 0,
+            token: 0,
+            prior: 0,
+            stands_for: None,
+            name: Vec::from_slice(name)?,
+        })
     }
 }
 
@@ -145,10 +159,10 @@ impl Roster {
         writer.bytes(&self.volume.0).put(secret_low).put(secret_high);
         writer.put(own).put(self.epoch).put(self.confirmed);
         writer.put(self.members).put(self.current).put(self.holders).put(self.spares);
-        writer.put(self.seated());
+        writer.put(self.blank).put(self.leaving).put(self.seated());
         for seat in self.seats.iter() {
             writer.put(seat.disk).put(seat.seen).put(seat.token).put(seat.prior);
-            writer.short_bytes(&seat.name);
+            writer.put(seat.stands_for.unwrap_or(seat.id)).short_bytes(&seat.name);
         }
         let label = frame(MAGIC, 0, &writer.finish()?)?;
         (label.len() <= SLOT_SIZE).then_some(label).ok_or(Error::TooBig)
@@ -183,6 +197,8 @@ impl Label {
             current: reader.get()?,
             holders: reader.get()?,
             spares: reader.get()?,
+            blank: reader.get()?,
+            leaving: reader.get()?,
             seats: Vec::new(),
         };
         let seated: BranchSet = reader.get()?;
@@ -193,12 +209,13 @@ impl Label {
                 seen: reader.counter()?,
                 token: reader.get()?,
                 prior: reader.get()?,
+                stands_for: Some(reader.get()?).filter(|&other| other != id),
                 name: Vec::from_slice(reader.short_bytes()?)?,
             })?;
         }
         let named =
             roster.members | roster.current | roster.holders | roster.spares | BranchSet::of(own);
-        if !(named - seated).is_empty() {
+        if !((named | roster.blank | roster.leaving) - seated).is_empty() {
             return Err(Error::Damaged.into());
         }
         Ok(Self { own, roster })

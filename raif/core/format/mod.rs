@@ -8,6 +8,7 @@
 pub mod chunk;
 pub mod codec;
 pub mod items;
+pub mod job;
 pub mod key;
 pub mod label;
 pub mod log;

@@ -116,6 +116,8 @@ pub struct Attributes {
     pub changed: Time,
     /// When it was made.
     pub born: Time,
+    /// When it was last opened, in seconds since 1970, if a rule has needed to know.
+    pub opened: i64,
     /// It has extended attributes.
     pub has_xattrs: bool,
 }
@@ -133,11 +135,11 @@ impl Attributes {
 
     /// The catalog's value.
     pub fn encode(&self) -> Result<Vec<u8>> {
-        let mut writer = Writer::new(75);
+        let mut writer = Writer::new(83);
         writer.put(self.mode).put(self.uid).put(self.gid).put(self.links);
         writer.put(self.device).put(self.flags).put(self.generation);
         writer.put(self.accessed).put(self.modified).put(self.changed).put(self.born);
-        writer.put(self.has_xattrs).finish()
+        writer.put(self.opened).put(self.has_xattrs).finish()
     }
 
     /// Decodes the catalog's value.
@@ -155,6 +157,7 @@ impl Attributes {
             modified: reader.get()?,
             changed: reader.get()?,
             born: reader.get()?,
+            opened: reader.get()?,
             has_xattrs: reader.get()?,
         };
         mode::is_valid(attributes.mode).then_some(attributes).ok_or(Error::Damaged)
@@ -205,6 +208,8 @@ pub struct Body {
     pub checksums: bool,
     /// It only stands for an empty file in the view, and gives way at the first write.
     pub placeholder: bool,
+    /// A hash of the rule that chose the layout, which tells when the file has come under another.
+    pub rule: u32,
 }
 
 /// Where a regular file's bytes are. A file that has none in the catalog is empty.
@@ -229,7 +234,8 @@ impl Content {
         writer.put(self.size).put(self.blocks).put(self.cutting).put(self.shown_on);
         writer.put(self.body.is_some());
         if let Some(body) = self.body {
-            writer.put(body.id).put(body.checksums).put(body.placeholder).put(body.layout);
+            writer.put(body.id).put(body.checksums).put(body.placeholder).put(body.rule);
+            writer.put(body.layout);
         }
         writer.finish()
     }
@@ -249,6 +255,7 @@ impl Content {
                 id: reader.get()?,
                 checksums: reader.get()?,
                 placeholder: reader.get()?,
+                rule: reader.get()?,
                 layout: reader.get()?,
             });
         }

@@ -8,7 +8,7 @@ use crate::branch::{Branches, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, Roster};
 use crate::membership::{vet, Membership};
-use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
+use crate::raiftab::{BranchEntry, Raiftab};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::Vec;
 use crate::text::Escaped;
@@ -74,7 +74,7 @@ pub(super) fn match_entries(
     raiftab: &Raiftab,
     roster: &mut Roster,
     survey: &Survey,
-    source: &[u8],
+    seat_anew: &mut dyn FnMut(&mut Roster, &BranchEntry, &Sighting) -> Result<BranchId, Refusal>,
 ) -> Result<Vec<BranchId>, Refusal> {
     let named: BranchSet =
         raiftab.branches.iter().filter_map(|entry| seat_named(roster, entry)).collect();
@@ -82,23 +82,12 @@ pub(super) fn match_entries(
     for (entry, sighting) in raiftab.branches.iter().zip(survey.0.iter()) {
         let at_path =
             sighting.found().filter(|label| vet(roster, label).is_ok()).map(|label| label.own);
-        let Some(id) = seat_named(roster, entry).or(at_path.filter(|&id| !named.contains(id)))
-        else {
-            let problem = Problem::new(
-                entry.path_span,
-                format_args!("the volume has no branch {}", Quoted(&entry.label)),
-                format_args!("mount without it, then put it back and run `raifctl reload`"),
-            );
-            refuse!(problem.error(), "{}", problem.in_file(source));
-        };
-        ids.push(id)?;
+        let known = seat_named(roster, entry)
+            .or(at_path.filter(|&id| !named.contains(id) && !ids.contains(&id)));
+        ids.push(known.map_or_else(|| seat_anew(roster, entry, sighting), Ok)?)?;
     }
     for (entry, &id) in raiftab.branches.iter().zip(ids.iter()) {
         roster.seat_mut(id).ok_or(Error::Invalid)?.name = Vec::from_slice(&entry.label)?;
-        roster.spares.remove(id);
-        if entry.spare {
-            roster.spares.insert(id);
-        }
     }
     Ok(ids)
 }

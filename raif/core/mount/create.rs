@@ -3,7 +3,7 @@
 //! Makes a new volume of empty directories.
 
 use super::holders::choose_holders;
-use super::survey::Survey;
+use super::survey::{Sighting, Survey};
 use super::{refuse, Names, Refusal};
 use crate::branch::{Attachment, Branches, Patience, Trouble};
 use crate::error::{Error, Result};
@@ -11,7 +11,7 @@ use crate::format::label::{Roster, Seat, VolumeId};
 use crate::format::paths::{BranchFile, Half};
 use crate::lower::Appearance;
 use crate::membership::Membership;
-use crate::raiftab::Raiftab;
+use crate::raiftab::{BranchEntry, Raiftab};
 use crate::set::{BranchId, BranchSet};
 use crate::store::Store;
 use crate::sys::{random, Arc, Vec};
@@ -27,19 +27,14 @@ pub(super) fn first_roster(
     let mut roster =
         Roster { volume: new_volume_id(), secret: [random(), random()], ..Roster::default() };
     for ((entry, sighting), number) in raiftab.branches.iter().zip(survey.0.iter()).zip(0..) {
-        let (name, path) = (Escaped(&entry.label), Escaped(&entry.path));
-        match sighting.label {
-            Err(trouble @ Trouble::Label(_)) => {
-                refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}")
-            }
-            _ if !options.create || sighting.is_blank => {}
-            Ok(_) | Err(Trouble::Bare) => {
-                refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside")
-            }
-            Err(trouble) => refuse!(Error::NotFound, "branch '{name}' at {path} {trouble}"),
+        if options.create || matches!(sighting.label, Err(Trouble::Label(_))) {
+            check_blank(entry, sighting)?;
         }
         let id = BranchId::new(number)?;
         roster.seats.push(Seat::new(id, random(), &entry.label)?)?;
+        if entry.spare {
+            roster.spares.insert(id);
+        }
     }
     if !options.create {
         refuse!(
@@ -51,6 +46,18 @@ pub(super) fn first_roster(
         refuse!(Error::ReadOnly, "a new volume has to be written; leave out -o ro");
     }
     Ok(roster)
+}
+
+/// Refuses to claim anything but an empty directory.
+pub(super) fn check_blank(entry: &BranchEntry, sighting: &Sighting) -> Result<(), Refusal> {
+    let (name, path) = (Escaped(&entry.label), Escaped(&entry.path));
+    match sighting.label {
+        _ if sighting.is_blank => Ok(()),
+        Ok(_) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty: it has a volume's label; give it an empty directory"),
+        Err(Trouble::Bare) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside"),
+        Err(trouble @ Trouble::Label(_)) => refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}"),
+        Err(trouble) => refuse!(Error::NotFound, "branch '{name}' at {path} {trouble}"),
+    }
 }
 
 /// A random UUID, version 4.

@@ -19,20 +19,15 @@ pub(crate) fn choose_holders(
 ) -> Result<BranchSet, Refusal> {
     let needed = tolerated.max(policy.raiftab.most_tolerated()) + 1;
     let named: BranchSet = policy.resolve(&policy.raiftab.name_branches).collect();
-    if !named.is_empty() {
-        if named.len() < needed {
-            let line = policy.raiftab.name_branches_line;
-            refuse!(
-                Error::Invalid,
-                "line {line}: files that outlast the loss of {} branches need {needed} name branches; add to `name-branches`",
-                needed - 1
-            );
-        }
-        return Ok(named);
+    if (1..needed).contains(&named.len()) {
+        let (line, lost) = (policy.raiftab.name_branches_line, needed - 1);
+        refuse!(Error::Invalid, "line {line}: files that outlast the loss of {lost} branches need {needed} name branches; add to `name-branches`");
     }
-    let listed = policy.ids.iter().copied().filter(|&id| !roster.spares.contains(id));
-    let mut holders = roster.holders & listed.clone().collect();
-    while holders.len() < needed.max(2) {
+    let listed = policy.staying();
+    let (wanted, count) =
+        if named.is_empty() { (roster.holders, needed.max(2)) } else { (named, named.len()) };
+    let mut holders = wanted & listed.clone().collect();
+    while holders.len() < count {
         let filesystem = |id| branches.get(id).link.lock().filesystem;
         let drawbacks = |&id: &_| {
             let site = branches

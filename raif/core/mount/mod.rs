@@ -7,7 +7,11 @@
 pub(crate) mod assemble;
 mod create;
 mod holders;
+mod leave;
 mod refusal;
+mod reload;
+mod replace;
+mod roster;
 pub(crate) mod survey;
 mod writing;
 
@@ -20,7 +24,7 @@ use crate::format::key::Table;
 use crate::format::label::VolumeId;
 use crate::lower::Finder;
 use crate::membership::Membership;
-use crate::raiftab::Raiftab;
+use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
 use crate::store::{LoadError, Loaded, Store};
 use crate::sys::{share, Arc, Vec};
 use crate::text::Escaped;
@@ -47,12 +51,12 @@ impl Volume {
         };
         if !claim(roster.volume) {
             let source = Escaped(source);
-            refuse!(Error::Busy, "{source}: the volume is mounted already; to see it in a second place, use mount --bind");
+            refuse!(Error::Busy, "{source}: a volume with the same id is mounted already from other directories; one of the two is a copy");
         }
-        let policy = Policy {
-            ids: assemble::match_entries(&raiftab, &mut roster, &survey, source)?,
-            raiftab,
-        };
+        let ids = assemble::match_entries(&raiftab, &mut roster, &survey, &mut |_, entry, _| {
+            Err(unknown_branch(entry, source))
+        })?;
+        let policy = share(Policy::new(share(raiftab)?, &ids, &roster)?)?;
         let membership = share(Membership::new(branches.clone(), roster)?)?;
         let (store, clean) = if is_new {
             (create::create_store(&policy, &mut survey, &branches, &membership)?, true)
@@ -64,24 +68,28 @@ impl Volume {
             load_store(&branches, &membership, options)?
         };
         let source = Vec::from_slice(source)?;
-        let volume = share(Self::new(Parts {
+        let names = Names(&branches, membership.current() & branches.online());
+        let parts = Parts {
             source,
             options,
             finder,
-            branches,
+            branches: branches.clone(),
             membership,
             store,
             policy,
             clean,
-        })?)?;
-        volume.take_stock()?;
+        };
+        let volume = Self::new(parts)
+            .and_then(share)
+            .and_then(|volume| volume.take_stock().map(|()| volume));
+        let volume = volume.map_err(|error| unreadable_catalog(error, &names))?;
         if !options.read_only {
             volume.start_writing()?;
         }
         Ok(volume)
     }
 
-    fn take_stock(&self) -> Result<(), Error> {
+    fn choose_leader(&self) {
         let policy = self.policy();
         let named = policy.resolve(&policy.raiftab.name_branches).next();
         let nearest =
@@ -89,6 +97,17 @@ impl Volume {
         if let Some(leader) = named.or(nearest) {
             self.store.set_leader(leader);
         }
+    }
+
+    fn take_stock(&self) -> Result<(), Error> {
+        self.choose_leader();
+        self.node(crate::volume::NodeId::ROOT).map(drop).or_else(|error| {
+            if error == Error::NotFound {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })?;
         for id in self.seats.get().iter() {
             if self.store.first_key(Table::Missed.all_on(id))?.is_some() {
                 self.lagging.add(crate::set::BranchSet::of(id));
@@ -134,20 +153,34 @@ fn load_store(
             membership.lock().roster.current = sound;
             Ok((store, clean))
         }
-        Err(LoadError::NoRoot) => {
-            refuse!(
-                Error::Damaged,
-                "the catalog on {tried} is damaged or unreadable; bring back another name branch"
-            )
-        }
+        Err(LoadError::NoRoot) => Err(unreadable_catalog(Error::Damaged, &tried)),
         Err(LoadError::BrokenLog) => {
             refuse!(
                 Error::Damaged,
                 "the catalog's log on {tried} is damaged; bring back another name branch"
             )
         }
-        Err(LoadError::Other(error)) => {
-            refuse!(error, "the catalog on {tried} cannot be read ({error}); check the disks")
-        }
+        Err(LoadError::Other(error)) => Err(unreadable_catalog(error, &tried)),
     }
+}
+
+fn unreadable_catalog(error: Error, on: &Names<'_>) -> Refusal {
+    if error == Error::NoMemory {
+        return error.into();
+    }
+    Refusal::new(
+        error,
+        format_args!(
+            "the catalog on {on} is damaged or unreadable; bring back another name branch"
+        ),
+    )
+}
+
+fn unknown_branch(entry: &BranchEntry, source: &[u8]) -> Refusal {
+    let problem = Problem::new(
+        entry.path_span,
+        format_args!("the volume has no branch {}", Quoted(&entry.label)),
+        format_args!("mount without it, then put it back and run `raifctl reload`"),
+    );
+    Refusal::of_raiftab(&problem, source)
 }

@@ -23,6 +23,11 @@ impl Refusal {
     pub fn new(error: Error, message: fmt::Arguments<'_>) -> Self {
         Self { error, message: Text::format(message).unwrap_or_default() }
     }
+
+    /// The refusal of the raiftab at `source`.
+    pub fn of_raiftab(problem: &crate::raiftab::Problem, source: &[u8]) -> Self {
+        Self::new(problem.error(), format_args!("{}", problem.in_file(source)))
+    }
 }
 
 impl From<Error> for Refusal {

@@ -147,10 +147,7 @@ impl Survey {
         for sighting in self.0.iter() {
             sites.push(sighting.attachment.as_ref().map(|attachment| attachment.lower.site()))?;
         }
-        let refusal = |problem: crate::raiftab::Problem| {
-            Refusal::new(problem.error(), format_args!("{}", problem.in_file(source)))
-        };
-        raiftab.check_sites(&sites).map_err(refusal)
+        raiftab.check_sites(&sites).map_err(|problem| Refusal::of_raiftab(&problem, source))
     }
 
     /// Whether there is no label. A creation that was cut short may be started `again`.

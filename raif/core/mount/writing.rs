@@ -3,7 +3,6 @@
 //! Starts and stops writing. Starting is also the recovery after a crash.
 
 use super::assemble::{attach_all, check_right_to_write};
-use super::holders::choose_holders;
 use super::survey::Survey;
 use super::{refuse, Names, Refusal};
 use crate::error::{Error, Result};
@@ -36,11 +35,9 @@ impl Volume {
     }
 
     pub(super) fn start_writing(&self) -> Result<(), Refusal> {
-        let tolerated = self.most_tolerated();
         let mut labels = self.membership.lock();
-        labels.roster.holders =
-            choose_holders(&self.policy(), &self.branches, &labels.roster, tolerated)?;
-        self.copy_roster(&labels.roster);
+        self.complete_roster(&mut labels.roster, &self.policy())?;
+        self.copy_roster(&labels.roster, None)?;
         let names = Names(&self.branches, labels.roster.current);
         // The labels go first: a branch that is left out must not pass for current afterwards.
         let recorded = self.membership.record(&mut labels);
@@ -83,7 +80,8 @@ impl Volume {
         if !self.is_writable() {
             return Ok(());
         }
-        let synced = self.sync();
+        let _command = self.upkeep.command.lock();
+        let synced = self.save_jobs().and(self.sync());
         self.writable.store(false, SeqCst);
         let stopped = self.store.stop_writing(true);
         let recorded = self.membership.record(&mut self.membership.lock());

@@ -18,11 +18,10 @@ mod paths;
 mod problem;
 mod rules;
 mod suggest;
-mod unbuilt;
 
 pub use condition::{Condition, Subject, Test};
 pub use keyword::Keyword;
-pub use numbers::Size;
+pub use numbers::{parse_mode, parse_size, parse_time, Size};
 pub use paths::is_within;
 pub use problem::{Problem, Quoted, Span};
 
@@ -107,15 +106,8 @@ pub struct Rule {
 }
 
 impl Raiftab {
-    /// Reads a raiftab, and refuses what this version of RAIF cannot carry out.
+    /// Reads a raiftab.
     pub fn parse(text: &[u8]) -> Result<Self, Problem> {
-        let raiftab = Self::parse_whole_grammar(text)?;
-        unbuilt::refuse_any(text)?;
-        Ok(raiftab)
-    }
-
-    /// Reads a raiftab that may use features which are not built. Not for mounting.
-    pub fn parse_whole_grammar(text: &[u8]) -> Result<Self, Problem> {
         if text.len() > MAX_SIZE {
             return Err(Problem::too_long());
         }

@@ -33,17 +33,17 @@ pub(super) fn parse_integer<T: FromStr>(text: &[u8]) -> Option<T> {
 }
 
 /// Octal permission bits, such as `0644`.
-pub(super) fn parse_mode(text: &[u8]) -> Option<u16> {
+pub fn parse_mode(text: &[u8]) -> Option<u16> {
     u16::from_str_radix(core::str::from_utf8(text).ok()?, 8).ok().filter(|&mode| mode <= 0o7777)
 }
 
 /// A number of bytes, such as `512`, `64K` or `1.5 GiB`. Every unit is a power of 1024.
-pub(super) fn parse_size(text: &[u8]) -> Option<u64> {
+pub fn parse_size(text: &[u8]) -> Option<u64> {
     parse_integer(text).or_else(|| parse_scaled(text, SIZE_UNITS))
 }
 
 /// A number of seconds, from a time such as `30d` or `12 hours`.
-pub(super) fn parse_time(text: &[u8]) -> Option<u64> {
+pub fn parse_time(text: &[u8]) -> Option<u64> {
     // To some, a capital M means months.
     let ambiguous = text.ends_with(b"M");
     parse_scaled(text, TIME_UNITS).filter(|_| !ambiguous)

@@ -174,9 +174,6 @@ impl Memtable {
         mut commit: CommitWriter,
         seed: u32,
     ) -> Result<Option<Arc<Vec<u8>>>> {
-        self.unlogged.sort_unstable();
-        let mut previous = None;
-        self.unlogged.retain(|key| previous.replace(*key) != Some(*key));
         let mut is_empty = true;
         for &key in self.unlogged.iter() {
             if let Some(entry) = self.entries.get(&key).filter(|entry| entry.unlogged) {
@@ -221,8 +218,14 @@ impl Overlay {
     ) -> Result {
         self.take(active, from, most, |_| true)?;
         if let Some(frozen) = frozen {
+            let first_run = self.changes.len();
             self.take(frozen, from, most, |key| active.get(key).is_none())?;
-            self.changes.sort_unstable_by_key(|change| change.0);
+            // Two short runs are merged by insertion, which needs no stack.
+            for index in first_run..self.changes.len() {
+                let key = self.changes.at(index)?.0;
+                let place = self.changes.span(0..index)?.partition_point(|change| change.0 < key);
+                self.changes.span_mut(place..index + 1)?.rotate_right(1);
+            }
         }
         Ok(())
     }

@@ -16,6 +16,7 @@ mod enlist;
 mod memtable;
 mod merge;
 mod recover;
+mod scrub;
 mod tree;
 
 pub use enlist::Enlistment;

@@ -112,7 +112,10 @@ impl Store {
                 Err(error) => branches.blame(job, error),
             },
         )?;
-        roots.sort_unstable_by_key(|(_, root)| root.generation);
+        let newest =
+            (0..roots.len()).max_by_key(|&index| roots.get(index).map(|(_, root)| root.generation));
+        let last = roots.len().saturating_sub(1);
+        newest.inspect(|&newest| roots.swap(newest, last));
         let (newest_on, root) = roots.pop().ok_or(LoadError::NoRoot)?;
         // A crash can fall between two branches' roots, but not before all have the pages.
         let has_the_pages = |other: &Root| other.generation + 1 >= root.generation;

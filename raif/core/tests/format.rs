@@ -89,6 +89,7 @@ fn attributes() {
             modified: time(rng),
             changed: time(rng),
             born: time(rng),
+            opened: rng.i64(..),
             has_xattrs: rng.bool(),
         };
         check_record(rng, attributes, &attributes.encode().unwrap(), Attributes::decode);
@@ -103,6 +104,7 @@ fn content() {
             layout: layout(rng),
             checksums: rng.bool(),
             placeholder: rng.bool(),
+            rule: rng.u32(..),
         };
         let content = Content {
             size: number(rng, MAX_FILE_SIZE),
@@ -200,8 +202,10 @@ fn roster(rng: &mut Rng) -> Roster {
             })
             .unwrap();
     }
-    [roster.members, roster.current, roster.holders, roster.spares] =
-        [(); 4].map(|()| seated.filter(|_| rng.bool()));
+    let mut some = || seated.filter(|_| rng.bool());
+    (roster.members, roster.current, roster.holders) = (some(), some(), some());
+    (roster.spares, roster.blank, roster.leaving) = (some(), some(), some());
+    roster.seats[0].stands_for = some().iter().skip(1).last();
     Roster { secret: [rng.u64(..), rng.u64(..)], confirmed: rng.bool(), ..roster }
 }
 

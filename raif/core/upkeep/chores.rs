@@ -29,7 +29,7 @@ struct Cursor {
 impl Volume {
     /// Does the chores that `branches` have now, and frees what can be freed, for as long as
     /// `may_go_on` says. Returns whether it got to the end.
-    pub(super) fn do_chores(
+    pub(crate) fn do_chores(
         &self,
         branches: BranchSet,
         may_go_on: &dyn Fn() -> bool,
@@ -61,7 +61,7 @@ impl Volume {
         loop {
             let mut plans = Vec::with_capacity(cursors.len())?;
             for cursor in
-                cursors.iter().filter(|cursor| self.branches.online().contains(cursor.branch))
+                cursors.iter().filter(|cursor| self.branches.serving().contains(cursor.branch))
             {
                 let plan = self.plan(cursor, last_ticket)?;
                 if !plan.is_empty() {
@@ -93,8 +93,9 @@ impl Volume {
     fn carry_out(&self, plans: Vec<Plan>) -> Result<Vec<Cursor>> {
         let (mut jobs, mut cursors) =
             (Vec::with_capacity(plans.len())?, Vec::with_capacity(plans.len())?);
-        let allowed = self.branches.timeout() / 2;
+        let (allowed, unflushed) = (self.branches.timeout() / 2, self.upkeep.unflushed.get());
         for plan in plans {
+            self.upkeep.unflushed.add(BranchSet::of(plan.branch));
             if let Ok(job) = self.branches.start(plan.branch, move |on| plan.carry_out(on, allowed))
             {
                 jobs.push(job)?;
@@ -105,7 +106,9 @@ impl Volume {
         for mut job in jobs {
             match self.branches.finish(&mut job, Patience::Long).and_then(|report| report) {
                 Ok(report) => {
-                    changed = changed | BranchSet::of(job.branch).filter(|_| report.has_changed);
+                    changed = changed
+                        | BranchSet::of(job.branch)
+                            .filter(|id| report.has_changed || unflushed.contains(id));
                     reports.push((job.branch, report))?;
                 }
                 Err(error) => {
@@ -119,6 +122,7 @@ impl Volume {
         for (branch, report) in
             reports.into_iter().filter(|(branch, _)| !in_doubt.contains(*branch))
         {
+            self.upkeep.unflushed.remove(BranchSet::of(branch));
             if let Some(from) = self.strike_off(report.outcomes)? {
                 cursors.push(Cursor { branch, from })?;
             }

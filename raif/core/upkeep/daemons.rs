@@ -3,24 +3,51 @@
 //! The two threads of a volume that is written.
 
 use super::{Janitor, PERIOD};
+use crate::control::Health;
 use crate::error::Result;
-use crate::sys::{monotonic_nanos, share, Arc, Thread};
+use crate::sys::{monotonic_nanos, mutex, share, Arc, Mutex, Thread};
 use crate::volume::Volume;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+/// Is told of each change of a volume's health.
+pub trait Observer: Send + Sync {
+    /// The health is now this.
+    fn health_changed(&self, health: Health);
+}
+
+/// What the two threads share.
+struct Shared {
+    volume: Arc<Volume>,
+    stop: AtomicBool,
+    observer: Arc<dyn Observer>,
+    /// What the observer was last told.
+    health: Mutex<Health>,
+}
+
+impl Shared {
+    fn goes_on(&self) -> bool {
+        let mut told = self.health.lock();
+        let health = self.volume.health();
+        if core::mem::replace(&mut *told, health) != health {
+            self.observer.health_changed(health);
+        }
+        !self.stop.load(SeqCst)
+    }
+}
+
 /// The committer and the janitor. Dropping this stops both and waits for them.
 pub struct Daemons {
-    volume: Arc<Volume>,
-    stop: Arc<AtomicBool>,
+    shared: Arc<Shared>,
     threads: [Option<Thread>; 2],
 }
 
 impl Daemons {
-    /// Starts them.
-    pub fn start(volume: &Arc<Volume>) -> Result<Self> {
+    /// Starts them. A volume that is not healthy has its observer told at once.
+    pub fn start(volume: &Arc<Volume>, observer: Arc<dyn Observer>) -> Result<Self> {
+        let (volume, stop, health) =
+            (volume.clone(), AtomicBool::new(false), mutex!(Health::Healthy)?);
         let mut daemons = Self {
-            volume: volume.clone(),
-            stop: share(AtomicBool::new(false))?,
+            shared: share(Shared { volume, stop, observer, health })?,
             threads: [None, None],
         };
         daemons.threads[0] = Some(daemons.thread("raif-commit", commit)?);
@@ -28,26 +55,26 @@ impl Daemons {
         Ok(daemons)
     }
 
-    fn thread(&self, name: &'static str, body: fn(&Volume, &AtomicBool)) -> Result<Thread> {
-        let (volume, stop) = (self.volume.clone(), self.stop.clone());
-        Thread::start(name, move || body(&volume, &stop))
+    fn thread(&self, name: &'static str, body: fn(&Shared)) -> Result<Thread> {
+        let shared = self.shared.clone();
+        Thread::start(name, move || body(&shared))
     }
 }
 
 impl Drop for Daemons {
     fn drop(&mut self) {
-        self.stop.store(true, SeqCst);
-        self.volume.branches.urgent.raise();
-        self.volume.upkeep.signal.raise();
+        self.shared.stop.store(true, SeqCst);
+        self.shared.volume.branches.urgent.raise();
+        self.shared.volume.upkeep.signal.raise();
     }
 }
 
 /// What fails here is tried again, and reported to whoever syncs.
-fn commit(volume: &Volume, stop: &AtomicBool) {
-    let mut next_round = monotonic_nanos() + PERIOD;
+fn commit(shared: &Shared) {
+    let (volume, mut next_round) = (&shared.volume, monotonic_nanos() + PERIOD);
     loop {
         volume.branches.urgent.wait(next_round.saturating_sub(monotonic_nanos()));
-        if stop.load(SeqCst) {
+        if !shared.goes_on() {
             return;
         }
         if monotonic_nanos() < next_round {
@@ -59,9 +86,12 @@ fn commit(volume: &Volume, stop: &AtomicBool) {
     }
 }
 
-fn tend(volume: &Volume, stop: &AtomicBool) {
-    let mut janitor = Janitor::default();
-    while !stop.load(SeqCst) {
-        volume.upkeep.signal.wait(janitor.step(volume));
+fn tend(shared: &Shared) {
+    let (mut janitor, mut rest) = (Janitor::default(), 0);
+    while shared.goes_on() {
+        shared.volume.upkeep.signal.wait(rest);
+        if !shared.stop.load(SeqCst) {
+            rest = janitor.step(&shared.volume);
+        }
     }
 }

@@ -36,7 +36,7 @@ impl Volume {
     pub(super) fn drain_stages(&self, is_due: impl Fn(BranchId) -> bool) -> Result {
         let _draining = self.upkeep.stages.lock();
         let (since, stage) = (self.branches.tick(), |id| self.branches.get(id).stage.lock());
-        let used = self.branches.online().filter(|id| !stage(id).is_empty());
+        let used = self.branches.serving().filter(|id| !stage(id).is_empty());
         if !used.iter().any(is_due) {
             return Ok(());
         }
@@ -44,7 +44,7 @@ impl Volume {
         self.settle_all()?;
         for id in used.iter() {
             let mut from = *Table::Staged.all_on(id).start();
-            while let Some((next, _)) = self.mend_next(from, Mend::Staged)? {
+            while let Some((next, _)) = self.mend_next(from, Mend::Staged, 8)? {
                 from = next;
             }
         }
@@ -75,29 +75,40 @@ impl Volume {
     }
 
     /// Mends the first chunks that a branch's queue lists from `from` on, and says where to go on.
-    pub(super) fn mend_next(&self, from: Key, what: Mend) -> Result<Option<(Key, Mended)>> {
+    pub(crate) fn mend_next(
+        &self,
+        from: Key,
+        what: Mend,
+        bands: usize,
+    ) -> Result<Option<(Key, Mended)>> {
         let Some((key, Misplaced { file, .. })) =
             self.store.first(from.to_end_of_lane(), decode_field)?
         else {
             return Ok(None);
         };
         self.make_room()?;
-        let mut mended =
-            Mended { next_chunk: key.index.saturating_add(1), bytes: 0, refused: false };
-        let mend = |node: crate::volume::Handle<&Self>| {
-            node.file()?.edit(self).mend(BodyId(key.id), key.index, what)
+        let strike = || {
+            let mut batch = Batch::new();
+            batch.delete(key)?;
+            self.store.apply(batch).map(|_| Mended::default())
         };
-        match self.node(file).and_then(mend) {
-            Ok(outcome) => mended = outcome,
-            Err(Error::NotFound) => {
-                let mut batch = Batch::new();
-                batch.delete(key)?;
-                self.store.apply(batch)?;
+        let mended = self.node(file).and_then(|node| {
+            let mut editor = node.file()?.edit(self);
+            let mended = editor.mend(BodyId(key.id), key.index, what, bands)?;
+            let is_needless = mended.bytes == 0
+                && editor.has_none_to_mend(key.index, BranchId::new(key.lane)?, what)?;
+            if is_needless {
+                return strike();
             }
+            Ok(mended)
+        });
+        let mended = match mended {
+            Ok(mended) => mended,
+            Err(Error::NotFound) => strike()?,
             Err(error @ (Error::NoMemory | Error::ReadOnly)) => return Err(error),
             // One file's trouble must not hold up the others.
-            Err(_) => mended.refused = true,
-        }
+            Err(_) => Mended { refused: true, ..Mended::default() },
+        };
         let next = Key { index: mended.next_chunk, ..key }.max(key.next().ok_or(Error::Damaged)?);
         Ok((next.lane == key.lane).then_some((next, mended)))
     }

@@ -12,7 +12,7 @@ const FEW_FILES: usize = 8;
 
 impl Volume {
     /// Settles every file. One that loses its writes says so at its own sync.
-    pub(super) fn settle_all(&self) -> Result {
+    pub(crate) fn settle_all(&self) -> Result {
         let (mut files, mut unsynced) = (0, BranchSet::EMPTY);
         self.each_untidy(|_, file| {
             let branches =
@@ -41,6 +41,8 @@ impl Volume {
                 return Ok(());
             }
             self.make_room()?;
+            // First, so that no crash can leave the file tidy and its move forgotten.
+            self.reconsider(file)?;
             file.edit(self).tidy()
         })
     }
@@ -64,21 +66,30 @@ impl Volume {
     /// Makes all that has been written durable, the views exact, and deleted files' space free.
     /// Fails once if writes have been lost.
     pub fn sync(&self) -> Result {
-        if !self.is_writable() {
-            return Ok(());
-        }
-        let durable = self.settle_all().and(self.commit());
-        if durable.is_ok() {
-            // What fails here is done later, and no data depends on it.
-            let _ = self.drain_stages(|_| true);
-            let _ = self.tidy_files(true);
-            let _ = self.do_chores(self.branches.online(), &|| true);
-            let _ = self.commit_urgently();
-        }
-        match self.lost_writes.swap(false, SeqCst) {
+        let durable = self.catch_up_on_upkeep();
+        match self.take_lost_writes() {
             true => Err(Error::Io),
             false => durable,
         }
+    }
+
+    /// Whether writes have been lost since the last call.
+    pub fn take_lost_writes(&self) -> bool {
+        self.lost_writes.swap(false, SeqCst)
+    }
+
+    /// All of a sync but the report of lost writes.
+    pub fn catch_up_on_upkeep(&self) -> Result {
+        if !self.is_writable() {
+            return Ok(());
+        }
+        self.settle_all().and(self.commit())?;
+        // What fails here is done later, and no data depends on it.
+        let _ = self.drain_stages(|_| true);
+        let _ = self.tidy_files(true);
+        let _ = self.do_chores(self.branches.serving(), &|| true);
+        let _ = self.commit_urgently();
+        Ok(())
     }
 
     /// Closes the lower files that no job is using.

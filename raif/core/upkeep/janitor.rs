@@ -2,13 +2,15 @@
 
 //! Decides what the janitor does next.
 
-use super::catch_up::{BlockCopier, CatalogCopier};
+use super::enlist::CatalogCopier;
 use super::rejoin::Lookout;
 use super::PERIOD;
 use crate::branch::SECOND;
+use crate::jobs::Crew;
 use crate::store::Version;
-use crate::sys::monotonic_nanos;
-use crate::volume::Volume;
+use crate::sys::{monotonic_nanos, Arc};
+use crate::volume::{Listed, NodeId, Volume};
+use core::sync::atomic::Ordering::SeqCst;
 
 /// A volume that keeps changing has its stages drained at least every so many rounds.
 const ROUNDS_PER_DRAIN: u32 = 6;
@@ -20,7 +22,7 @@ const CHORE_SLICE: u64 = 2 * SECOND;
 pub struct Janitor {
     lookout: Lookout,
     catalog: CatalogCopier,
-    blocks: BlockCopier,
+    crew: Crew,
     next_round: u64,
     /// The catalog's version at the last round.
     seen: Version,
@@ -31,9 +33,9 @@ pub struct Janitor {
 impl Janitor {
     /// Does some work, and says how many nanoseconds may pass before the next call. What fails is
     /// tried again later.
-    pub fn step(&mut self, volume: &Volume) -> u64 {
-        let now = monotonic_nanos();
-        let is_watching = self.lookout.step(volume, now).unwrap_or(true);
+    pub fn step(&mut self, volume: &Arc<Volume>) -> u64 {
+        let (now, is_asked) = (monotonic_nanos(), volume.upkeep.is_asked_to_look.load(SeqCst));
+        let is_watching = self.lookout.step(volume, now, is_asked).unwrap_or(true);
         let _ = volume.drain_stages(|id| volume.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;
         if is_round {
@@ -42,17 +44,22 @@ impl Janitor {
         }
         if is_round || self.has_chores_left {
             let until = monotonic_nanos() + CHORE_SLICE;
-            let owing = volume.upkeep.owing.get() & volume.branches.online();
+            let owing = volume.upkeep.owing.get() & volume.branches.serving();
             self.has_chores_left =
                 volume.do_chores(owing, &|| monotonic_nanos() < until) == Ok(false);
         }
-        let is_copying =
-            self.catalog.step(volume, now) == Ok(true) || self.blocks.step(volume, now) == Ok(true);
-        match (is_copying || self.has_chores_left, is_watching) {
-            (true, _) => 0,
-            (false, true) => SECOND,
-            (false, false) => self.next_round.saturating_sub(now),
+        if is_asked {
+            self.crew.wake();
         }
+        let next_step = match self.catalog.step(volume, now) {
+            Ok(true) => Some(0),
+            _ => self.crew.step(volume, monotonic_nanos()).unwrap_or(Some(SECOND)),
+        };
+        if is_asked {
+            volume.upkeep.is_asked_to_look.store(false, SeqCst);
+        }
+        let others = [self.has_chores_left.then_some(0), is_watching.then_some(SECOND), next_step];
+        others.into_iter().flatten().fold(self.next_round.saturating_sub(now), u64::min)
     }
 
     fn round(&mut self, volume: &Volume) {
@@ -67,7 +74,11 @@ impl Janitor {
         }
         if is_quiet {
             volume.close_lower_files();
+        } else {
+            // Deleting the last file that has lost blocks makes the volume well again.
+            let _ = volume.next_listed(Listed::Lost, NodeId(0));
         }
+        let _ = volume.save_jobs();
         let _ = volume.measure_space(if is_quiet {
             volume.local_branches()
         } else {

@@ -5,46 +5,65 @@
 //! The *committer* only ever waits for what makes data durable. The *janitor* does the rest, a step
 //! at a time. Both find their work in the catalog, so none is lost in a crash.
 
-mod catch_up;
 mod chores;
 mod daemons;
 mod drain;
+mod enlist;
 mod flush;
 mod frees;
 mod janitor;
+mod pause;
 mod rejoin;
 mod view;
 
-pub use daemons::Daemons;
+pub use daemons::{Daemons, Observer};
 pub use janitor::Janitor;
 
 use crate::branch::SECOND;
 use crate::error::Result;
+use crate::jobs::Board;
 use crate::set::SharedSet;
+use crate::store::Store;
 use crate::sys::{mutex, Mutex, Signal};
+use core::sync::atomic::AtomicBool;
+pub(crate) use pause::Pause;
 
 /// The time between two commits, and between two rounds of the janitor, in nanoseconds.
 pub const PERIOD: u64 = 5 * SECOND;
 
-/// What those who do upkeep share.
+/// What those who do upkeep share. The locks are taken in the order of the fields.
 pub(crate) struct Upkeep {
     /// The branches that may have chores, or pieces to free.
     pub(crate) owing: SharedSet,
+    /// The branches on which chores may have been done but not synced.
+    unflushed: SharedSet,
     /// Wakes the janitor.
     pub(crate) signal: Signal,
+    /// Someone waits for the janitor to look for missing branches.
+    pub(crate) is_asked_to_look: AtomicBool,
+    /// Held for a step of a job, and while branches are added, removed or replaced.
+    pub(crate) command: Mutex<()>,
     /// Held while chores are done and pieces freed.
     chores: Mutex<()>,
     /// Held while the stages are drained.
-    stages: Mutex<()>,
+    pub(crate) stages: Mutex<()>,
+    /// Held while a caller looks for name branches itself.
+    reviving: Mutex<()>,
+    pub(crate) board: Mutex<Board>,
 }
 
 impl Upkeep {
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) fn load(store: &Store) -> Result<Self> {
         Ok(Self {
             owing: SharedSet::default(),
+            unflushed: SharedSet::default(),
+            reviving: mutex!(())?,
             signal: Signal::new()?,
+            is_asked_to_look: AtomicBool::new(false),
+            command: mutex!(())?,
             chores: mutex!(())?,
             stages: mutex!(())?,
+            board: mutex!(Board::load(store)?)?,
         })
     }
 }

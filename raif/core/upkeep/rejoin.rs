@@ -4,11 +4,12 @@
 
 use crate::branch::{Trouble, SECOND};
 use crate::error::{Error, Result};
+use crate::membership::Labels;
 use crate::mount::assemble::identify;
 use crate::mount::survey::Sighting;
 use crate::raiftab::BranchEntry;
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{self, Map, Severity, Task};
+use crate::sys::{self, Map, Severity, Task, Vec};
 use crate::volume::Volume;
 
 const SHORTEST_PAUSE: u64 = SECOND;
@@ -30,13 +31,13 @@ struct Watch {
 pub(super) struct Lookout(Map<BranchId, Watch>);
 
 impl Lookout {
-    /// Looks at the paths that are due, and says whether any branch is missing.
-    pub(super) fn step(&mut self, volume: &Volume, now: u64) -> Result<bool> {
+    /// Looks at the paths that are due, or at `all`, and says whether any branch is missing.
+    pub(super) fn step(&mut self, volume: &Volume, now: u64, all: bool) -> Result<bool> {
         let online = volume.branches.online();
         if (volume.seats.get() - online).is_empty() {
             return Ok(false);
         }
-        let policy = volume.policy();
+        let (_command, policy) = (volume.upkeep.command.lock(), volume.policy());
         for (entry, &expected) in policy.raiftab.branches.iter().zip(policy.ids.iter()) {
             if online.iter().any(|id| volume.branches.get(id).link.lock().path == entry.path) {
                 continue;
@@ -44,7 +45,9 @@ impl Lookout {
             if self.0.get(&expected).is_none() {
                 self.0.insert(expected, Watch::default())?;
             }
-            self.0.get_mut(&expected).ok_or(Error::Invalid)?.step(volume, entry, expected, now)?;
+            let watch = self.0.get_mut(&expected).ok_or(Error::Invalid)?;
+            watch.next_look = watch.next_look.min(if all { now } else { u64::MAX });
+            watch.step(volume, entry, expected, now)?;
         }
         Ok(true)
     }
@@ -93,8 +96,41 @@ impl Watch {
 }
 
 impl Volume {
+    /// With no name branch in service nothing can be stored, so a caller need not wait for the
+    /// janitor to find that the disks work again.
+    pub(crate) fn revive_if_nameless(&self) {
+        const PATIENCE: u64 = 2 * SECOND;
+        let has_names = || !(self.membership.current() & self.branches.online()).is_empty();
+        if has_names() {
+            return;
+        }
+        let _reviving = self.upkeep.reviving.lock();
+        let revive = |id| {
+            let link = self.branches.get(id).link.lock();
+            let has_failed =
+                matches!(link.trouble, Some(Trouble::Failed(_) | Trouble::Unwritable(_)));
+            let path =
+                Some(Vec::from_slice(&link.path)?).filter(|_| has_failed).ok_or(Error::Io)?;
+            drop(link);
+            let mut sighting = Sighting::start(&self.finder, &path, true)?
+                .wait(PATIENCE)
+                .ok_or(Error::TimedOut)?;
+            self.take_back(id, &path, &mut sighting)
+        };
+        let current = self.membership.current();
+        if !has_names()
+            && current.iter().filter(|&id| revive(id).is_ok()).count() > 0
+            && has_names()
+        {
+            (self.seats.get() - current).iter().for_each(|id| _ = revive(id));
+        }
+    }
+
     fn take_back(&self, id: BranchId, path: &[u8], sighting: &mut Sighting) -> Result {
-        if !self.branches.get(id).is_idle() {
+        let is_it = |labels: &Labels| {
+            identify(&labels.roster, sighting) == Ok(id) && !self.branches.online().contains(id)
+        };
+        if !self.branches.get(id).is_idle() || !is_it(&self.membership.lock()) {
             return Ok(());
         }
         let attachment = sighting.attachment.clone().ok_or(Error::Invalid)?;
@@ -102,7 +138,7 @@ impl Volume {
             return Ok(());
         }
         let mut labels = self.membership.lock();
-        if identify(&labels.roster, sighting) != Ok(id) {
+        if !is_it(&labels) {
             return Ok(());
         }
         // It may have lost blocks of files that have not settled yet.
@@ -112,6 +148,7 @@ impl Volume {
         self.membership.record(&mut labels)?;
         drop(labels);
         self.branches.get(id).log(Severity::Info, format_args!("is back"));
+        self.store.remove_copy(BranchSet::of(id) - self.holders.get())?;
         self.measure_space(self.branches.online())
     }
 }

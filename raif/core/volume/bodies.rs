@@ -4,14 +4,14 @@
 
 use super::table::NodeTable;
 use super::xattr::delete_fragments;
-use super::{Change, Volume};
+use super::{Change, Listed, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
 use crate::format::items::{encode_field, Chore, Class, Counters, FRAGMENT_SIZE, MAX_TARGET};
 use crate::format::key::Table;
 use crate::format::record::{mode, Attributes, Body, BodyId, Content, NodeId};
 use crate::layout::Layout;
-use crate::set::BranchSet;
+use crate::set::{BranchId, BranchSet};
 use crate::store::Version;
 use crate::sys::Vec;
 use core::sync::atomic::Ordering::SeqCst;
@@ -26,9 +26,7 @@ impl Volume {
     ) -> Result<Version> {
         let mut change = Change::default();
         if let Some(old) = &old {
-            let shown = content.shown_on & old.layout.branches();
-            self.assign(&mut change, shown, &Chore::Present { file, loose: 0..0 })?;
-            self.release(&mut change, old, old.layout.branches())?;
+            self.retire(&mut change, file, content, old)?;
         }
         // Ids reach the catalog in order, so that after a crash the lost ones are all past the counter.
         let mut table = self.table.lock();
@@ -47,13 +45,55 @@ impl Volume {
         Ok(version)
     }
 
+    /// Gives a file the body of `shadow`, as part of `content`, and frees `old`.
+    pub(crate) fn publish_move(
+        &self,
+        file: NodeId,
+        content: &Content,
+        old: &Body,
+        shadow: NodeId,
+    ) -> Result<Version> {
+        let mut change = Change::default();
+        self.retire(&mut change, file, content, old)?;
+        change.batch.put(file.content_key(), content.encode()?)?;
+        change.batch.delete(shadow.content_key())?;
+        self.apply_with_census(&mut self.table.lock(), change, Some(old), None)
+    }
+
+    /// Stores a file's content whose body is `old` but for the member on `lost`, and frees that.
+    pub(crate) fn publish_member(
+        &self,
+        file: NodeId,
+        content: &Content,
+        old: &Body,
+        lost: BranchId,
+    ) -> Result<Version> {
+        let mut change = Change::default();
+        self.assign(&mut change, BranchSet::of(lost), &Chore::Present { file, loose: 0..0 })?;
+        self.free_pieces_later(&mut change, old.id, BranchSet::of(lost))?;
+        change.batch.put(file.content_key(), content.encode()?)?;
+        self.apply_with_census(&mut self.table.lock(), change, Some(old), content.body.as_ref())
+    }
+
+    /// Takes the old body of a file that lives on out of the views, and releases it.
+    fn retire(&self, change: &mut Change, file: NodeId, content: &Content, old: &Body) -> Result {
+        let shown = content.shown_on & old.layout.branches();
+        self.assign(change, shown, &Chore::Present { file, loose: 0..0 })?;
+        self.strike_from(&mut change.batch, Listed::Lost, file)?;
+        self.release(change, old, old.layout.branches())
+    }
+
     /// Has a body's chunks deleted, and its pieces on `branches` removed once that is durable.
     fn release(&self, change: &mut Change, body: &Body, branches: BranchSet) -> Result {
         change.batch.insert(Table::Garbage.key(body.id.0, 0), encode_field(body.layout)?)?;
-        for branch in branches.iter() {
+        self.free_pieces_later(change, body.id, branches)
+    }
+
+    fn free_pieces_later(&self, change: &mut Change, body: BodyId, branches: BranchSet) -> Result {
+        for branch in (branches & self.seats.get()).iter() {
             change
                 .batch
-                .insert(Table::Frees.key(self.ticket(), 0).on(branch), encode_field(body.id)?)?;
+                .insert(Table::Frees.key(self.ticket(), 0).on(branch), encode_field(body)?)?;
         }
         change.owed = change.owed | branches;
         Ok(())
@@ -121,6 +161,9 @@ impl Volume {
         let mut change = Change::default();
         change.batch.delete(id.attributes_key())?;
         change.batch.delete(Table::Orphans.key(id.0, 0))?;
+        for list in [Listed::Lost, Listed::Pinned] {
+            self.strike_from(&mut change.batch, list, id)?;
+        }
         if attributes.has_xattrs {
             let fragments: Vec<_> =
                 self.store.keys(Table::Xattrs.key(id.0, 0).to_end_of_id(), usize::MAX)?;

@@ -44,7 +44,8 @@ impl Volume {
         branches: BranchSet,
         chore: &Chore<'_>,
     ) -> Result {
-        for branch in branches.iter() {
+        // A file may once have been shown on a branch that has left since.
+        for branch in (branches & self.seats.get()).iter() {
             change.batch.insert(Table::Chores.key(self.ticket(), 0).on(branch), chore.encode()?)?;
         }
         change.owed = change.owed | branches;

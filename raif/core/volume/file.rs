@@ -31,12 +31,14 @@ impl<V: Deref<Target = Volume>> Handle<V> {
 
     /// Gives `sink` each of `blocks`, verified. On an error it has had only good ones.
     pub fn read(&self, blocks: Range<u64>, sink: Sink<'_>) -> Result {
+        self.volume.activity.fetch_add(1, Relaxed);
         self.file()?.read(&self.volume, blocks, sink)
     }
 
     /// Hands blocks to the members. `size` is the length that programs see.
     pub fn write(&self, source: &dyn Source, size: u64) -> Result {
         self.volume.make_room()?;
+        self.volume.activity.fetch_add(1, Relaxed);
         self.file()?.write(&self.volume, source, size)
     }
 
@@ -61,6 +63,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
 
     /// Truncates or extends the file.
     pub fn set_size(&self, size: u64) -> Result {
+        self.file()?.expected_size.store(size, Relaxed);
         self.edit()?.set_size(size)
     }
 

@@ -203,14 +203,11 @@ impl Volume {
         let _ = self.measure_space(self.local_branches());
         let (policy, ledger) = (self.policy(), &self.ledger);
         let rule = policy.raiftab.default_rule();
-        let all = policy.branches_of(rule);
+        let all = policy.candidates(rule);
         let present = all & ledger.measured.get();
         // A stripe goes round an absent branch. Other levels go on as if it had room.
-        let width = if rule.level == Level::Stripe {
-            rule.width.min(present.len()).max(1)
-        } else {
-            rule.width
-        };
+        let width =
+            rule.width.min(if rule.level == Level::Stripe { present } else { all }.len()).max(1);
         let data_bytes = |figure: &dyn Fn(BranchId) -> u64| {
             let stand_in = present
                 .iter()

@@ -11,9 +11,12 @@ mod change;
 mod file;
 mod ledger;
 mod listing;
+mod lists;
 mod names;
 mod path;
+mod placement;
 mod policy;
+mod rules;
 mod table;
 mod xattr;
 
@@ -30,8 +33,10 @@ pub use table::{Handle, Node};
 pub use xattr::XattrMode;
 
 pub(crate) use change::Change;
+pub(crate) use lists::Listed;
 pub(crate) use path::push_name;
 pub(crate) use policy::Policy;
+pub(crate) use rules::Verdict;
 
 use crate::branch::{Branches, SECOND};
 use crate::error::{Error, Result};
@@ -39,7 +44,7 @@ use crate::lower::Finder;
 use crate::membership::Membership;
 use crate::set::{BranchSet, SharedSet};
 use crate::store::Store;
-use crate::sys::{mutex, share, Arc, Mutex, Vec};
+use crate::sys::{mutex, Arc, Mutex, Vec};
 use crate::upkeep::Upkeep;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use ledger::Ledger;
@@ -80,7 +85,7 @@ pub(crate) struct Parts {
     pub(crate) branches: Arc<Branches>,
     pub(crate) membership: Arc<Membership>,
     pub(crate) store: Store,
-    pub(crate) policy: Policy,
+    pub(crate) policy: Arc<Policy>,
     pub(crate) clean: bool,
 }
 
@@ -108,10 +113,15 @@ pub struct Volume {
     pub(crate) is_swept: AtomicBool,
     pub(crate) writable: AtomicBool,
     pub(crate) lost_writes: AtomicBool,
+    /// Counts the reads and writes of programs, to which jobs give way.
+    pub(crate) activity: AtomicU64,
+    lists: lists::Lists,
     id: VolumeId,
     secret: [u64; 2],
     options: Mutex<Options>,
     balances: AtomicBool,
+    /// Some rule asks when or how often files are opened.
+    watches_use: AtomicBool,
     policy: Mutex<Arc<Policy>>,
     table: Mutex<NodeTable>,
     /// Orders the chores. Each mount has tickets of its own.
@@ -130,13 +140,14 @@ impl Volume {
         drop(labels);
         let volume = Self {
             table: mutex!(NodeTable::load(&store)?)?,
+            lists: lists::Lists::load(&store)?,
+            upkeep: Upkeep::load(&store)?,
             store,
             branches,
             membership,
             finder,
             source,
             ledger: Ledger::new()?,
-            upkeep: Upkeep::new()?,
             lagging: SharedSet::default(),
             newly_lagging: SharedSet::default(),
             seats: SharedSet::default(),
@@ -145,23 +156,36 @@ impl Volume {
             is_swept: AtomicBool::new(clean),
             writable: AtomicBool::new(false),
             lost_writes: AtomicBool::new(false),
+            activity: AtomicU64::new(0),
             id,
             secret,
             options: mutex!(options)?,
+            watches_use: AtomicBool::new(false),
             balances: AtomicBool::new(options.balance),
-            policy: mutex!(share(policy)?)?,
+            policy: mutex!(policy)?,
             next_ticket: AtomicU64::new(0),
             turn: AtomicU64::new(0),
             log_silent_until: AtomicU64::new(0),
         };
-        volume.copy_roster(&volume.membership.lock().roster);
+        volume.copy_roster(&volume.membership.lock().roster, None)?;
         Ok(volume)
     }
 
-    pub(crate) fn copy_roster(&self, roster: &crate::format::label::Roster) {
+    /// Puts a changed roster into force, and with it another raiftab if `policy` has one.
+    pub(crate) fn copy_roster(
+        &self,
+        roster: &crate::format::label::Roster,
+        policy: Option<&Policy>,
+    ) -> Result {
+        let in_force = self.policy();
+        let policy = crate::sys::share(policy.unwrap_or(&in_force).under(roster)?)?;
+        self.watches_use.store(policy.has_heat || policy.shortest_idle.is_some(), Relaxed);
+        *self.policy.lock() = policy;
+        self.branches.blank.set(roster.blank);
         self.seats.set(roster.seated());
         self.holders.set(roster.holders);
         self.spares.set(roster.spares);
+        Ok(())
     }
 
     /// The volume's id.
@@ -210,6 +234,7 @@ impl Volume {
         if !self.is_writable() {
             return Err(Error::ReadOnly);
         }
+        self.revive_if_nameless();
         self.hasten_checkpoint();
         self.store.make_room()
     }
@@ -222,6 +247,9 @@ impl Volume {
 
     /// Makes the changes to names and attributes durable.
     pub fn commit(&self) -> Result {
+        if self.is_writable() {
+            self.revive_if_nameless();
+        }
         self.hasten_checkpoint();
         self.store.commit()
     }

@@ -5,7 +5,7 @@
 use super::change::Transaction;
 use super::table::Slot;
 use super::xattr::{encode_xattrs, put_fragments};
-use super::{Handle, Volume};
+use super::{Handle, Listed, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
 use crate::format::items::{encode_field, is_name, Chore, Counters, StoredEntry, MAX_TARGET};
@@ -169,6 +169,20 @@ impl Transaction<'_> {
         )
     }
 
+    /// Has it looked into whether a node, whose names have changed, falls under another rule.
+    fn reconsider<V: Deref<Target = Volume>>(&mut self, node: &Handle<V>) -> Result {
+        let (volume, attributes) = (&*node.volume, *self.attributes(node.id)?);
+        match &node.file {
+            Some(file) if attributes.links > 0 && volume.policy().has_choices() => {
+                volume.mark_untidy_locked(&mut self.table, file)
+            }
+            None if attributes.is_directory() && volume.rules_look_at_directories() => {
+                volume.add_to(&mut self.change.batch, Listed::Moving, node.id, Vec::new())
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Adds a node to the catalog, under a name or as an orphan.
     fn add_node(
         &mut self,
@@ -197,6 +211,7 @@ impl Transaction<'_> {
             modified: now,
             changed: now,
             born: now,
+            opened: 0,
             has_xattrs: !xattrs.is_empty(),
         };
         let batch = &mut self.change.batch;
@@ -226,6 +241,7 @@ fn new_file(transaction: &mut Transaction<'_>, id: NodeId) -> Result<Arc<File>> 
     let file = share(File::new(id, Content::default(), Version::default())?)?;
     file.is_untidy.store(true, SeqCst);
     file.is_busy.store(true, SeqCst);
+    file.looks_changed.store(true, SeqCst);
     transaction.change.batch.insert(Table::Untidy.key(id.0, 0), Vec::new())?;
     transaction.change.batch.insert(id.content_key(), Content::default().encode()?)?;
     transaction.table.untidy.insert(id, ())?;
@@ -276,6 +292,7 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
         }
         transaction.add_entry(place, node.id, kind, true, now)?;
         transaction.show(place, node)?;
+        transaction.reconsider(node)?;
         transaction.finish()
     }
 
@@ -287,6 +304,9 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
         let mut transaction = self.volume.begin();
         transaction.remove_entry(place, node.id, now)?;
         transaction.unlink(node.id)?;
+        if node.file.is_some() {
+            transaction.reconsider(node)?;
+        }
         transaction.show(place, node)?;
         transaction.finish()
     }
@@ -340,6 +360,7 @@ impl<V: Deref<Target = Volume> + Clone> Rename<'_, V> {
                 let kind = transaction.attributes(target.id)?.kind();
                 transaction.add_entry(from, target.id, kind, false, now)?;
                 transaction.show(from, target)?;
+                transaction.reconsider(target)?;
             } else {
                 transaction.unlink(target.id)?;
             }
@@ -348,6 +369,7 @@ impl<V: Deref<Target = Volume> + Clone> Rename<'_, V> {
         transaction.add_entry(to, moved.id, kind, self.target.is_none(), now)?;
         transaction.show(from, moved)?;
         transaction.show(to, moved)?;
+        transaction.reconsider(moved)?;
         if let Some(whiteout) = self.whiteout {
             transaction.add_node(whiteout, Some((from, false)), now)?;
         }

@@ -23,6 +23,9 @@ pub struct Name {
     pub name: Vec<u8>,
 }
 
+/// Each node from one up to below the root, with its name.
+pub type Ancestry = Vec<(NodeId, Vec<u8>)>;
+
 /// A node's path for the log, or its number if it has none.
 struct Described(NodeId, Option<Vec<u8>>);
 
@@ -71,8 +74,8 @@ impl Volume {
         Ok(first)
     }
 
-    /// Each node from `id` up to below the root with its name, or `None` if it is not in the tree.
-    pub fn ancestry(&self, mut id: NodeId) -> Result<Option<Vec<(NodeId, Vec<u8>)>>> {
+    /// The way from `id` to the root, or `None` if it is not in the tree.
+    pub fn ancestry(&self, mut id: NodeId) -> Result<Option<Ancestry>> {
         let mut steps = Vec::new();
         while id != NodeId::ROOT {
             let Some(Name { directory, name }) = self.first_name(id)? else { return Ok(None) };

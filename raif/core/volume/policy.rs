@@ -1,41 +1,116 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From a file to its rule, and from the rule to a layout.
+//! The raiftab in force, in terms of the volume's own branches.
 
-use super::{Name, Volume};
-use crate::data::File;
-use crate::error::{Error, Result};
-use crate::format::items::cookie;
-use crate::format::record::{Body, BodyId, NodeId};
-use crate::layout::Layout;
+use crate::error::Result;
+use crate::format::label::Roster;
 use crate::level::Level;
-use crate::raiftab::{Raiftab, Rule, Subject};
+use crate::raiftab::{Raiftab, Rule, Test};
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{self, Vec};
-use core::sync::atomic::Ordering::Relaxed;
+use crate::sys::{Arc, Vec};
 
-/// The raiftab in force.
+/// A raiftab, and what the roster makes of it.
 pub(crate) struct Policy {
-    pub(crate) raiftab: Raiftab,
-    /// The branch that each of the raiftab's entries stands for.
+    pub(crate) raiftab: Arc<Raiftab>,
+    /// The branch that each of the raiftab's entries names.
     pub(crate) ids: Vec<BranchId>,
+    /// The same, but for a spare where one has stepped in.
+    acting: Vec<BranchId>,
+    /// Each branch that a spare acts for, with that spare.
+    pub(crate) stand_ins: Vec<(BranchId, BranchId)>,
+    pub(crate) leaving: BranchSet,
+    /// The shortest `idle-for` of any rule, in seconds.
+    pub(crate) shortest_idle: Option<u64>,
+    pub(crate) has_heat: bool,
+    pub(crate) has_directories: bool,
 }
 
 impl Policy {
-    /// The branches at these indices of the raiftab, in order.
+    pub(crate) fn new(raiftab: Arc<Raiftab>, ids: &[BranchId], roster: &Roster) -> Result<Self> {
+        let mut acting = Vec::from_slice(ids)?;
+        let mut stand_ins = Vec::new();
+        for seat in roster.seats.iter().filter(|seat| !roster.leaving.contains(seat.id)) {
+            seat.stands_for.map_or(Ok(()), |lost| stand_ins.push((lost, seat.id)))?;
+        }
+        // A spare can itself be lost and stood in for.
+        for _ in stand_ins.iter() {
+            for id in acting.iter_mut() {
+                *id =
+                    stand_ins.iter().find(|(lost, _)| lost == id).map_or(*id, |(_, spare)| *spare);
+            }
+        }
+        let tests = || {
+            raiftab
+                .rules
+                .iter()
+                .flat_map(|rule| rule.conditions.iter())
+                .flat_map(|condition| condition.tests.iter())
+        };
+        let idle =
+            |test: &Test| if let Test::IdleFor(seconds) = test { Some(*seconds) } else { None };
+        Ok(Self {
+            ids: Vec::from_slice(ids)?,
+            acting,
+            stand_ins,
+            leaving: roster.leaving,
+            shortest_idle: tests().filter_map(idle).min(),
+            has_heat: tests().any(|test| matches!(test, Test::HotterThan(_))),
+            has_directories: raiftab.needs_directory(),
+            raiftab,
+        })
+    }
+
+    /// The same raiftab under another roster.
+    pub(crate) fn under(&self, roster: &Roster) -> Result<Self> {
+        Self::new(self.raiftab.clone(), &self.ids, roster)
+    }
+
+    /// The branches that act for these entries of the raiftab, in order.
     pub(crate) fn resolve<'a>(
         &'a self,
         indices: &'a [u8],
     ) -> impl Iterator<Item = BranchId> + Clone + 'a {
-        indices.iter().filter_map(|&index| self.ids.get(usize::from(index)).copied())
+        indices.iter().filter_map(|&index| self.acting.get(usize::from(index)).copied())
     }
 
-    /// The branches that a rule picks from.
-    pub(crate) fn branches_of(&self, rule: &Rule) -> BranchSet {
-        self.resolve(&rule.branches).collect()
+    /// The branches that act for the raiftab's entries, in order, but for spares and those leaving.
+    pub(crate) fn staying(&self) -> impl Iterator<Item = BranchId> + Clone + '_ {
+        let working =
+            self.raiftab.branches.iter().zip(self.acting.iter()).filter(|(entry, _)| !entry.spare);
+        working.map(|(_, &id)| id).filter(|&id| !self.leaving.contains(id))
     }
 
-    fn domain_of(&self, id: BranchId) -> Option<&[u8]> {
+    /// The branches that a rule picks from. Those that are leaving count only if it cannot do
+    /// without them.
+    pub(crate) fn candidates(&self, rule: &Rule) -> BranchSet {
+        let all: BranchSet = self.resolve(&rule.branches).collect();
+        Some(all - self.leaving)
+            .filter(|staying| staying.len() >= rule.level.least_width())
+            .unwrap_or(all)
+    }
+
+    /// The members that a rule's files get.
+    pub(crate) fn width(&self, rule: &Rule) -> usize {
+        let width = rule.width.min(self.candidates(rule).len());
+        width - if rule.level == Level::MirroredStripe { width % 2 } else { 0 }
+    }
+
+    /// The branch that holds a rule's fixed parity, if it has one.
+    pub(crate) fn parity_branch(&self, rule: &Rule) -> BranchSet {
+        self.resolve(rule.parity_branch.as_slice()).collect::<BranchSet>() & self.candidates(rule)
+    }
+
+    /// Whether a file's name or attributes can make a difference.
+    pub(crate) fn has_choices(&self) -> bool {
+        self.raiftab.rules.len() > 1 || self.raiftab.default_rule().group_by_directory
+    }
+
+    /// The rule with this name.
+    pub(crate) fn rule_named(&self, name: &[u8]) -> Option<&Rule> {
+        self.raiftab.rules.iter().find(|rule| rule.name.eq_ignore_ascii_case(name))
+    }
+
+    pub(super) fn domain_of(&self, id: BranchId) -> Option<&[u8]> {
         self.raiftab
             .branches
             .iter()
@@ -44,119 +119,5 @@ impl Policy {
             .0
             .domain
             .as_deref()
-    }
-}
-
-impl Volume {
-    /// The rule that a file falls under with this name, or else with its own, and the directory of
-    /// that name.
-    pub(crate) fn rule_for<'a>(
-        &self,
-        policy: &'a Policy,
-        file: &File,
-        name: Option<Name>,
-    ) -> Result<(&'a Rule, NodeId)> {
-        let raiftab = &policy.raiftab;
-        if raiftab.rules.len() == 1 && !raiftab.default_rule().group_by_directory {
-            return Ok((raiftab.default_rule(), NodeId::ROOT));
-        }
-        let name = name.map_or_else(|| self.first_name(file.id), |name| Ok(Some(name)))?;
-        let Name { directory, name } =
-            name.unwrap_or(Name { directory: NodeId::ROOT, name: Vec::new() });
-        let path =
-            raiftab.needs_directory().then(|| self.path_of(directory)).transpose()?.flatten();
-        let attributes = self.table.lock().attributes(file.id)?;
-        let last_used = attributes.accessed.max(attributes.modified);
-        let subject = Subject {
-            name: &name,
-            directory: path.as_deref().unwrap_or_default(),
-            uid: attributes.uid,
-            gid: attributes.gid,
-            mode: attributes.mode & 0o7777,
-            size: file.content().size.max(file.expected_size.load(Relaxed)),
-            idle_seconds: sys::wall_time().seconds.saturating_sub(last_used.seconds).max(0) as u64,
-            opens_per_hour: 0,
-        };
-        Ok((raiftab.rule_for(&subject), directory))
-    }
-
-    /// A body for a file that has none. It gets its id when it is published.
-    pub(crate) fn choose_body(&self, file: &File) -> Result<Body> {
-        let policy = self.policy();
-        let name = file.take_expected_name().map(|(directory, name)| Name { directory, name });
-        let (rule, directory) = self.rule_for(&policy, file, name)?;
-        let layout = self.arrange(&policy, rule, self.pick_members(&policy, rule, directory))?;
-        Ok(Body { id: BodyId::default(), layout, checksums: rule.checksums, placeholder: false })
-    }
-
-    /// The branches that [`Self::choose_body`] would give a file now.
-    pub(super) fn likely_members(&self, file: &File) -> Result<BranchSet> {
-        let policy = self.policy();
-        let (rule, directory) = self.rule_for(&policy, file, None)?;
-        Ok(self.pick_members(&policy, rule, directory))
-    }
-
-    fn pick_members(&self, policy: &Policy, rule: &Rule, directory: NodeId) -> BranchSet {
-        let (mut candidates, online) = (policy.branches_of(rule), self.branches.online());
-        // Other levels keep an absent member, which catches up when it returns.
-        if rule.level == Level::Stripe && !(candidates & online).is_empty() {
-            candidates = candidates & online;
-        }
-        if candidates.len() <= rule.width {
-            return candidates;
-        }
-        let full = self.ledger.too_full(candidates, 1);
-        let mut members: BranchSet = policy.resolve(rule.parity_branch.as_slice()).collect();
-        while members.len() < rule.width {
-            let merit = |&id: &BranchId| {
-                let neighbours =
-                    members.filter(|other| self.share_a_domain(policy, id, other)).len();
-                let appeal = match rule.group_by_directory {
-                    true => self.affinity(directory, id),
-                    false => self.ledger.room(id),
-                };
-                (online.contains(id), !full.contains(id), core::cmp::Reverse(neighbours), appeal)
-            };
-            let Some(best) = (candidates - members).iter().max_by_key(merit) else { break };
-            members.insert(best);
-        }
-        members
-    }
-
-    fn share_a_domain(&self, policy: &Policy, one: BranchId, other: BranchId) -> bool {
-        let filesystem = |id| self.branches.get(id).link.lock().filesystem;
-        match (policy.domain_of(one), policy.domain_of(other)) {
-            (None, None) => {
-                let own = filesystem(one);
-                own != 0 && own == filesystem(other)
-            }
-            (one, other) => one == other,
-        }
-    }
-
-    /// A lasting score of a branch for a directory. The best goes to each branch in proportion to
-    /// its size: it is the size over an exponential variate.
-    fn affinity(&self, directory: NodeId, branch: BranchId) -> u64 {
-        let uniform = cookie(self.secret, directory, &[b'/', branch.number()]) << 1;
-        let whole = uniform.leading_zeros();
-        // The fraction of the logarithm is taken to be linear.
-        let fraction = !(uniform << whole << 1) >> 48;
-        let variate = (u64::from(whole) << 16) + fraction + 1;
-        self.ledger.size(branch).saturating_mul(1 << 16) / variate
-    }
-
-    /// Puts members in the rule's order, starting at another one each time.
-    fn arrange(&self, policy: &Policy, rule: &Rule, members: BranchSet) -> Result<Layout> {
-        let parity: BranchSet = policy.resolve(rule.parity_branch.as_slice()).collect();
-        let mut order = Vec::with_capacity(members.len())?;
-        let mut others =
-            policy.resolve(&rule.branches).filter(|&id| (members - parity).contains(id));
-        others.try_for_each(|id| order.push(id))?;
-        let copies = rule.level.copies(order.len());
-        let turn = self.turn.fetch_add(1, Relaxed) as usize;
-        let first = turn.checked_rem(order.len() / copies).ok_or(Error::Invalid)? * copies;
-        order.rotate_left(first);
-        parity.iter().try_for_each(|id| order.push(id))?;
-        Layout::new(rule.level, rule.unit_blocks, &order)
     }
 }

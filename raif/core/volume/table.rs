@@ -9,7 +9,7 @@ use crate::format::items::{decode_field, Chore, Class, Counters};
 use crate::format::key::{Key, Table};
 use crate::format::record::{mode, Attributes, Content, NodeId};
 use crate::set::BranchSet;
-use crate::store::{Next, Store};
+use crate::store::{Next, Store, Version};
 use crate::sys::{share, Arc, Map, Vec};
 use core::ops::{Deref, Range};
 use core::sync::atomic::Ordering::SeqCst;
@@ -40,6 +40,8 @@ pub(super) struct NodeTable {
     pub(super) counters: Counters,
     pub(super) next_node: NodeId,
     pub(super) census: Map<Key, Class>,
+    /// No file that has left memory was published later than this.
+    released_in: Version,
 }
 
 impl NodeTable {
@@ -50,7 +52,14 @@ impl NodeTable {
             census.insert(key, decode_field(value)?).map(|()| Next::Continue)
         })?;
         let next_node = counters.node_limit.max(NodeId(NodeId::ROOT.0 + 1));
-        Ok(Self { slots: Map::new(), untidy: Map::new(), counters, next_node, census })
+        Ok(Self {
+            slots: Map::new(),
+            untidy: Map::new(),
+            counters,
+            next_node,
+            census,
+            released_in: Version::default(),
+        })
     }
 
     pub(super) fn attributes(&self, id: NodeId) -> Result<Attributes> {
@@ -100,7 +109,8 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         let mut file = None;
         if attributes.kind() == mode::FILE {
             let content = store.get(id.content_key(), Content::decode)?.unwrap_or_default();
-            file = Some(share(File::new(id, content, store.latest())?)?);
+            let version = self.volume.table.lock().released_in;
+            file = Some(share(File::new(id, content, version)?)?);
         }
         let mut table = self.volume.table.lock();
         let slot = table.slots.get_mut(&id).ok_or(Error::NotFound)?;
@@ -114,6 +124,11 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     /// The node's id.
     pub fn id(&self) -> NodeId {
         self.id
+    }
+
+    /// Its volume.
+    pub fn volume(&self) -> &Volume {
+        &self.volume
     }
 
     /// Its attributes.
@@ -145,19 +160,21 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         let after = *attributes;
         let has_new_access =
             (before.mode, before.uid, before.gid) != (after.mode, after.uid, after.gid);
-        match &self.file {
-            Some(file) if has_new_access || before.modified != after.modified => {
-                if !file.shown_on.get().is_empty() {
-                    self.volume.mark_untidy_locked(&mut transaction.table, file)?;
-                }
-            }
-            None if has_new_access && after.is_directory() => {
-                let chore = Chore::Present { file: self.id, loose: 0..0 };
-                self.volume.assign(&mut transaction.change, self.volume.working(), &chore)?;
-            }
-            _ => {}
+        if after.accessed < before.accessed {
+            // Whoever turns the clock back on a file says that it has not been used since.
+            attributes.opened = 0;
         }
-        Ok(())
+        if has_new_access && after.is_directory() {
+            let chore = Chore::Present { file: self.id, loose: 0..0 };
+            self.volume.assign(&mut transaction.change, self.volume.working(), &chore)?;
+        }
+        let Some(file) =
+            self.file.as_ref().filter(|_| has_new_access || before.modified != after.modified)
+        else {
+            return Ok(());
+        };
+        file.looks_changed.store(true, SeqCst);
+        self.volume.mark_untidy_locked(&mut transaction.table, file)
     }
 }
 
@@ -219,10 +236,16 @@ impl Volume {
         change.batch.delete(Table::Untidy.key(file.id.0, 0))?;
         self.assign(&mut change, branches, &Chore::Present { file: file.id, loose })?;
         let mut table = self.table.lock();
-        self.apply(change)?;
+        table.released_in = self.apply(change)?;
         table.untidy.remove(&file.id);
         file.is_untidy.store(false, SeqCst);
         Ok(())
+    }
+
+    /// Notes that a file which may be tidy has been published.
+    pub(crate) fn note_published(&self, version: Version) {
+        let released_in = &mut self.table.lock().released_in;
+        *released_in = version.max(*released_in);
     }
 
     /// Calls `visit` with each file that is untidy now, and returns the first error.

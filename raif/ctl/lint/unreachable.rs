@@ -116,7 +116,7 @@ mod tests {
         for (index, lines) in rules.iter().enumerate() {
             text += &format!("raif-rule r{index}\nraif-level 0\n{lines}\n");
         }
-        let raiftab = Raiftab::parse_whole_grammar(text.as_bytes()).unwrap();
+        let raiftab = Raiftab::parse(text.as_bytes()).unwrap();
         check(&raiftab)
             .iter()
             .any(|found| Some(found.line) == raiftab.rules.last().map(|rule| rule.line))

@@ -34,7 +34,7 @@ fn with_match(lines: &str) -> String {
 
 #[track_caller]
 fn parse(text: impl AsRef<[u8]>) -> Raiftab {
-    match Raiftab::parse_whole_grammar(text.as_ref()) {
+    match Raiftab::parse(text.as_ref()) {
         Ok(raiftab) => raiftab,
         Err(problem) => {
             panic!("{}\n{}", problem.in_file(b"tab"), String::from_utf8_lossy(text.as_ref()))
@@ -45,7 +45,7 @@ fn parse(text: impl AsRef<[u8]>) -> Raiftab {
 /// The message for a file called `tab`.
 #[track_caller]
 fn refusal(text: impl AsRef<[u8]>) -> String {
-    match Raiftab::parse_whole_grammar(text.as_ref()) {
+    match Raiftab::parse(text.as_ref()) {
         Ok(_) => panic!("accepted:\n{}", String::from_utf8_lossy(text.as_ref())),
         Err(problem) => problem.in_file(b"tab").to_string(),
     }

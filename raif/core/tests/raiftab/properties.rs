@@ -42,7 +42,7 @@ fn a_problem_is_placed_by_lines_and_characters() {
 
 /// Whatever the bytes, the result is a raiftab that the engine can trust or one safe line.
 fn check_outcome(text: &[u8]) {
-    match Raiftab::parse_whole_grammar(text) {
+    match Raiftab::parse(text) {
         Ok(raiftab) => check_invariants(&raiftab),
         Err(problem) => {
             let message = problem.in_file(b"tab").to_string();
@@ -136,7 +136,7 @@ fn any_failed_allocation_gives_no_memory() {
         if rng.bool() {
             mutate(rng, &mut text);
         }
-        let outcome = || Raiftab::parse_whole_grammar(&text).map(|found| format!("{found:?}"));
+        let outcome = || Raiftab::parse(&text).map(|found| format!("{found:?}"));
         let expected = outcome();
         for successes in 0.. {
             fail_allocations(Some(successes));

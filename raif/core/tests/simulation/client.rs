@@ -99,6 +99,7 @@ pub fn read_all(volume: &Arc<Volume>) -> Result<(Tree, BTreeMap<u32, Reading>)> 
                 path,
                 Object {
                     serial,
+                    rule: attributes.uid as usize,
                     mode: attributes.mode,
                     xattr: xattr.map(|value| Arc::new(value.to_vec())),
                 },

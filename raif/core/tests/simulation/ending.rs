@@ -5,14 +5,17 @@
 use crate::client::open;
 use crate::machine::Fault;
 use crate::schedule::Run;
-use raif_core::format::key::Key;
+use raif_core::control::Health;
+use raif_core::format::key::{Key, Table};
 use raif_core::format::paths;
+use raif_core::jobs::{JobKind, JobState};
 use raif_core::lower::Kind;
 use raif_core::volume::Options;
 
 impl Run {
     pub fn final_checks(&mut self) {
         self.heal();
+        self.finish_jobs();
         self.check_all(true);
         self.volume().sync().unwrap();
         self.check_views();
@@ -25,12 +28,37 @@ impl Run {
     fn heal(&mut self) {
         (0..self.setup.disks).for_each(|bay| self.repair(bay));
         for _ in 0..2000 {
+            self.accept_new_disk();
             self.background_step();
             if self.weak.is_empty() {
                 return;
             }
         }
         panic!("the volume does not become healthy");
+    }
+
+    /// Every file that has changed its owner gets the layout of its new rule.
+    fn finish_jobs(&mut self) {
+        self.volume().sync().unwrap();
+        let is_busy = |run: &Self| {
+            JobKind::ALL.iter().any(|&kind| run.volume().job_state(kind) != JobState::Idle)
+        };
+        for _ in 0..2000 {
+            if !is_busy(self) && self.volume().health() == Health::Healthy {
+                break;
+            }
+            self.background_step();
+        }
+        assert!(
+            !is_busy(self),
+            "the jobs do not end: {:?}",
+            JobKind::ALL.map(|kind| self.volume().job_state(kind))
+        );
+        for object in self.oracle.latest().tree.clone().values() {
+            if let Some(file) = self.oracle.files.get_mut(&object.serial) {
+                file.tolerance = self.setup.rules[object.rule].tolerance();
+            }
+        }
     }
 
     /// Each branch shows its pieces and no others, and a plain piece is the file.
@@ -118,7 +146,8 @@ impl Run {
             self.remove_path(path);
         }
         self.volume().sync().unwrap();
-        let keys = self.volume().store.keys(Key::default()..=Key::LAST, 10).unwrap();
+        let mut keys = self.volume().store.keys(Key::default()..=Key::LAST, 30).unwrap();
+        keys.retain(|key| key.table != Table::Jobs as u8);
         assert_eq!(keys.len(), 2, "more than the counters and the root are left: {keys:?}");
         for (bay, disk) in self.machine.lock().bays.iter().map(|bay| &bay.disk).enumerate() {
             for (path, inode) in disk.walk(b"") {

@@ -5,6 +5,7 @@
 //!
 //! `RAIF_SEEDS=FIRST..END` picks the schedules. A single seed, as in `RAIF_SEEDS=7`, is traced.
 
+mod admin;
 mod client;
 mod disk;
 mod ending;
@@ -39,6 +40,7 @@ fn the_promises_hold_through_every_schedule() {
                 total.power_cuts += tally.power_cuts;
                 total.cuts_during_recovery += tally.cuts_during_recovery;
                 total.lost_branches += tally.lost_branches;
+                total.commands += tally.commands;
                 total.failed_allocations += tally.failed_allocations;
             }
             Err(_) => failed.push(seed),

@@ -126,6 +126,8 @@ impl History {
 pub struct Object {
     /// Tells objects apart. The volume keeps it as the group.
     pub serial: u32,
+    /// The owner, which picks the rule.
+    pub rule: usize,
     pub mode: u16,
     pub xattr: Option<Arc<Vec<u8>>>,
 }

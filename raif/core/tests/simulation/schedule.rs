@@ -23,6 +23,8 @@ pub struct Tally {
     pub cuts_during_recovery: u64,
     pub lost_branches: u64,
     pub failed_allocations: u64,
+    /// Replacements, drains, scrubs and the like that were accepted.
+    pub commands: u64,
 }
 
 pub struct Run {
@@ -38,6 +40,9 @@ pub struct Run {
     janitor: Janitor,
     /// The disks that have had a fault since the volume last called itself healthy.
     pub weak: BTreeSet<usize>,
+    /// The bay whose disk is new, and perhaps not yet accepted.
+    pub new_disk: Option<usize>,
+    pub draining: Option<usize>,
     /// The operation promises space on every member, so one full disk is a reason to fail.
     pub is_reserving: bool,
     has_little_memory: bool,
@@ -62,6 +67,8 @@ impl Run {
             volume: None,
             janitor: Janitor::default(),
             weak: BTreeSet::new(),
+            new_disk: None,
+            draining: None,
             is_traced,
         };
         run.note(format_args!("{:?}", run.setup));
@@ -84,7 +91,7 @@ impl Run {
         self.volume.as_ref().expect("the volume is mounted")
     }
 
-    fn is_off(&self) -> bool {
+    pub fn is_off(&self) -> bool {
         self.machine.lock().is_off
     }
 
@@ -104,10 +111,11 @@ impl Run {
 
     pub fn unmount(&mut self) {
         self.open_files.clear();
+        self.janitor = Janitor::default();
         self.volume.take().inspect(|volume| volume.close());
     }
 
-    fn is_exposed(&self, serial: u32) -> bool {
+    pub fn is_exposed(&self, serial: u32) -> bool {
         self.oracle.files[&serial].tolerance < self.weak.len()
     }
 
@@ -205,7 +213,8 @@ impl Run {
             5 => drop(volume.shrink(usize::MAX)),
             _ => {
                 sys::advance_clock(PERIOD);
-                (0..self.rng.u32(1..6)).for_each(|_| _ = self.janitor.step(&volume));
+                (0..self.rng.u32(1..6))
+                    .for_each(|_| sys::advance_clock(self.janitor.step(&volume).min(PERIOD)));
             }
         }
         sys::fail_allocations(None);
@@ -216,8 +225,10 @@ impl Run {
             .bays
             .iter()
             .all(|bay| bay.fault.is_none() && bay.last_found == bay.mount_count);
-        if is_whole && !self.is_off() && volume.health() == Health::Healthy {
+        let is_back = volume.branches.serving().len() == self.setup.disks;
+        if is_whole && is_back && !self.is_off() && volume.health() == Health::Healthy {
             self.weak.clear();
+            self.new_disk = None;
         }
     }
 
@@ -282,7 +293,7 @@ impl Run {
         self.tally.power_cuts += 1;
         self.machine.lock().is_off = true;
         self.open_files.clear();
-        self.volume = None;
+        (self.janitor, self.volume) = (Janitor::default(), None);
         let machine = &mut *self.machine.lock();
         for bay in &mut machine.bays {
             bay.disk.cut_power(&mut self.rng);

@@ -32,6 +32,8 @@ impl Rule {
 #[derive(Debug)]
 pub struct Setup {
     pub disks: usize,
+    /// The last disk is a spare.
+    pub has_spare: bool,
     pub rules: Vec<Rule>,
 }
 
@@ -52,12 +54,18 @@ impl Setup {
                 });
             }
         }
-        Self { disks, rules }
+        let has_spare = rng.u32(..4) == 0;
+        Self { disks: disks + usize::from(has_spare), has_spare, rules }
     }
 
     /// How many branches may be missing while the names must still be there.
     pub fn most_lost(&self) -> usize {
         self.rules.iter().map(Rule::tolerance).max().unwrap().max(1)
+    }
+
+    /// Whether every rule keeps its width without one of the disks.
+    pub fn can_drain(&self) -> bool {
+        self.rules.iter().all(|rule| rule.width + usize::from(self.has_spare) < self.disks)
     }
 
     pub fn has_checksums(&self) -> bool {
@@ -69,6 +77,9 @@ impl Setup {
         for bay in 0..self.disks {
             writeln!(text, "raif-branch d{bay}\nbranch {}", path_of(bay)).unwrap();
         }
+        if self.has_spare {
+            text.push_str("spare\n");
+        }
         for (uid, Rule { level, width, unit, checksums }) in self.rules.iter().enumerate() {
             let checksums = if *checksums { "on" } else { "off" };
             writeln!(text, "raif-rule r{uid}\nraif-level {level}\nwidth {width}").unwrap();
@@ -77,6 +88,6 @@ impl Setup {
                 writeln!(text, "uid {uid}").unwrap();
             }
         }
-        Raiftab::parse_whole_grammar(text.as_bytes()).unwrap()
+        Raiftab::parse(text.as_bytes()).unwrap()
     }
 }

@@ -29,7 +29,9 @@ impl Run {
             15..19 => self.remove(),
             19..27 => self.rename(),
             27..30 => self.change_attributes(),
-            30..60 => self.write(),
+            30..33 => self.change_rule(),
+            33..35 => self.command(),
+            35..60 => self.write(),
             60..68 => self.reshape(),
             68..78 => self.fsync(),
             78..81 => self.sync(),
@@ -86,8 +88,10 @@ impl Run {
             ..NewNode::default()
         };
         let mut names = self.oracle.latest().clone();
-        names.tree.insert(path.clone(), Object { serial, mode: new.mode, xattr: None });
-        self.oracle.files.insert(serial, History::new(self.setup.rules[uid].tolerance()));
+        names.tree.insert(path.clone(), Object { serial, rule: uid, mode: new.mode, xattr: None });
+        if kind == mode::FILE {
+            self.oracle.files.insert(serial, History::new(self.setup.rules[uid].tolerance()));
+        }
         let (directory, name) = split(&path);
         self.change_names(names, |run| {
             open(run.volume(), directory)?.create(Some(name), &new, NOW).map(drop)
@@ -199,6 +203,27 @@ impl Run {
             open(run.volume(), &path)?.set_xattr(XATTR, value, XattrMode::Any, |attributes| {
                 attributes.mode = changed.mode
             })
+        });
+    }
+
+    /// The file moves in the background, and is as safe as the weaker layout meanwhile.
+    fn change_rule(&mut self) {
+        let Some((path, Object { serial, .. })) = self.pick(|kind| kind == mode::FILE) else {
+            return;
+        };
+        let rule = self.rng.usize(..self.setup.rules.len());
+        self.note(format_args!("put {serial} under rule {rule}"));
+        let tolerance = self.setup.rules[rule].tolerance();
+        let file = self.oracle.file(serial);
+        file.tolerance = file.tolerance.min(tolerance);
+        let mut names = self.oracle.latest().clone();
+        names
+            .tree
+            .values_mut()
+            .filter(|other| other.serial == serial)
+            .for_each(|other| other.rule = rule);
+        self.change_names(names, |run| {
+            open(run.volume(), &path)?.change(|attributes| attributes.uid = rule as u32)
         });
     }
 

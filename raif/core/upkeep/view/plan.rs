@@ -19,13 +19,21 @@ pub(crate) struct Planner<'a> {
     volume: &'a Volume,
     plan: Plan,
     is_remote: bool,
+    is_drained: bool,
     routes: Map<NodeId, Option<Arc<Route>>>,
 }
 
 impl<'a> Planner<'a> {
     pub(crate) fn new(volume: &'a Volume, branch: BranchId) -> Self {
         let plan = Plan { branch, chores: Vec::new(), has_changed: false };
-        Self { volume, plan, is_remote: volume.branches.is_remote(branch), routes: Map::new() }
+        let is_drained = volume.policy().leaving.contains(branch) && !volume.has_files_on(branch);
+        Self {
+            volume,
+            plan,
+            is_drained,
+            is_remote: volume.branches.is_remote(branch),
+            routes: Map::new(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -105,6 +113,7 @@ impl<'a> Planner<'a> {
         let branch = self.plan.branch;
         let holds_names = self.volume.holders.get().contains(branch);
         Ok(match attributes.kind() {
+            mode::DIRECTORY if self.is_drained => Wanted::Nothing,
             mode::DIRECTORY => Wanted::Directory {
                 id,
                 appearance: self.appearance(&attributes),

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reports on all files, a page at a time, so that the module's memory stays flat.
+
+use super::json::Json;
+use crate::branch::SECOND;
+use crate::data::{Exposure, File};
+use crate::error::{Error, Result};
+use crate::format::record::NodeId;
+use crate::layout::BLOCK_BYTES;
+use crate::set::BranchId;
+use crate::sys::monotonic_nanos;
+use crate::volume::{Listed, Policy, Volume};
+
+/// A page ends when its reply has this many bytes, or when it has taken a second.
+const PAGE_BYTES: usize = 256 << 10;
+
+/// Which files to report.
+#[derive(Clone, Copy)]
+pub(super) enum Selection<'a> {
+    /// Those that stand like this, with their paths.
+    Exposed(Exposure),
+    /// All that have pieces, with their rules.
+    All,
+    /// Those whose layout does not suit their rule.
+    Misfits,
+    /// Those on a branch, with their rules as they would be without it.
+    On(BranchId, &'a Policy),
+}
+
+impl Volume {
+    pub(super) fn report_files(
+        &self,
+        selection: Selection<'_>,
+        from: NodeId,
+        reply: &mut Json,
+    ) -> Result {
+        let (mut next, until) = (self.next_node(from)?, monotonic_nanos() + SECOND);
+        reply.open_list("files");
+        while let Some(id) = next.filter(|_| reply.len() < PAGE_BYTES && monotonic_nanos() < until)
+        {
+            match self.node(id) {
+                Ok(node) => {
+                    node.file().map_or(Ok(()), |file| self.report_file(selection, file, reply))?
+                }
+                Err(Error::NotFound) => {}
+                Err(error) => return Err(error),
+            }
+            next = self.next_node(NodeId(id.0.checked_add(1).ok_or(Error::Damaged)?))?;
+        }
+        reply.close_list();
+        if let Some(next) = next {
+            reply.plain("next", next.0);
+        }
+        Ok(())
+    }
+
+    fn report_file(&self, selection: Selection<'_>, file: &File, reply: &mut Json) -> Result {
+        let (content, in_force) = (file.content(), self.policy());
+        let Some(body) = content.body.filter(|body| !body.placeholder) else { return Ok(()) };
+        let policy = match selection {
+            Selection::Exposed(wanted) => return self.report_if_exposed(wanted, file, reply),
+            Selection::All => &in_force,
+            Selection::Misfits if self.body_under_rule(file)?.is_some() => &in_force,
+            Selection::On(branch, policy) if body.layout.branches().contains(branch) => policy,
+            Selection::Misfits | Selection::On(..) => return Ok(()),
+        };
+        let (rule, layout) = (self.judge(policy, file, None)?.rule, &body.layout);
+        let stored =
+            layout.members().map(|member| layout.piece_size(member, content.blocks * BLOCK_BYTES));
+        reply.open_object().bytes("rule", &rule.name).plain("size", content.size);
+        reply
+            .plain("data_bytes", content.blocks * BLOCK_BYTES)
+            .plain("stored_bytes", stored.fold(0, u64::saturating_add));
+        reply
+            .plain("members", layout.branches().bits())
+            .plain("candidates", policy.candidates(rule).bits());
+        reply
+            .plain("width", policy.width(rule))
+            .plain("columns", rule.level.data_columns(policy.width(rule)));
+        reply.close_object();
+        Ok(())
+    }
+
+    fn report_if_exposed(&self, wanted: Exposure, file: &File, reply: &mut Json) -> Result {
+        let exposure = if self.is_listed(Listed::Lost, file.id)? {
+            Exposure::Lost
+        } else {
+            file.exposure(self)?
+        };
+        if exposure != wanted {
+            return Ok(());
+        }
+        self.each_name(file.id, |name| {
+            if let Some(mut path) = self.path_of(name.directory)? {
+                crate::volume::push_name(&mut path, &name.name)?;
+                reply.open_object().bytes("path", &path).close_object();
+            }
+            Ok(if reply.len() < 8 * PAGE_BYTES {
+                crate::store::Next::Continue
+            } else {
+                crate::store::Next::Stop
+            })
+        })
+    }
+}

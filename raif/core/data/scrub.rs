@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads every member's copy of every block, parity included, and repairs the bad ones.
+
+use super::band::{whole_chunk_rows, Band, Columns};
+use super::rows::members_where;
+use super::transfer::Reading;
+use super::Editor;
+use crate::error::{Checked, Result};
+use crate::format::chunk::Cell;
+use crate::layout::BLOCK_BYTES;
+use crate::sys::{self, crc32c, Severity};
+
+/// What came of checking some rows.
+#[derive(Default)]
+pub struct Scrubbed {
+    /// The first row that was not looked at, unless that was the end.
+    pub next_row: Option<u64>,
+    /// The bytes that were read.
+    pub bytes: u64,
+    /// The file's data blocks in those rows.
+    pub blocks: u64,
+    /// The blocks that a member had wrong, or could not read.
+    pub bad_blocks: u64,
+    /// Some data is gone, though every member was there.
+    pub lost: bool,
+}
+
+fn is_stored(cell: Cell) -> bool {
+    !cell.is_hole() && !cell.is_missed()
+}
+
+impl Editor<'_> {
+    /// Checks a band's worth of rows from `from` on.
+    pub fn scrub(&mut self, from: u64) -> Result<Scrubbed> {
+        let (store, branches) = (&self.volume.store, &self.volume.branches);
+        let Some(body) = self.file.content().body else { return Ok(Scrubbed::default()) };
+        let Some(first) = self.file.next_mapped_row(store, &body, from)? else {
+            return Ok(Scrubbed::default());
+        };
+        let end = first + whole_chunk_rows(&body.layout);
+        let mut scrubbed = Scrubbed {
+            next_row: self.file.next_mapped_row(store, &body, end)?,
+            ..Scrubbed::default()
+        };
+        let Some(rows) =
+            self.narrow(&body, first..end, |cells| members_where(cells, |cell| !cell.is_hole()))?
+        else {
+            return Ok(scrubbed);
+        };
+        let mut band = Band::new(self.file.load_rows(store, &body, rows)?)?;
+        let supplying = body.layout.members_on(branches.supplying());
+        for offset in 0..band.rows.count() {
+            let stored = band.rows.members(offset, is_stored)? & supplying;
+            band.states.at_mut(offset)?.chosen = stored;
+            scrubbed.bytes += stored.len() as u64 * BLOCK_BYTES;
+        }
+        band.fetch(branches, Reading::Background)?;
+        // One bad sector fails a whole run, so read those again block by block.
+        for state in band.states.iter_mut() {
+            (state.chosen, state.bad) = (state.bad - state.rotten, state.rotten);
+        }
+        band.fetch(branches, Reading::Careful)?;
+
+        let (data, mut disagreements): (Columns, u64) =
+            ((0..body.layout.data_columns()).collect(), 0);
+        for offset in 0..band.rows.count() {
+            disagreements += u64::from(!band.agrees(offset)?);
+            let (order, state) = (band.order(offset), band.states.at_mut(offset)?);
+            state.needed = data | state.bad.iter().map(|member| order.column(member)).collect();
+            scrubbed.bad_blocks +=
+                (state.bad & body.layout.members_on(branches.supplying())).len() as u64;
+        }
+        band.gather(branches, Reading::Careful, false)?;
+        scrubbed.blocks = band.rows.allocated_blocks()?;
+        scrubbed.lost = band.has_lasting_loss(branches) || disagreements > 0;
+        if disagreements > 0 && self.volume.may_log(sys::monotonic_nanos()) {
+            let path = self.volume.describe(self.file.id);
+            sys::log(Severity::Error, format_args!("the members of {path} disagree on {disagreements} blocks, which have no checksum"));
+        }
+        self.repair(band).map(|()| scrubbed)
+    }
+}
+
+impl Band {
+    /// Whether the copies or parities of a row without checksums fit together.
+    fn agrees(&mut self, offset: usize) -> Result<bool> {
+        let (order, good) = (self.order(offset), self.states.at(offset)?.good);
+        let written = self.rows.members(offset, |cell| !cell.is_hole())?;
+        if self.rows.members(offset, Cell::is_unchecked)?.is_empty() {
+            return Ok(true);
+        }
+        if self.layout().parities() == 0 {
+            for member in good.iter() {
+                if self.column(offset, order, order.column(member))?
+                    != Some(self.block(offset, member)?)
+                {
+                    return Ok(false);
+                }
+            }
+            return Ok(true);
+        }
+        if good != written {
+            return Ok(true);
+        }
+        let parities = self.layout().data_columns()..self.layout().columns();
+        let sum = |band: &Self| {
+            parities.clone().try_fold(0, |sum, column| {
+                band.block(offset, order.holder(column)).map(|bytes| crc32c(sum, bytes))
+            })
+        };
+        let stored = sum(self)?;
+        self.compute_parity(offset, order)?;
+        Ok(sum(self)? == stored)
+    }
+}

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Takes one file through its move to another layout.
+
+use super::{JobRecord, Phase};
+use crate::error::{Error, Result};
+use crate::format::record::{mode, Body, NodeId};
+use crate::sys::{self, Arc};
+use crate::volume::{NewNode, Node, Volume};
+
+/// A move under way. Dropping it calls it off.
+pub(super) struct Mover {
+    node: Node,
+    shadow: Node,
+    body: Body,
+    /// The blocks that may still be copied while the file's writers go on.
+    patience: u64,
+}
+
+impl Mover {
+    pub(super) fn start(volume: &Arc<Volume>, id: NodeId, body: Body) -> Result<Self> {
+        let node = Node::load(volume.clone(), id)?;
+        let (members, blocks) = (body.layout.branches(), node.usage().blocks);
+        if !(members - volume.branches.serving()).is_empty() {
+            return Err(Error::Io);
+        }
+        if volume.ledger.check(members, blocks.div_ceil(body.layout.data_columns() as u64)).is_err()
+        {
+            // The room may be that of files which have just moved.
+            volume.catch_up_on_upkeep()?;
+            volume.ledger.check(members, blocks.div_ceil(body.layout.data_columns() as u64))?;
+        }
+        let shadow = node.create(
+            None,
+            &NewNode { mode: mode::FILE, ..NewNode::default() },
+            sys::wall_time(),
+        )?;
+        shadow.file()?.edit(volume).become_shadow(body)?;
+        node.file()?.edit(volume).begin_move()?;
+        Ok(Self { node, shadow, body, patience: 2 * blocks })
+    }
+
+    /// Whether the job is still at this file.
+    pub(super) fn is_for(&self, record: &JobRecord) -> bool {
+        (record.phase, record.node) == (Phase::Working, self.node.id())
+    }
+
+    /// Returns the blocks that it copied, and whether the file has moved.
+    pub(super) fn step(&mut self, volume: &Volume) -> Result<(u64, bool)> {
+        volume.make_room_to_write(self.body.layout.branches())?;
+        let _no_drain = volume.upkeep.stages.lock();
+        let mut editor = self.node.file()?.edit(volume);
+        // Waiting for a second editor would make an order of locks that nothing else knows of.
+        let Some(mut shadow) = self.shadow.file()?.try_edit(volume) else { return Ok((0, false)) };
+        let mut copied = 0;
+        while let Some(blocks) = editor.copy_slice(&mut shadow)? {
+            copied += blocks;
+            self.patience = self.patience.saturating_sub(blocks);
+            // A file that is written faster than it is copied has its writers wait for the rest.
+            if blocks > 0 && self.patience > 0 && editor.has_blocks_to_copy()? {
+                return Ok((copied, false));
+            }
+        }
+        editor.take_body_of(&mut shadow).map(|()| (copied, true))
+    }
+}
+
+impl Drop for Mover {
+    fn drop(&mut self) {
+        if let Ok(file) = self.node.file() {
+            file.edit(self.node.volume()).end_move();
+        }
+    }
+}

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Lets a spare step in for a branch that is lost.
+//!
+//! The spare takes that branch's place in the rules, and its share of each file that can be rebuilt.
+//! The lost branch keeps its seat, so files without redundancy come back if it does.
+
+use super::JobKind;
+use crate::branch::{Trouble, SECOND};
+use crate::data::{Editor, File};
+use crate::error::{Error, Result};
+use crate::format::key::Table;
+use crate::layout::Layout;
+use crate::mount::Names;
+use crate::set::{BranchId, BranchSet};
+use crate::sys::Severity;
+use crate::volume::Volume;
+
+/// How long a disk that has failed gets to come back. One that is absent or hung gets the time-out.
+const GRACE: u64 = 10 * SECOND;
+
+/// The branch that a spare is waiting for, and since when.
+#[derive(Default)]
+pub(super) struct Spares(Option<(BranchId, u64)>);
+
+impl Spares {
+    pub(super) fn step(&mut self, volume: &Volume, now: u64) -> Result {
+        let lost = volume.next_to_stand_in_for();
+        self.0 = lost.map(|lost| self.0.filter(|waiting| waiting.0 == lost).unwrap_or((lost, now)));
+        let Some((lost, since)) = self.0 else { return Ok(()) };
+        let has_failed =
+            matches!(volume.branches.get(lost).link.lock().trouble, Some(Trouble::Failed(_)));
+        let grace = volume.branches.timeout().min(if has_failed { GRACE } else { u64::MAX });
+        let spare = volume.ready_spares().iter().max_by_key(|&id| volume.ledger.room(id));
+        let Some(spare) = spare.filter(|_| now >= since + grace) else { return Ok(()) };
+        // A piece that is still to be freed there could be taken for a new one with its name.
+        if volume.store.first_key(Table::Frees.all_on(spare))?.is_some() {
+            return Ok(());
+        }
+        let stand_in = |roster: &mut crate::format::label::Roster| {
+            roster.seat_mut(spare).ok_or(Error::Invalid)?.stands_for = Some(lost);
+            Ok(())
+        };
+        volume.change_roster(None, stand_in).map_err(|refusal| refusal.error)?;
+        let name = Names(&volume.branches, BranchSet::of(spare));
+        let name = crate::text::Text::format(format_args!("{name}"))?;
+        volume
+            .branches
+            .get(lost)
+            .log(Severity::Warning, format_args!("is lost, so the spare {name} steps in"));
+        volume.start_job(JobKind::Handover)
+    }
+}
+
+impl Volume {
+    fn ready_spares(&self) -> BranchSet {
+        self.spares.get() & self.branches.serving()
+    }
+
+    /// A branch that is out of service, if there is a spare for it.
+    pub(super) fn next_to_stand_in_for(&self) -> Option<BranchId> {
+        let online = self.branches.online();
+        (!self.ready_spares().is_empty())
+            .then(|| self.policy().staying().find(|&id| !online.contains(id)))?
+    }
+
+    /// A member of `layout` that is lost and can be rebuilt, and the spare to rebuild it on.
+    fn substitution(
+        &self,
+        stand_ins: &[(BranchId, BranchId)],
+        layout: &Layout,
+    ) -> Option<(BranchId, BranchId)> {
+        let (members, serving) = (layout.branches(), self.branches.serving());
+        let weak = layout.members_on(members - (serving - self.lagging.get()));
+        let fits = |&(lost, spare): &(BranchId, BranchId)| {
+            (members - self.branches.online()).contains(lost) && (serving - members).contains(spare)
+        };
+        stand_ins.iter().copied().find(fits).filter(|_| layout.survives(0, weak))
+    }
+
+    pub(super) fn has_files_for_spares(&self) -> bool {
+        let policy = self.policy();
+        !policy.stand_ins.is_empty()
+            && self.count_files(|layout| self.substitution(&policy.stand_ins, layout).is_some()) > 0
+    }
+
+    /// Gives the file's lost members to their spares, and says whether there were any.
+    pub(super) fn hand_to_spares(&self, editor: &mut Editor<'_>, file: &File) -> Result<bool> {
+        let Some(body) = file.content().body else { return Ok(false) };
+        match self.substitution(&self.policy().stand_ins, &body.layout) {
+            None => return Ok(false),
+            Some(_) if body.placeholder => editor.drop_placeholder()?,
+            Some((lost, spare)) => editor.hand_over_piece(lost, spare)?,
+        }
+        Ok(true)
+    }
+}

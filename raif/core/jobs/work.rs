@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each kind of walk does to one node, and at its end.
+
+use super::{Crew, JobKind, JobRecord, Mover};
+use crate::data::File;
+use crate::error::{Error, Result};
+use crate::format::items::Chore;
+use crate::format::key::Key;
+use crate::format::record::{Body, NodeId};
+use crate::layout::BLOCK_BYTES;
+use crate::set::BranchSet;
+use crate::store::Next;
+use crate::sys::{self, Arc, Severity};
+use crate::volume::{Change, Listed, Node, Volume};
+
+/// What came of a step on one node.
+pub(super) enum Step {
+    /// It needed nothing.
+    Nothing,
+    /// It needs another step.
+    More,
+    Done,
+}
+
+impl Volume {
+    /// The body that a job would move a file to.
+    pub(crate) fn destination(&self, kind: JobKind, file: &File) -> Result<Option<Body>> {
+        let is_leaving = |body: Body| !(body.layout.branches() & self.policy().leaving).is_empty();
+        match kind {
+            JobKind::Drain if file.content().body.is_some_and(is_leaving) => {
+                self.body_under_rule(file)
+            }
+            JobKind::Move => self.body_under_new_rule(file),
+            JobKind::Apply => self.body_under_rule(file),
+            JobKind::Rebalance => self.body_for_balance(file),
+            _ => Ok(None),
+        }
+    }
+
+    /// The work that a node is: one for itself, and one for each block to be read.
+    pub(super) fn weigh(&self, kind: JobKind, node: &Node) -> Result<u64> {
+        let Ok(file) = node.file() else { return Ok(0) };
+        Ok(match kind {
+            JobKind::Handover | JobKind::Search => 1,
+            JobKind::Repair | JobKind::Scrub => 1 + file.content().blocks,
+            _ => self.destination(kind, file)?.map_or(0, |_| 1 + file.content().blocks),
+        })
+    }
+
+    fn hand_over(&self, node: &Node) -> Result<Step> {
+        let blank = self.branches.blank.get();
+        let Ok(file) = node.file() else {
+            let mut change = Change::default();
+            self.assign(
+                &mut change,
+                blank & self.holders.get(),
+                &Chore::Present { file: node.id(), loose: 0..0 },
+            )?;
+            return self.apply(change).map(|_| Step::Nothing);
+        };
+        let mut editor = file.edit(self);
+        // Writes that are lost with the old disk are reported by a sync.
+        editor.settle().or_else(|error| if editor.is_settled() { Ok(()) } else { Err(error) })?;
+        blank.iter().try_for_each(|branch| editor.forget_piece(branch))?;
+        let has_changed = self.hand_to_spares(&mut editor, file)? || !blank.is_empty();
+        Ok(if has_changed { Step::Done } else { Step::Nothing })
+    }
+
+    fn check(&self, node: &Node, record: &mut JobRecord, lost_so_far: &mut bool) -> Result<Step> {
+        let (Ok(file), id) = (node.file(), node.id()) else { return Ok(Step::Nothing) };
+        if record.row == 0 {
+            *lost_so_far = false;
+        }
+        let scrubbed = file.edit(self).scrub(record.row)?;
+        (record.bytes, record.done) =
+            (record.bytes + scrubbed.bytes, record.done.saturating_add(scrubbed.blocks));
+        if scrubbed.lost && !core::mem::replace(lost_so_far, true) {
+            self.list_file(Listed::Lost, id)?;
+        }
+        if let Some(row) = scrubbed.next_row {
+            record.row = row;
+            return Ok(Step::More);
+        }
+        // What was repaired is on the disks before anyone is told that all is well.
+        file.edit(self).settle()?;
+        self.unlist(Listed::Suspect, id)?;
+        let members = file.content().body.map_or(BranchSet::EMPTY, |body| body.layout.branches());
+        match *lost_so_far && self.is_listed(Listed::Lost, id)? {
+            true => Err(Error::Damaged),
+            false if (members - self.branches.supplying()).is_empty() => {
+                self.unlist(Listed::Lost, id).map(|()| Step::Done)
+            }
+            false => Ok(Step::Done),
+        }
+    }
+
+    /// Has the views of `branches` compared with the catalog, from the root down.
+    pub(crate) fn review(&self, branches: BranchSet) -> Result {
+        self.each_entry(NodeId::ROOT, |entry| {
+            let mut change = Change::default();
+            self.assign(
+                &mut change,
+                branches,
+                &Chore::Show { directory: NodeId::ROOT, name: &entry.name, deep: true },
+            )?;
+            self.make_room()?;
+            self.apply(change).map(drop)
+        })
+    }
+
+    /// Does what comes after a walk, and says whether the job is over.
+    pub(super) fn conclude(&self, kind: JobKind, record: &JobRecord) -> Result<bool> {
+        match kind {
+            JobKind::Handover => self.trust_blank_branches()?,
+            JobKind::Drain if !self.finish_draining()? && record.files > 0 => return Ok(false),
+            JobKind::Rebuild if record.failures == 0 => {
+                // Blocks that could not be had at an earlier attempt may be there now.
+                let recheck = |key: Key, _: &[u8]| {
+                    self.list_file(Listed::Suspect, NodeId(key.id)).map(|()| Next::Continue)
+                };
+                self.store.scan(Listed::Lost.table().all(), recheck)?;
+            }
+            JobKind::Repair => _ = self.next_listed(Listed::Suspect, NodeId(0))?,
+            JobKind::Move => _ = self.next_listed(Listed::Moving, NodeId(0))?,
+            _ => {}
+        }
+        self.next_listed(Listed::Lost, NodeId(0))?;
+        if matches!(kind, JobKind::Drain | JobKind::Apply | JobKind::Rebalance | JobKind::Scrub) {
+            let (name, JobRecord { files, failures, .. }) = (kind.name(), record);
+            let severity = if *failures == 0 { Severity::Info } else { Severity::Warning };
+            sys::log(
+                severity,
+                format_args!("{name} has ended: {files} files done, {failures} failed"),
+            );
+        }
+        Ok(true)
+    }
+}
+
+impl Crew {
+    pub(super) fn work(
+        &mut self,
+        volume: &Arc<Volume>,
+        kind: JobKind,
+        node: &Node,
+        record: &mut JobRecord,
+    ) -> Result<Step> {
+        match (kind, node.file()) {
+            (JobKind::Handover, _) => volume.hand_over(node),
+            (JobKind::Repair, _) => volume.check(node, record, &mut self.repair_has_loss),
+            (JobKind::Scrub, _) => volume.check(node, record, &mut self.scrub_has_loss),
+            (JobKind::Search, Ok(file)) => volume.reconsider(file).map(|()| Step::Done),
+            (JobKind::Move, Ok(file)) => {
+                let step = self.relocate(volume, kind, node, record)?;
+                if !matches!(step, Step::More) {
+                    volume.unlist(Listed::Moving, node.id())?;
+                    // It may have been listed anew just before.
+                    volume.reconsider(file)?;
+                }
+                Ok(step)
+            }
+            (JobKind::Move, Err(_)) => {
+                volume.each_entry(node.id(), |entry| volume.list_file(Listed::Moving, entry.id))?;
+                volume.unlist(Listed::Moving, node.id()).map(|()| Step::Done)
+            }
+            (_, Ok(_)) => self.relocate(volume, kind, node, record),
+            (_, Err(_)) => Ok(Step::Nothing),
+        }
+    }
+
+    fn relocate(
+        &mut self,
+        volume: &Arc<Volume>,
+        kind: JobKind,
+        node: &Node,
+        record: &mut JobRecord,
+    ) -> Result<Step> {
+        let file = node.file()?;
+        let under_way =
+            self.mover.take().filter(|(own, mover)| *own == kind && mover.is_for(record));
+        if kind != JobKind::Drain && node.attributes().links == 0 {
+            return Ok(Step::Nothing);
+        }
+        let mut mover = match under_way {
+            Some((_, mover)) => mover,
+            None => {
+                let Some(body) = volume.destination(kind, file)? else { return Ok(Step::Nothing) };
+                if file.content().body.is_some_and(|body| body.placeholder) {
+                    return file.edit(volume).drop_placeholder().map(|()| Step::Done);
+                }
+                Mover::start(volume, node.id(), body)?
+            }
+        };
+        let (blocks, is_finished) = match mover.step(volume) {
+            // The file was emptied meanwhile, so look at it anew.
+            Err(Error::Busy) => return Ok(Step::More),
+            outcome => outcome?,
+        };
+        (record.bytes, record.done) =
+            (record.bytes + blocks * BLOCK_BYTES, record.done.saturating_add(blocks));
+        if is_finished {
+            return Ok(Step::Done);
+        }
+        self.mover = Some((kind, mover));
+        Ok(Step::More)
+    }
+
+    /// The first part of a scrub: the catalog, the labels and the views.
+    pub(super) fn scrub_names(&mut self, volume: &Volume, record: &mut JobRecord) -> Result {
+        let (next, bytes) = volume.store.scrub(core::mem::take(&mut self.names_checked))?;
+        record.bytes += bytes;
+        match next {
+            Some(next) => self.names_checked = next,
+            None => {
+                // Writing them anew also repairs them.
+                volume.store.checkpoint()?;
+                volume.membership.record(&mut volume.membership.lock())?;
+                volume.review(volume.working())?;
+                record.node = NodeId::ROOT;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that change a mounted volume, or follow its jobs.
+
+mod follow;
+mod placing;
+mod replace;
+mod usage;
+
+use crate::kernel::Channel;
+use crate::output::Output;
+use crate::source::Source;
+use crate::status::report::{JobState, Report};
+use crate::Exit;
+use anyhow::{Context, Result};
+use clap::builder::PossibleValuesParser;
+use follow::Following;
+use raif_core::jobs::JobKind;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// Where the volume is mounted
+    mount: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct Long {
+    /// Where the volume is mounted
+    mount: PathBuf,
+    /// Return at once. The job goes on in any case, also after Ctrl-C
+    #[arg(long)]
+    no_wait: bool,
+}
+
+fn job_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(JobKind::ALL.map(JobKind::name))
+}
+
+#[derive(clap::Args)]
+pub struct Jobs {
+    /// Where the volume is mounted
+    mount: PathBuf,
+    /// The kind of job; by default all
+    #[arg(value_parser = job_names())]
+    job: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Take the edited raiftab: changed rules, new branches, and the removal of drained ones
+    #[command(after_help = "Example:\n  raifctl reload /mnt/raif")]
+    Reload(Target),
+    /// Accept the empty directory at a branch's path as its successor, and rebuild onto it
+    #[command(
+        after_help = "Example:\n  mount /dev/sde1 /branch/d2 && raifctl replace /mnt/raif disk2"
+    )]
+    Replace {
+        #[command(flatten)]
+        long: Long,
+        /// The branch's label in the raiftab
+        label: OsString,
+        /// Accept a directory on the root file system, or on that of another branch
+        #[arg(long)]
+        force: bool,
+    },
+    /// Move everything off a branch, so that it can leave the raiftab
+    #[command(after_help = "Example:\n  raifctl drain /mnt/raif disk2")]
+    Drain {
+        #[command(flatten)]
+        long: Long,
+        /// The branch's label in the raiftab
+        label: OsString,
+    },
+    /// Verify all data, parity and names, repair what can be, and name what cannot
+    #[command(after_help = "Example:\n  raifctl scrub /mnt/raif")]
+    Scrub(Long),
+    /// Move existing files to the layout that their rule now asks for
+    #[command(after_help = "Example:\n  raifctl apply --dry-run /mnt/raif")]
+    Apply {
+        #[command(flatten)]
+        long: Long,
+        /// Only show what would move, and the space that it needs
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Move files from full branches to emptier ones, after a disk is added
+    #[command(after_help = "Example:\n  raifctl rebalance /mnt/raif")]
+    Rebalance(Long),
+    /// Pin a file or a tree to a rule
+    #[command(
+        after_help = "Examples:\n  raifctl set /mnt/raif/taxes source\n  raifctl set --clear /mnt/raif/taxes"
+    )]
+    Set {
+        /// A file or directory on a mounted volume
+        path: PathBuf,
+        /// The rule's name in the raiftab
+        #[arg(required_unless_present = "clear")]
+        rule: Option<OsString>,
+        /// Take this path's own pin away
+        #[arg(long, conflicts_with = "rule")]
+        clear: bool,
+    },
+    /// Show the files, bytes and cost of redundancy of each rule
+    #[command(after_help = "Example:\n  raifctl usage /mnt/raif")]
+    Usage(Target),
+    /// Return when no background job is left, and show progress meanwhile
+    #[command(after_help = "Example:\n  raifctl wait /mnt/raif && echo whole again")]
+    Wait(Target),
+    /// Hold jobs until they are resumed, also across reboots
+    #[command(after_help = "Example:\n  raifctl pause /mnt/raif scrub")]
+    Pause(Jobs),
+    /// Let paused jobs go on
+    #[command(after_help = "Example:\n  raifctl resume /mnt/raif")]
+    Resume(Jobs),
+    /// Limit the rate of jobs, also across reboots
+    #[command(
+        after_help = "Examples:\n  raifctl limit /mnt/raif 50M scrub\n  raifctl limit /mnt/raif off"
+    )]
+    Limit {
+        /// Where the volume is mounted
+        mount: PathBuf,
+        /// Bytes a second, such as 50M, or off
+        #[arg(value_parser = parse_rate)]
+        rate: u64,
+        /// The kind of job; by default all
+        #[arg(value_parser = job_names())]
+        job: Option<String>,
+    },
+    /// End a job early; by default all but those that restore redundancy
+    #[command(after_help = "Example:\n  raifctl cancel /mnt/raif drain")]
+    Cancel(Jobs),
+}
+
+/// Slower than this, one step of a job would be followed by minutes of rest.
+const LEAST_RATE: u64 = 64 << 10;
+
+fn parse_rate(text: &str) -> Result<u64, &'static str> {
+    let size = text.strip_suffix("/s").unwrap_or(text);
+    match raif_core::raiftab::parse_size(size.as_bytes()) {
+        _ if text.eq_ignore_ascii_case("off") => Ok(0),
+        Some(rate) if rate == 0 || rate >= LEAST_RATE => Ok(rate),
+        Some(_) => Err("the least rate is 64K"),
+        None => Err("write a size such as 50M, or off"),
+    }
+}
+
+pub fn run(command: &Command, output: Output) -> Result<Exit> {
+    let start = |long: &Long, words: &[&[u8]], kinds: &[JobKind]| {
+        Channel::open(&long.mount)?.command(words)?;
+        match long.no_wait {
+            true => output.done(),
+            false => Following { mount: &long.mount, kinds, output }.until_done(),
+        }
+    };
+    match command {
+        Command::Reload(Target { mount }) => reload(mount, output),
+        Command::Replace { long, label, force } => {
+            replace::check_directory(&long.mount, label, *force)?;
+            start(long, &[b"replace", label.as_bytes()], &[JobKind::Handover, JobKind::Rebuild])
+        }
+        Command::Drain { long, label } => {
+            placing::check_room_to_drain(&settled(&long.mount)?, label.as_bytes())?;
+            start(long, &[b"drain", label.as_bytes()], &[JobKind::Drain])
+        }
+        Command::Scrub(long) => {
+            settled(&long.mount).and_then(|_| start(long, &[b"scrub"], &[JobKind::Scrub]))
+        }
+        Command::Apply { long, dry_run: true } => {
+            output.report(&placing::plan_apply(&settled(&long.mount)?)?).map(|()| Exit::Success)
+        }
+        Command::Apply { long, .. } => {
+            settled(&long.mount).and_then(|_| start(long, &[b"apply"], &[JobKind::Apply]))
+        }
+        Command::Rebalance(long) => {
+            settled(&long.mount).and_then(|_| start(long, &[b"rebalance"], &[JobKind::Rebalance]))
+        }
+        Command::Set { path, rule, .. } => {
+            let pin = rule.as_ref().map(|rule| [b"pin", rule.as_bytes()]);
+            Channel::open(path)?.command(pin.as_ref().map_or(&[b"unpin"], |words| words))?;
+            output.done()
+        }
+        Command::Usage(Target { mount }) => {
+            output.report(&usage::measure(&settled(mount)?)?).map(|()| Exit::Success)
+        }
+        Command::Wait(Target { mount }) => {
+            settled(mount)?.look_for_branches()?;
+            Following { mount, kinds: &[], output }.until_done()
+        }
+        Command::Pause(Jobs { mount, job }) => tell_jobs(mount, job, b"pause", "", output),
+        Command::Resume(Jobs { mount, job }) => tell_jobs(mount, job, b"resume", "", output),
+        Command::Limit { mount, rate, job } => {
+            tell_jobs(mount, job, b"limit", &rate.to_string(), output)
+        }
+        Command::Cancel(jobs) => cancel(jobs, output),
+    }
+}
+
+/// Opens a volume whose files have all got their layouts.
+fn settled(mount: &Path) -> Result<Channel> {
+    let channel = Channel::open(mount)?;
+    channel.write_out();
+    Ok(channel)
+}
+
+fn reload(mount: &Path, output: Output) -> Result<Exit> {
+    let channel = Channel::open(mount)?;
+    let path = Report::fetch(&channel)?.raiftab;
+    let source = Source::read(Path::new(OsStr::from_bytes(&path.0)))
+        .context("the raiftab in force stays")?;
+    channel.command(&[b"reload", &source.text])?;
+    output.done()
+}
+
+fn tell_jobs(
+    mount: &Path,
+    job: &Option<String>,
+    command: &[u8],
+    value: &str,
+    output: Output,
+) -> Result<Exit> {
+    let channel = Channel::open(mount)?;
+    for name in JobKind::ALL
+        .map(JobKind::name)
+        .into_iter()
+        .filter(|name| job.as_ref().is_none_or(|job| job == name))
+    {
+        channel.command(&[command, name.as_bytes(), value.as_bytes()])?;
+    }
+    output.done()
+}
+
+fn cancel(Jobs { mount, job }: &Jobs, output: Output) -> Result<Exit> {
+    let channel = Channel::open(mount)?;
+    let report = Report::fetch(&channel)?;
+    let pending = JobKind::ALL
+        .into_iter()
+        .zip(&report.jobs)
+        .filter(|(kind, job)| *kind >= JobKind::Drain && job.state != JobState::Idle);
+    let names = job
+        .as_deref()
+        .map_or_else(|| pending.map(|(kind, _)| kind.name()).collect(), |name| vec![name]);
+    names.iter().try_for_each(|name| channel.command(&[b"cancel", name.as_bytes()]))?;
+    output.done()
+}

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Plays a series of moves through, to tell the space that it needs on each branch.
+
+use super::usage::{OfRule, StoredFile, Tally};
+use crate::kernel::{Bytes, Channel, Refused};
+use crate::output::bytes;
+use crate::status::report::Report;
+use crate::table::Table;
+use anyhow::Result;
+use raif_core::level::BLOCK_SIZE;
+use serde::Serialize;
+use std::fmt;
+
+#[derive(Serialize)]
+struct Need {
+    branch: Bytes,
+    room_bytes: u64,
+    /// The most that it holds beyond what it does now, at any time.
+    needed_bytes: u64,
+    /// How much more it holds at the end.
+    change_bytes: i64,
+}
+
+#[derive(Serialize)]
+pub struct Plan {
+    rules: Vec<OfRule>,
+    branches: Vec<Need>,
+    fits: bool,
+}
+
+fn play(channel: &Channel, selection: &[&[u8]]) -> Result<Plan> {
+    let report = Report::fetch(channel)?;
+    let need = |branch: &crate::status::report::Branch| Need {
+        branch: branch.label.clone(),
+        room_bytes: branch.room_bytes,
+        needed_bytes: 0,
+        change_bytes: 0,
+    };
+    let (mut needs, mut tally): (Vec<Need>, _) =
+        (report.branches.iter().map(need).collect(), Tally::default());
+    channel.each_file(selection, |file: StoredFile| {
+        tally.add(&file);
+        let among = |ids| {
+            (0..needs.len())
+                .filter(|&index| report.branches[index].is_among(ids))
+                .collect::<Vec<_>>()
+        };
+        let (old, mut new) = (among(file.members), among(file.candidates));
+        new.sort_by_key(|&index| needs[index].change_bytes - needs[index].room_bytes as i64);
+        // The new pieces are whole before the old ones go.
+        let share = file.data_bytes.div_ceil(file.columns).next_multiple_of(BLOCK_SIZE as u64);
+        for need in new.into_iter().take(file.width) {
+            let need = &mut needs[need];
+            need.change_bytes += share as i64;
+            need.needed_bytes = need.needed_bytes.max(need.change_bytes.max(0) as u64);
+        }
+        old.iter().for_each(|&index| {
+            needs[index].change_bytes -= (file.stored_bytes / old.len() as u64) as i64
+        });
+    })?;
+    let fits = needs.iter().all(|need| need.needed_bytes <= need.room_bytes);
+    Ok(Plan { rules: tally.into_rules(), branches: needs, fits })
+}
+
+pub fn plan_apply(channel: &Channel) -> Result<Plan> {
+    play(channel, &[b"misfits"])
+}
+
+pub fn check_room_to_drain(channel: &Channel, label: &[u8]) -> Result<()> {
+    let plan = play(channel, &[b"on", label])?;
+    let Some(need) = plan.branches.iter().find(|need| need.needed_bytes > need.room_bytes) else {
+        return Ok(());
+    };
+    let (branch, needed, room) = (&need.branch, bytes(need.needed_bytes), bytes(need.room_bytes));
+    Err(Refused(format!("the other branches have no room: {branch} would need {needed} and has {room}; add a branch, or delete some files")).into())
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.rules.is_empty() {
+            return writeln!(out, "Every file has the layout that its rule asks for.");
+        }
+        let mut moves = Table::new("<>>", &["TO RULE", "FILES", "DATA"]);
+        self.rules
+            .iter()
+            .for_each(|rule| moves.push(&[&rule.rule, &rule.files, &bytes(rule.data_bytes)]));
+        let mut space = Table::new("<>>>", &["BRANCH", "NEEDS", "HAS", "CHANGE"]);
+        for need in &self.branches {
+            let change = format!(
+                "{}{}",
+                if need.change_bytes < 0 { '-' } else { '+' },
+                bytes(need.change_bytes.unsigned_abs())
+            );
+            space.push(&[
+                &need.branch,
+                &bytes(need.needed_bytes),
+                &bytes(need.room_bytes),
+                &change,
+            ]);
+        }
+        writeln!(
+            out,
+            "{moves}\n{space}\n{}",
+            if self.fits { "There is room for it." } else { "There is not room for all of it." }
+        )
+    }
+}

@@ -1,0 +1,126 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the module says of a volume. The same fields make the JSON of `raifctl status`.
+
+use crate::kernel::{Bytes, Channel};
+use crate::Exit;
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    Unreachable,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Report {
+    #[serde(default)]
+    pub mount: Bytes,
+    pub volume: String,
+    pub raiftab: Bytes,
+    pub health: Health,
+    pub read_only: bool,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub files: usize,
+    pub files_at_risk: usize,
+    pub files_beyond_tolerance: usize,
+    pub has_lost_files: bool,
+    pub is_copying_names: bool,
+    #[serde(skip_serializing)]
+    pub is_looking: bool,
+    pub branches: Vec<Branch>,
+    pub jobs: Vec<Job>,
+}
+
+#[derive(Deserialize, Serialize)]
+pub struct Branch {
+    #[serde(skip_serializing)]
+    pub id: u32,
+    pub label: Bytes,
+    pub path: Bytes,
+    pub state: String,
+    pub trouble: Option<String>,
+    pub stands_for: Option<Bytes>,
+    pub holds_names: bool,
+    pub has_view: Option<bool>,
+    pub stale: bool,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// What files may still fill.
+    #[serde(skip_serializing)]
+    pub room_bytes: u64,
+    pub delay_microseconds: u64,
+    pub reads: u64,
+    pub read_bytes: u64,
+    #[serde(default)]
+    pub read_share: f64,
+    pub written_bytes: u64,
+    pub errors: u64,
+    pub mismatches: u64,
+    pub repairs: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobState {
+    Idle,
+    Running,
+    Queued,
+    Paused,
+    Stalled,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Job {
+    pub name: String,
+    pub state: JobState,
+    pub paused: bool,
+    pub limit: u64,
+    pub ended: i64,
+    pub is_counted: bool,
+    pub done: u64,
+    pub total: u64,
+    pub bytes: u64,
+    pub files: usize,
+    pub failures: usize,
+}
+
+impl Report {
+    pub fn fetch(channel: &Channel) -> Result<Self> {
+        let mut report = Self { mount: channel.path.clone(), ..channel.ask(&[b"status"])? };
+        let read_bytes: u64 = report.branches.iter().map(|branch| branch.read_bytes).sum();
+        for branch in &mut report.branches {
+            branch.read_share = branch.read_bytes as f64 / read_bytes.max(1) as f64;
+        }
+        Ok(report)
+    }
+
+    pub fn exit(&self) -> Exit {
+        match self.health {
+            Health::Healthy => Exit::Success,
+            Health::Degraded => Exit::Faulty,
+            Health::Unreachable => Exit::Unreachable,
+        }
+    }
+
+    pub fn branch(&self, label: &[u8]) -> Option<&Branch> {
+        self.branches.iter().find(|branch| branch.label.0.eq_ignore_ascii_case(label))
+    }
+}
+
+impl Branch {
+    pub fn is_among(&self, ids: u64) -> bool {
+        (ids >> self.id) & 1 == 1
+    }
+}
+
+impl Job {
+    /// How much is done, from 0 to 1, once that is known.
+    pub fn fraction(&self) -> Option<f64> {
+        self.is_counted.then(|| (self.done as f64 / self.total.max(1) as f64).min(1.0))
+    }
+}

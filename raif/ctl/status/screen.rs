@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The status for people, on one screen.
+
+use super::report::{Branch, Health, Job, JobState, Report};
+use crate::output::{bytes, counted, shell_word, wants_colour};
+use crate::table::Table;
+use std::fmt;
+
+/// The characters of the bar that shows a branch's space.
+const BAR: u128 = 10;
+
+impl Branch {
+    fn space(&self) -> [String; 2] {
+        if self.total_bytes == 0 {
+            return ["-".into(), "-".into()];
+        }
+        let (used, total) = (self.total_bytes.saturating_sub(self.free_bytes), self.total_bytes);
+        let filled =
+            ((u128::from(used) * BAR + u128::from(total / 2)) / u128::from(total)) as usize;
+        [format!("[{:.<1$}]", "#".repeat(filled), BAR as usize), bytes(self.free_bytes)]
+    }
+
+    pub fn delay(&self) -> String {
+        match self.delay_microseconds {
+            0 => "-".into(),
+            delay => format!("{:.1} ms", delay as f64 / 1000.0),
+        }
+    }
+}
+
+impl fmt::Display for Job {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}: ", self.name)?;
+        match (self.state, self.fraction()) {
+            (JobState::Idle, _) => write!(out, "ended")?,
+            (JobState::Paused, _) => write!(out, "paused")?,
+            (JobState::Stalled, _) => write!(out, "stalled")?,
+            (JobState::Queued, _) => return write!(out, "waiting"),
+            (JobState::Running, None) => return write!(out, "counting"),
+            (JobState::Running, Some(fraction)) => {
+                write!(out, "{:.0}%", (fraction * 100.0).floor())?
+            }
+        }
+        write!(out, ", {} in {}", bytes(self.bytes), counted(self.files, "file", "files"))?;
+        if self.failures > 0 {
+            write!(out, ", {} failed", self.failures)?;
+        }
+        match self.limit {
+            0 => Ok(()),
+            limit => write!(out, ", limited to {}/s", bytes(limit)),
+        }
+    }
+}
+
+impl Report {
+    /// The volume's health in a sentence.
+    pub fn sentence(&self) -> String {
+        let (word, colour) = match self.health {
+            Health::Healthy => ("healthy", 32),
+            Health::Degraded => ("degraded", 33),
+            Health::Unreachable => ("missing data", 31),
+        };
+        let word = if wants_colour(&std::io::stdout()) {
+            format!("\x1b[1;{colour}m{word}\x1b[0m")
+        } else {
+            word.into()
+        };
+        let files = |count| counted(count, "file", "files");
+        let detail = match self.health {
+            Health::Healthy => String::new(),
+            Health::Degraded if self.files_at_risk == 0 => ": all data can be read".into(),
+            Health::Degraded => format!(
+                ": all data can be read, but {} may lack redundancy",
+                files(self.files_at_risk)
+            ),
+            _ if self.files_beyond_tolerance > 0 => {
+                format!(": up to {} cannot be read in full", files(self.files_beyond_tolerance))
+            }
+            _ if self.has_lost_files => ": some files have blocks that cannot be rebuilt".into(),
+            _ => ": no current name branch can be read".into(),
+        };
+        format!(
+            "{} is {word}{}{detail}.",
+            self.mount,
+            if self.read_only { " and read-only" } else { "" }
+        )
+    }
+
+    /// What to type next, and why.
+    fn advice(&self) -> Option<(String, &'static str)> {
+        let mount = shell_word(&self.mount.0);
+        let has_job = |state| self.jobs.iter().any(|job| job.state == state);
+        let is_covered = |lost: &Branch| {
+            self.branches.iter().any(|spare| spare.stands_for.as_ref() == Some(&lost.label))
+        };
+        let lost =
+            self.branches.iter().find(|branch| branch.trouble.is_some() && !is_covered(branch));
+        Some(match lost {
+            _ if self.health == Health::Unreachable => {
+                (format!("status --lost {mount}"), "to list the files")
+            }
+            _ if has_job(JobState::Paused) => (format!("resume {mount}"), "to let the jobs go on"),
+            _ if has_job(JobState::Running) || has_job(JobState::Queued) => {
+                (format!("wait {mount}"), "to follow the jobs")
+            }
+            Some(lost) if self.health == Health::Degraded => (
+                format!("replace {mount} {}", shell_word(&lost.label.0)),
+                "if it is gone for good, once a new disk is mounted in its place",
+            ),
+            _ if self.health == Health::Degraded => {
+                (format!("status --at-risk {mount}"), "to list the files")
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            out,
+            "{} {} of {} free.\n",
+            self.sentence(),
+            bytes(self.free_bytes),
+            bytes(self.total_bytes)
+        )?;
+        let headings =
+            ["BRANCH", "STATE", "NAMES", "SPACE", "FREE", "DELAY", "READS", "ERRORS", "PATH"];
+        let mut table = Table::new("<<<<>>>><", &headings);
+        let mut notes = Vec::new();
+        for branch in &self.branches {
+            let ([bar, free], names) =
+                (branch.space(), if branch.holds_names { "yes" } else { "" });
+            let (share, errors) =
+                (format!("{:.0}%", branch.read_share * 100.0), branch.errors + branch.mismatches);
+            let Branch { label, state, path, .. } = branch;
+            table.push(&[
+                label,
+                state,
+                &names,
+                &bar,
+                &free,
+                &branch.delay(),
+                &share,
+                &errors,
+                path,
+            ]);
+            notes.extend(branch.trouble.iter().map(|trouble| format!("Branch {label} {trouble}.")));
+            notes.extend(
+                branch
+                    .stands_for
+                    .iter()
+                    .map(|lost| format!("Branch {label} stands in for {lost}.")),
+            );
+            if branch.has_view == Some(false) {
+                notes.push(format!(
+                    "Branch {label} has no hard links, so it does not show the tree."
+                ));
+            }
+        }
+        let is_news = |job: &&Job| job.state != JobState::Idle || job.failures > 0;
+        notes.extend(self.jobs.iter().filter(is_news).map(|job| format!("Job {job}.")));
+        notes.extend(
+            self.advice().map(|(command, reason)| format!("Next, {reason}:\n  raifctl {command}")),
+        );
+        table.fmt(out)?;
+        if !notes.is_empty() {
+            writeln!(out, "\n{}", notes.join("\n"))?;
+        }
+        Ok(())
+    }
+}

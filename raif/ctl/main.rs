@@ -11,6 +11,7 @@ mod lint;
 mod location;
 mod maintain;
 mod mounts;
+mod offline;
 mod output;
 mod site;
 mod source;
@@ -32,6 +33,8 @@ enum Exit {
     Unreachable = 2,
     /// The command could not do its job.
     CouldNotTell = 4,
+    /// What fsck(8) calls an operational error.
+    CouldNotCheck = 8,
     /// `EX_USAGE`. The usual 2 would tell a monitor that data is unreachable.
     Usage = 64,
 }
@@ -63,6 +66,8 @@ enum Command {
     Where(location::Arguments),
     #[command(flatten)]
     Maintain(maintain::Command),
+    #[command(flatten)]
+    Offline(offline::Command),
 }
 
 fn run(arguments: &Arguments) -> Exit {
@@ -74,6 +79,7 @@ fn run(arguments: &Arguments) -> Exit {
         Command::Where(arguments) => location::run(arguments, output),
         Command::Top(arguments) => top::run(arguments, output),
         Command::Maintain(command) => maintain::run(command, output),
+        Command::Offline(command) => offline::run(command, output),
     };
     outcome.unwrap_or_else(|error| {
         output.failure(&error);

@@ -68,6 +68,8 @@ pub struct Roster {
     pub epoch: u64,
     /// This is the second write of an update: every member has had the first.
     pub confirmed: bool,
+    /// The catalog is being made for pieces that exist, and does not have them all yet.
+    pub unfinished: bool,
     /// The branches that were taking writes.
     pub members: BranchSet,
     /// The branches whose catalog has every commit.
@@ -157,7 +159,7 @@ impl Roster {
         writer.put(super::VERSION);
         writer.put(features.compatible).put(features.read_only).put(features.incompatible);
         writer.bytes(&self.volume.0).put(secret_low).put(secret_high);
-        writer.put(own).put(self.epoch).put(self.confirmed);
+        writer.put(own).put(self.epoch).put(self.confirmed).put(self.unfinished);
         writer.put(self.members).put(self.current).put(self.holders).put(self.spares);
         writer.put(self.blank).put(self.leaving).put(self.seated());
         for seat in self.seats.iter() {
@@ -193,6 +195,7 @@ impl Label {
             secret,
             epoch: reader.counter()?,
             confirmed: reader.get()?,
+            unfinished: reader.get()?,
             members: reader.get()?,
             current: reader.get()?,
             holders: reader.get()?,

@@ -4,7 +4,7 @@
 
 use super::holders::choose_holders;
 use super::survey::{Sighting, Survey};
-use super::{refuse, Names, Refusal};
+use super::{refuse, Names, Purpose, Refusal};
 use crate::branch::{Attachment, Branches, Patience, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::{Roster, Seat, VolumeId};
@@ -23,11 +23,15 @@ pub(super) fn first_roster(
     raiftab: &Raiftab,
     survey: &Survey,
     options: Options,
+    purpose: Purpose,
 ) -> Result<Roster, Refusal> {
     let mut roster =
         Roster { volume: new_volume_id(), secret: [random(), random()], ..Roster::default() };
     for ((entry, sighting), number) in raiftab.branches.iter().zip(survey.0.iter()).zip(0..) {
-        if options.create || matches!(sighting.label, Err(Trouble::Label(_))) {
+        if purpose == Purpose::Adopt {
+            check_adoptable(entry, sighting)?;
+            roster.unfinished = true;
+        } else if options.create || matches!(sighting.label, Err(Trouble::Label(_))) {
             check_blank(entry, sighting)?;
         }
         let id = BranchId::new(number)?;
@@ -57,6 +61,15 @@ pub(super) fn check_blank(entry: &BranchEntry, sighting: &Sighting) -> Result<()
         Err(Trouble::Bare) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside"),
         Err(trouble @ Trouble::Label(_)) => refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}"),
         Err(trouble) => refuse!(Error::NotFound, "branch '{name}' at {path} {trouble}"),
+    }
+}
+
+/// An adoption starts over where another was interrupted, but never where a volume has been.
+fn check_adoptable(entry: &BranchEntry, sighting: &Sighting) -> Result<(), Refusal> {
+    match &sighting.label {
+        Ok(found) if found.label.roster.unfinished => Ok(()),
+        Err(Trouble::Bare) if !entry.spare => Ok(()),
+        _ => check_blank(entry, sighting),
     }
 }
 

@@ -7,6 +7,7 @@
 pub(crate) mod assemble;
 mod create;
 mod holders;
+mod import;
 mod leave;
 mod refusal;
 mod reload;
@@ -15,6 +16,7 @@ mod roster;
 pub(crate) mod survey;
 mod writing;
 
+pub use import::Purpose;
 pub use refusal::Refusal;
 pub(crate) use refusal::{refuse, Names};
 
@@ -41,14 +43,22 @@ impl Volume {
         finder: Arc<dyn Finder>,
         claim: &mut dyn FnMut(VolumeId) -> bool,
     ) -> Result<Arc<Self>, Refusal> {
+        Self::open_for(Purpose::Use, source, raiftab, options, finder, claim)
+    }
+
+    /// The same, for any purpose.
+    pub fn open_for(purpose: Purpose, source: &[u8], raiftab: Raiftab, options: Options, finder: Arc<dyn Finder>, claim: &mut dyn FnMut(VolumeId) -> bool) -> Result<Arc<Self>, Refusal> {
         let branches = share(Branches::new(options.timeout_seconds)?)?;
         let mut survey = Survey::take(&raiftab, &finder, !options.read_only, branches.timeout())?;
         survey.check_sites(&raiftab, source)?;
-        let is_new = survey.finds_no_volume(options.create);
+        let is_new = purpose == Purpose::Adopt || survey.finds_no_volume(options.create);
         let mut roster = match is_new {
-            true => create::first_roster(&raiftab, &survey, options)?,
+            true => create::first_roster(&raiftab, &survey, options, purpose)?,
             false => assemble::newest_roster(&raiftab, &survey)?,
         };
+        if roster.unfinished && purpose == Purpose::Use {
+            refuse!(Error::Damaged, "'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again");
+        }
         if !claim(roster.volume) {
             let source = Escaped(source);
             refuse!(Error::Busy, "{source}: a volume with the same id is mounted already from other directories; one of the two is a copy");
@@ -60,6 +70,8 @@ impl Volume {
         let membership = share(Membership::new(branches.clone(), roster)?)?;
         let (store, clean) = if is_new {
             (create::create_store(&policy, &mut survey, &branches, &membership)?, true)
+        } else if purpose == Purpose::Rescue {
+            (import::restart_store(&policy, &mut survey, &branches, &membership)?, true)
         } else {
             assemble::attach_all(&policy, &mut survey, &branches, &membership)?;
             if !options.read_only {
@@ -144,7 +156,7 @@ fn load_store(
                 Error::Io,
                 "the newest names are only on {current}; bring that back, or mount with -o ro,degraded to read older ones"
             ),
-            (true, _) => refuse!(Error::Io, "no name branch is present; bring back {current}"),
+            (true, _) => refuse!(Error::Damaged, "no name branch is present; bring back {current}, or see 'raifctl fsck --help'"),
         }
     }
     let tried = Names(branches, membership.current() & branches.online());
@@ -170,9 +182,7 @@ fn unreadable_catalog(error: Error, on: &Names<'_>) -> Refusal {
     }
     Refusal::new(
         error,
-        format_args!(
-            "the catalog on {on} is damaged or unreadable; bring back another name branch"
-        ),
+        format_args!("the catalog on {on} is damaged or unreadable; bring back another name branch, or see 'raifctl fsck --help'"),
     )
 }
 

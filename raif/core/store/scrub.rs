@@ -8,6 +8,7 @@ use crate::format::key::Key;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::set::BranchSet;
 use crate::sys::{share, Arc};
+use core::sync::atomic::Ordering::SeqCst;
 
 /// Checkpoints wait while this many leaves are checked.
 const SLICE_LEAVES: usize = 64;
@@ -54,7 +55,10 @@ impl Store {
             }
         }
         match good {
-            Some(page) if !damaged.is_empty() => self.rewrite(&page, damaged),
+            Some(page) if !damaged.is_empty() && self.writable.load(SeqCst) => self.rewrite(&page, damaged),
+            Some(_) if !damaged.is_empty() => {
+                damaged.iter().for_each(|id| _ = self.branches.get(id).counters.mismatches.fetch_add(1, SeqCst));
+            }
             Some(_) => {}
             None => crate::sys::log(
                 crate::sys::Severity::Error,

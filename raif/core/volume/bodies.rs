@@ -45,6 +45,16 @@ impl Volume {
         Ok(version)
     }
 
+    /// Stores a file's content with a body that has its id already.
+    pub(crate) fn publish_import(&self, file: NodeId, content: &Content) -> Result<Version> {
+        let mut change = Change::default();
+        change.batch.put(file.content_key(), content.encode()?)?;
+        let mut table = self.table.lock();
+        let after = content.body.map_or(BodyId(0), |body| BodyId(body.id.0 + 1));
+        table.counters.next_body = table.counters.next_body.max(after);
+        self.apply_with_census(&mut table, change, None, content.body.as_ref())
+    }
+
     /// Gives a file the body of `shadow`, as part of `content`, and frees `old`.
     pub(crate) fn publish_move(
         &self,

@@ -193,6 +193,11 @@ impl Volume {
         self.id
     }
 
+    /// The branch that each of the raiftab's entries names.
+    pub fn branch_ids(&self) -> Result<Vec<crate::set::BranchId>> {
+        Vec::from_slice(&self.policy().ids)
+    }
+
     /// The options in force.
     pub fn options(&self) -> Options {
         Options { read_only: !self.is_writable(), ..*self.options.lock() }

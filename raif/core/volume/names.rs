@@ -296,6 +296,19 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
         transaction.finish()
     }
 
+    /// Gives a node that has lost all its names one in this directory. It may be a directory.
+    pub fn attach(&self, name: &[u8], node: &Self, now: Time) -> Result {
+        if !node.attributes().is_directory() {
+            return self.link(name, node, now);
+        }
+        self.volume.make_room_for_names()?;
+        let place = self.volume.vacant_place(self.id, name)?;
+        let mut transaction = self.volume.begin();
+        transaction.add_entry(place, node.id, mode::DIRECTORY, true, now)?;
+        transaction.show(place, node)?;
+        transaction.finish()
+    }
+
     /// Takes the name of a file or an empty directory out of this directory.
     pub fn remove(&self, name: &[u8], node: &Self, now: Time) -> Result {
         self.volume.make_room()?;

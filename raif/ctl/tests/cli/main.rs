@@ -5,6 +5,7 @@
 mod conventions;
 mod explain;
 mod lint;
+mod offline;
 
 use serde_json::Value;
 use std::ffi::OsStr;

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks that the catalog's tables agree with each other, and the pieces with the catalog.
+
+use super::Finding;
+use anyhow::Result;
+use raif_core::error::Error;
+use raif_core::format::items::{decode_field, encode_field, StoredEntry};
+use raif_core::format::key::{Key, Table};
+use raif_core::format::record::{mode, Attributes, NodeId};
+use raif_core::store::{Batch, Next};
+use raif_core::sys;
+use raif_core::volume::{NewNode, Volume};
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// One pass over a volume, which also repairs if the volume is writable.
+pub struct Checker<'a> {
+    volume: &'a Volume,
+    pub files: usize,
+    pub bytes: u64,
+    /// Each with whether it can be repaired.
+    pub findings: Vec<(Finding, bool)>,
+}
+
+/// What the entries say of a node.
+#[derive(Default)]
+struct Counts {
+    names: u32,
+    subdirectories: u32,
+}
+
+impl<'a> Checker<'a> {
+    pub fn run(volume: &'a Volume) -> Result<Self> {
+        let mut checker = Self { volume, files: 0, bytes: 0, findings: Vec::new() };
+        checker.check_pages()?;
+        let counts = checker.check_entries()?;
+        checker.check_nodes(&counts)?;
+        Ok(checker)
+    }
+
+    fn find(&mut self, id: NodeId, problem: impl std::fmt::Display, can_be_repaired: bool) {
+        let path = self.volume.path_of(id).ok().flatten();
+        let path = path.map_or_else(|| format!("(inode {})", id.0).into_bytes(), |path| path.to_vec());
+        self.findings.push((Finding::new(&path, problem), can_be_repaired));
+    }
+
+    /// No node is in use, so the catalog can be changed directly.
+    fn correct(&self, key: Key, value: Option<sys::Vec<u8>>) -> Result<(), Error> {
+        let mut batch = Batch::new();
+        if self.volume.is_writable() {
+            batch.set(key, value)?;
+        }
+        self.volume.store.apply(batch).map(drop)
+    }
+
+    fn check_pages(&mut self) -> Result<()> {
+        let mut next = Some(Key::default());
+        while let Some(from) = next {
+            next = self.volume.store.scrub(from)?.0;
+        }
+        let branches = &self.volume.branches;
+        let damaged: u64 = branches.online().iter().map(|id| branches.get(id).counters.mismatches.load(Relaxed)).sum();
+        if damaged > 0 {
+            self.find(NodeId::ROOT, format!("{damaged} copies of catalog pages are damaged"), true);
+        }
+        Ok(())
+    }
+
+    fn attributes(&self, id: NodeId) -> Result<Option<Attributes>, Error> {
+        self.volume.store.get(id.attributes_key(), Attributes::decode)
+    }
+
+    fn check_entries(&mut self) -> Result<BTreeMap<NodeId, Counts>> {
+        let (store, mut counts) = (&self.volume.store, BTreeMap::<_, Counts>::new());
+        store.scan(Table::Entries.all(), |key, value| {
+            let (directory, entry) = (NodeId(key.id), StoredEntry::decode(value)?);
+            let link = Table::Links.key(entry.id.0, key.index);
+            let is_in_directory = self.attributes(directory)?.is_some_and(|above| above.is_directory());
+            let is_sound = self.attributes(entry.id)?.is_some_and(|node| node.kind() == entry.kind);
+            if !is_in_directory || !is_sound || self.volume.lookup(directory, entry.name)? != Some(entry.id) {
+                self.find(directory, format!("its entry {} leads nowhere", crate::output::Name(entry.name)), true);
+                return self.correct(key, None).and_then(|()| self.correct(link, None)).map(|()| Next::Continue);
+            }
+            if store.get(link, decode_field)? != Some(directory) {
+                self.find(entry.id, "it has no way back to one of its names", true);
+                self.correct(link, Some(encode_field(directory)?))?;
+            }
+            counts.entry(entry.id).or_default().names += 1;
+            counts.entry(directory).or_default().subdirectories += u32::from(entry.kind == mode::DIRECTORY);
+            Ok(Next::Continue)
+        })?;
+        Ok(counts)
+    }
+
+    fn check_nodes(&mut self, counts: &BTreeMap<NodeId, Counts>) -> Result<()> {
+        let mut nameless = Vec::new();
+        self.volume.store.scan(Table::Nodes.all(), |key, value| {
+            let id = NodeId(key.id);
+            let Some(attributes) = (key == id.attributes_key()).then(|| Attributes::decode(value)).transpose()? else { return Ok(Next::Continue) };
+            let (names, subdirectories) = counts.get(&id).map_or((0, 0), |counts| (counts.names, counts.subdirectories));
+            let links = if attributes.is_directory() { 2 + subdirectories } else { names };
+            if names == 0 && id != NodeId::ROOT {
+                // One that was open without a name at a crash goes at the next mount.
+                if attributes.links == 0 {
+                    return Ok(Next::Continue);
+                }
+                self.find(id, "it has no name, and belongs in lost+found", true);
+                nameless.push((id, attributes.kind()));
+            } else if attributes.links != links {
+                self.find(id, format!("it counts {} links, and has {links}", attributes.links), true);
+                self.correct(key, Some(Attributes { links, ..attributes }.encode()?))?;
+            }
+            if attributes.kind() == mode::FILE {
+                self.check_data(id)?;
+            }
+            Ok(Next::Continue)
+        })?;
+        nameless.into_iter().filter(|_| self.volume.is_writable()).try_for_each(|(id, kind)| self.reconnect(id, kind))
+    }
+
+    fn check_data(&mut self, id: NodeId) -> Result<(), Error> {
+        let node = match self.volume.node(id) {
+            Err(Error::NotFound) => return Ok(()),
+            node => node?,
+        };
+        let (file, mut next, mut bad_blocks, mut lost) = (node.file()?, Some(0), 0, false);
+        while let Some(from) = next {
+            let scrubbed = file.edit(self.volume).scrub(from)?;
+            (next, bad_blocks, lost) = (scrubbed.next_row, bad_blocks + scrubbed.bad_blocks, lost || scrubbed.lost);
+            self.bytes += scrubbed.bytes;
+        }
+        self.files += 1;
+        if lost || file.exposure(self.volume)? == raif_core::data::Exposure::Lost {
+            self.find(id, "some of its blocks cannot be read or rebuilt", false);
+        } else if bad_blocks > 0 {
+            self.find(id, format!("{bad_blocks} blocks are bad on one of its members"), true);
+        }
+        Ok(())
+    }
+
+    fn reconnect(&self, id: NodeId, kind: u16) -> Result<()> {
+        let (root, now, home) = (self.volume.node(NodeId::ROOT)?, sys::wall_time(), b"lost+found");
+        let new = NewNode { mode: mode::DIRECTORY | 0o700, ..NewNode::default() };
+        let directory = root.lookup(home)?.map_or_else(|| root.create(Some(home), &new, now), |id| self.volume.node(id))?;
+        let node = self.volume.node(id)?;
+        if kind != mode::DIRECTORY {
+            node.change(|attributes| attributes.links = 0)?;
+        }
+        Ok(directory.attach(format!("#{}", id.0).as_bytes(), &node, now)?)
+    }
+}

@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the trees that lie on the branches, and puts what is chosen of them into a new catalog.
+
+use super::lower::Tree;
+use super::{join, NOTE};
+use crate::output::Name;
+use anyhow::{Context, Result};
+use raif_core::format::paths;
+use raif_core::format::record::{mode, Body, BodyId};
+use raif_core::layout::{Layout, BLOCK_BYTES};
+use raif_core::lower::Time;
+use raif_core::volume::{Handle, NewNode, NodeId, Volume, XattrMode};
+use rustix::fs::{self, SeekFrom, Stat};
+use rustix::io::Errno;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+/// Something on one branch.
+#[derive(Clone)]
+pub struct Found {
+    /// The branch's place in the raiftab.
+    pub branch: usize,
+    pub path: Vec<u8>,
+    pub stat: Stat,
+}
+
+impl Found {
+    pub fn kind(&self) -> u16 {
+        self.stat.st_mode as u16 & mode::TYPE
+    }
+
+    pub fn identity(&self) -> (usize, u64) {
+        (self.branch, self.stat.st_ino)
+    }
+}
+
+/// The directories of a raiftab's branches, in its order, but for those that are missing.
+pub struct Trees(pub Vec<Option<Tree>>);
+
+/// All that the branches have at each path. A directory sorts before all that is in it.
+pub type Listing = BTreeMap<Vec<u8>, Vec<Found>>;
+
+impl Trees {
+    pub fn of(&self, branch: usize) -> Result<&Tree> {
+        self.0[branch].as_ref().context("a branch is missing")
+    }
+
+    /// Everything below `top`, but for RAIF's own files and what the lower file systems keep.
+    pub fn list(&self, top: &[u8]) -> Result<Listing> {
+        let mut listing = Listing::new();
+        for (branch, tree) in self.0.iter().enumerate().filter_map(|(branch, tree)| Some((branch, tree.as_ref()?))) {
+            let mut pending = Vec::from_iter((tree.stat(top).err() != Some(Errno::NOENT)).then(|| top.to_vec()));
+            while let Some(path) = pending.pop() {
+                let unreadable = || format!("cannot read /{} on the raiftab's branch number {}", Name(&path), branch + 1);
+                let found = Found { branch, stat: tree.stat(&path).with_context(unreadable)?, path: path.clone() };
+                let names = if found.kind() == mode::DIRECTORY { tree.names(&path).with_context(unreadable)? } else { Vec::new() };
+                if path != b"lost+found" || !names.is_empty() {
+                    pending.extend(names.iter().map(|name| join(&path, name)).filter(|below| below != paths::PRIVATE));
+                    listing.entry(path).or_default().push(found);
+                }
+            }
+        }
+        Ok(listing)
+    }
+
+    pub fn target(&self, found: &Found) -> Result<Vec<u8>> {
+        Ok(self.of(found.branch)?.at(&found.path, |directory, name| fs::readlinkat(directory, name, []))?.into_bytes())
+    }
+
+    /// The extended attributes, by name.
+    pub fn xattrs(&self, found: &Found) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
+        Ok(self.of(found.branch)?.at(&found.path, |directory, name| {
+            let path = [format!("/proc/self/fd/{}/", directory.as_raw_fd()).as_bytes(), name].concat();
+            let length = match fs::llistxattr(&*path, &mut [0u8; 0][..]) {
+                Err(Errno::OPNOTSUPP) => 0,
+                length => length?,
+            };
+            let mut names = vec![0; length];
+            if length > 0 {
+                fs::llistxattr(&*path, &mut names[..])?;
+            }
+            let read = |name: &[u8]| {
+                let mut value = vec![0; fs::lgetxattr(&*path, name, &mut [0u8; 0][..])?];
+                fs::lgetxattr(&*path, name, &mut value[..]).map(|_| (name.to_vec(), value))
+            };
+            names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(read).collect()
+        })?)
+    }
+
+    /// The rows in which a file has data.
+    fn extents(&self, found: &Found) -> Result<Vec<Range<u64>>> {
+        let (file, mut rows, mut from) = (self.of(found.branch)?.file(&found.path)?, Vec::new(), 0);
+        loop {
+            let start = match fs::seek(&file, SeekFrom::Data(from)) {
+                Err(Errno::NXIO) => return Ok(rows),
+                start => start? / BLOCK_BYTES,
+            };
+            let end = fs::seek(&file, SeekFrom::Hole(start * BLOCK_BYTES + BLOCK_BYTES - 1)).unwrap_or(0).div_ceil(BLOCK_BYTES).max(start + 1);
+            rows.push(start..end);
+            from = end * BLOCK_BYTES;
+        }
+    }
+}
+
+/// A file's pieces.
+pub struct Pieces {
+    pub id: BodyId,
+    pub layout: Layout,
+    pub size: u64,
+    /// For each member, unless its branch is gone: its piece, if it has one.
+    pub members: Vec<Option<Option<Found>>>,
+}
+
+/// Fills a new catalog. A directory must come before what is in it.
+pub struct Importer<'a> {
+    volume: &'a Volume,
+    trees: &'a Trees,
+    directories: BTreeMap<Vec<u8>, (NodeId, Stat)>,
+    pub files: usize,
+}
+
+fn time(seconds: i64, nanoseconds: u64) -> Time {
+    Time { seconds, nanoseconds: nanoseconds as u32 }
+}
+
+fn set_times(node: &Handle<&Volume>, stat: &Stat) -> Result<()> {
+    let (accessed, modified) = (time(stat.st_atime, stat.st_atime_nsec), time(stat.st_mtime, stat.st_mtime_nsec));
+    Ok(node.change(|attributes| (attributes.accessed, attributes.modified) = (accessed, modified))?)
+}
+
+impl<'a> Importer<'a> {
+    pub fn new(volume: &'a Volume, trees: &'a Trees) -> Self {
+        Self { volume, trees, directories: BTreeMap::new(), files: 0 }
+    }
+
+    pub fn has_directory(&self, path: &[u8]) -> bool {
+        self.directories.contains_key(path)
+    }
+
+    fn parent<'p>(&self, path: &'p [u8]) -> Result<(Handle<&'a Volume>, &'p [u8])> {
+        let slash = path.iter().rposition(|&byte| byte == b'/');
+        let (directory, name) = slash.map_or((&[][..], path), |slash| (&path[..slash], &path[slash + 1..]));
+        Ok((self.volume.node(self.directories.get(directory).context("its directory is missing")?.0)?, name))
+    }
+
+    /// Makes a node at `path` that looks like `like`.
+    pub fn add(&mut self, path: &[u8], like: &Found, pieces: Option<&Pieces>) -> Result<NodeId> {
+        self.try_to_add(path, like, pieces).with_context(|| format!("cannot take in /{}", Name(path)))
+    }
+
+    fn try_to_add(&mut self, path: &[u8], like: &Found, pieces: Option<&Pieces>) -> Result<NodeId> {
+        let (stat, mut xattrs) = (like.stat, self.trees.xattrs(like)?);
+        xattrs.remove(NOTE);
+        let node = if path.is_empty() {
+            let root = self.volume.node(NodeId::ROOT)?;
+            root.change(|root| (root.mode, root.uid, root.gid) = (stat.st_mode as u16, stat.st_uid, stat.st_gid))?;
+            xattrs.iter().try_for_each(|(name, value)| root.set_xattr(name, Some(value), XattrMode::Any, |_| {}))?;
+            root
+        } else {
+            let xattrs: Vec<_> = xattrs.iter().map(|(name, value)| (&name[..], &value[..])).collect();
+            let target = if like.kind() == mode::SYMLINK { self.trees.target(like)? } else { Vec::new() };
+            let new = NewNode { mode: stat.st_mode as u16, uid: stat.st_uid, gid: stat.st_gid, device: stat.st_rdev as u32, flags: 0, target: &target, xattrs: &xattrs };
+            let (directory, name) = self.parent(path)?;
+            directory.create(Some(name), &new, time(stat.st_ctime, stat.st_ctime_nsec))?
+        };
+        set_times(&node, &stat)?;
+        if like.kind() == mode::DIRECTORY {
+            self.directories.insert(path.to_vec(), (node.id(), stat));
+        } else {
+            self.files += 1;
+        }
+        if let Some(&Pieces { id, layout, size, ref members }) = pieces {
+            let extents_of = |piece: &Option<Found>| piece.as_ref().map_or(Ok(Vec::new()), |piece| self.trees.extents(piece));
+            let extents: Vec<_> = members.iter().map(|piece| piece.as_ref().map(extents_of).transpose()).collect::<Result<_>>()?;
+            let body = Body { id, layout, checksums: false, placeholder: false, rule: 0 };
+            node.file()?.edit(self.volume).import(body, size, &extents.iter().map(Option::as_deref).collect::<Vec<_>>())?;
+        }
+        // This also lets go of the files that have been taken in. It touches no piece.
+        if self.files % 4096 == 4095 {
+            self.volume.commit_round()?;
+        }
+        Ok(node.id())
+    }
+
+    /// Gives a node one more name.
+    pub fn link(&self, path: &[u8], id: NodeId) -> Result<()> {
+        let ((directory, name), node) = (self.parent(path)?, self.volume.node(id)?);
+        Ok(directory.link(name, &node, node.attributes().changed)?)
+    }
+
+    /// Makes the volume ready to be mounted, and closes it.
+    pub fn finish(self) -> Result<()> {
+        self.directories.values().try_for_each(|(id, stat)| set_times(&self.volume.node(*id)?, stat))?;
+        self.trees.0.iter().flatten().try_for_each(Tree::sync)?;
+        self.volume.finish_import()?;
+        self.volume.sync()?;
+        self.volume.close();
+        Ok(())
+    }
+}

@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A branch's directory, reached through system calls.
+
+use crate::mounts::Mounts;
+use crate::site::Location;
+use raif_core::error::{Error, Result};
+use raif_core::lower::{Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space, Status};
+use raif_core::sys::{self, Buffer};
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid};
+use rustix::io::Errno;
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+fn translate(errno: Errno) -> Error {
+    match errno {
+        Errno::NOMEM => Error::NoMemory,
+        Errno::NOSPC | Errno::DQUOT => Error::NoSpace,
+        Errno::NOENT => Error::NotFound,
+        Errno::EXIST => Error::Exists,
+        Errno::NOTEMPTY => Error::NotEmpty,
+        Errno::NOTDIR | Errno::LOOP | Errno::XDEV => Error::NotDirectory,
+        Errno::ISDIR => Error::IsDirectory,
+        Errno::NAMETOOLONG => Error::NameTooLong,
+        Errno::MLINK => Error::TooManyLinks,
+        Errno::FBIG => Error::TooBig,
+        Errno::INVAL => Error::Invalid,
+        Errno::PERM | Errno::ACCESS => Error::Denied,
+        Errno::OPNOTSUPP | Errno::NOSYS => Error::Unsupported,
+        Errno::ROFS => Error::ReadOnly,
+        Errno::BUSY => Error::Busy,
+        _ => Error::Io,
+    }
+}
+
+fn translate_io(error: std::io::Error) -> Error {
+    Errno::from_io_error(&error).map_or(Error::Io, translate)
+}
+
+/// Opens a name without following it, and without touching its access time if that is allowed.
+pub fn open_at(directory: impl AsFd, name: &[u8], flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    let open = |flags| fs::openat(&directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::RUSR | Mode::WUSR);
+    open(flags | OFlags::NOATIME).or_else(|errno| if errno == Errno::PERM { open(flags) } else { Err(errno) })
+}
+
+/// A directory, and the way to what lies below it on its own file system.
+pub struct Tree {
+    root: OwnedFd,
+    device: u64,
+}
+
+impl Tree {
+    pub fn open(path: &[u8]) -> rustix::io::Result<Self> {
+        let root = open_at(fs::CWD, &[path, b"/."].concat(), OFlags::DIRECTORY)?;
+        Ok(Self { device: fs::fstat(&root)?.st_dev, root })
+    }
+
+    pub fn directory(&self, path: &[u8]) -> rustix::io::Result<OwnedFd> {
+        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
+        let found = names.try_fold(open_at(&self.root, b".", OFlags::DIRECTORY)?, |above, name| open_at(above, name, OFlags::DIRECTORY))?;
+        (fs::fstat(&found)?.st_dev == self.device).then_some(found).ok_or(Errno::XDEV)
+    }
+
+    /// Runs `operation` on the directory that `path` lies in, and its last name.
+    pub fn at<T>(&self, path: &[u8], operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<T>) -> rustix::io::Result<T> {
+        let start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        operation(&self.directory(&path[..start])?, if path.is_empty() { b"." } else { &path[start..] })
+    }
+
+    pub fn stat(&self, path: &[u8]) -> rustix::io::Result<Stat> {
+        self.at(path, |directory, name| fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW))
+    }
+
+    pub fn file(&self, path: &[u8]) -> rustix::io::Result<std::fs::File> {
+        self.at(path, |directory, name| open_at(directory, name, OFlags::RDONLY)).map(Into::into)
+    }
+
+    /// The names in a directory, in order.
+    pub fn names(&self, path: &[u8]) -> rustix::io::Result<Vec<Vec<u8>>> {
+        let entries = fs::Dir::new(self.directory(path)?)?.map(|entry| entry.map(|entry| entry.file_name().to_bytes().to_vec()));
+        let mut names = entries.collect::<rustix::io::Result<Vec<_>>>()?;
+        names.retain(|name| name != b"." && name != b"..");
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    pub fn link(&self, from: &[u8], to: &[u8]) -> rustix::io::Result<()> {
+        self.at(from, |source, old| self.at(to, |destination, new| fs::linkat(source, old, destination, new, AtFlags::empty())))
+    }
+
+    pub fn sync(&self) -> rustix::io::Result<()> {
+        fs::syncfs(&self.root)
+    }
+}
+
+/// Finds branches on this machine.
+pub struct Host(pub Mounts);
+
+impl Finder for Host {
+    fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
+        let site = Location::find(Path::new(OsStr::from_bytes(path)), &self.0).map_err(translate_io)?.site;
+        Ok(Arc::new(Branch { tree: Tree::open(path).map_err(translate)?, site, writable }))
+    }
+}
+
+struct Branch {
+    tree: Tree,
+    site: Site,
+    writable: bool,
+}
+
+impl Branch {
+    fn change(&self, path: &[u8], operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<()>) -> Result {
+        self.writable.then_some(()).ok_or(Error::ReadOnly)?;
+        self.tree.at(path, operation).map_err(translate)
+    }
+}
+
+/// The kernel says EPERM where a file system has no links of that kind.
+fn lack_of_links(error: Error) -> Error {
+    if error == Error::Denied {
+        return Error::Unsupported;
+    }
+    error
+}
+
+impl Lower for Branch {
+    fn site(&self) -> &Site {
+        &self.site
+    }
+
+    fn space(&self) -> Result<Space> {
+        let usage = fs::fstatvfs(&self.tree.root).map_err(translate)?;
+        let free_files = if usage.f_files == 0 { u64::MAX } else { usage.f_ffree };
+        Ok(Space { total: usage.f_blocks * usage.f_frsize, free: usage.f_bavail * usage.f_frsize, free_files })
+    }
+
+    fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
+        if self.status(path).is_ok_and(|status| status.kind != Kind::File) {
+            return Err(Error::Damaged);
+        }
+        let flags = match (self.writable, open) {
+            (false, _) => OFlags::RDONLY,
+            (true, Open::Existing) => OFlags::RDWR,
+            (true, Open::Create) => OFlags::RDWR | OFlags::CREATE,
+        };
+        Ok(Arc::new(Piece(self.tree.at(path, |directory, name| open_at(directory, name, flags)).map_err(translate)?.into())))
+    }
+
+    fn status(&self, path: &[u8]) -> Result<Status> {
+        let stat = self.tree.stat(path).map_err(translate)?;
+        let kind = match FileType::from_raw_mode(stat.st_mode) {
+            FileType::RegularFile => Kind::File,
+            FileType::Directory => Kind::Directory,
+            FileType::Symlink => Kind::Symlink,
+            _ => Kind::Other,
+        };
+        Ok(Status { kind, inode: stat.st_ino, links: stat.st_nlink as u32, size: stat.st_size as u64 })
+    }
+
+    fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
+        self.tree.names(path).map_err(translate)?.iter().try_for_each(|name| visit(name))
+    }
+
+    fn make_directory(&self, path: &[u8], mode: u16) -> Result {
+        self.change(path, |directory, name| fs::mkdirat(directory, name, Mode::from_raw_mode(mode.into())))
+    }
+
+    fn remove_directory(&self, path: &[u8]) -> Result {
+        self.change(path, |directory, name| fs::unlinkat(directory, name, AtFlags::REMOVEDIR))
+    }
+
+    fn remove_file(&self, path: &[u8]) -> Result {
+        self.change(path, |directory, name| fs::unlinkat(directory, name, AtFlags::empty()))
+    }
+
+    fn link(&self, from: &[u8], to: &[u8]) -> Result {
+        self.change(b"", |_, _| self.tree.link(from, to)).map_err(lack_of_links)
+    }
+
+    fn rename(&self, from: &[u8], to: &[u8]) -> Result {
+        self.change(from, |source, old| self.tree.at(to, |destination, new| fs::renameat_with(source, old, destination, new, fs::RenameFlags::NOREPLACE)))
+    }
+
+    fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
+        self.change(path, |directory, name| fs::symlinkat(target, directory, name)).map_err(lack_of_links)
+    }
+
+    fn read_link(&self, path: &[u8]) -> Result<sys::Vec<u8>> {
+        sys::Vec::from_slice(self.tree.at(path, |directory, name| fs::readlinkat(directory, name, [])).map_err(translate)?.as_bytes())
+    }
+
+    fn set_appearance(&self, path: &[u8], appearance: &Appearance) -> Result {
+        self.change(path, |directory, name| {
+            let file = open_at(directory, name, OFlags::RDONLY)?;
+            fs::fchmod(&file, Mode::from_raw_mode(appearance.mode.into()))?;
+            if let Some(time) = appearance.modified {
+                let last_access = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
+                fs::futimens(&file, &Timestamps { last_access, last_modification: super::timespec(time) })?;
+            }
+            appearance.owner.map_or(Ok(()), |(uid, gid)| fs::fchown(&file, Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid))))
+        })
+    }
+
+    fn set_note(&self, path: &[u8], note: &[u8]) -> Result {
+        self.change(path, |directory, name| fs::fsetxattr(open_at(directory, name, OFlags::RDONLY)?, super::NOTE, note, fs::XattrFlags::empty()))
+    }
+
+    fn sync_directory(&self, path: &[u8]) -> Result {
+        match self.tree.directory(path).and_then(fs::fsync) {
+            // A file system with no such operation changes its directories synchronously.
+            Ok(()) | Err(Errno::INVAL) => Ok(()),
+            Err(errno) => Err(translate(errno)),
+        }
+    }
+
+    fn sync_filesystem(&self) -> Result {
+        self.tree.sync().map_err(translate)
+    }
+}
+
+struct Piece(std::fs::File);
+
+impl Piece {
+    fn fallocate(&self, mode: FallocateFlags, range: Range<u64>) -> Result {
+        fs::fallocate(&self.0, mode | FallocateFlags::KEEP_SIZE, range.start, range.end - range.start).map_err(translate)
+    }
+}
+
+impl LowerFile for Piece {
+    fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
+        let (into, mut done) = (&mut buffer[range], 0);
+        while done < into.len() {
+            match self.0.read_at(&mut into[done..], offset + done as u64).map_err(translate_io)? {
+                0 => break,
+                count => done += count,
+            }
+        }
+        Ok(done)
+    }
+
+    fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
+        self.0.write_all_at(&buffer[range], offset).map_err(translate_io)
+    }
+
+    fn size(&self) -> Result<u64> {
+        self.0.metadata().map(|metadata| metadata.len()).map_err(translate_io)
+    }
+
+    fn set_size(&self, size: u64) -> Result {
+        self.0.set_len(size).map_err(translate_io)
+    }
+
+    fn allocate(&self, range: Range<u64>) -> Result {
+        self.fallocate(FallocateFlags::empty(), range)
+    }
+
+    fn punch(&self, range: Range<u64>) -> Result {
+        self.fallocate(FallocateFlags::PUNCH_HOLE, range)
+    }
+
+    fn sync(&self) -> Result {
+        self.0.sync_data().map_err(translate_io)
+    }
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that work on the branches of a volume that is not mounted. They run the module's own
+//! core, and need no module.
+
+mod adopt;
+mod check;
+mod extract;
+mod fsck;
+mod import;
+mod lower;
+mod rescue;
+
+use crate::kernel::{Channel, Refused};
+use crate::mounts::Mounts;
+use crate::output::{print_aside, Name, Output};
+use crate::source::Source;
+use crate::status::report::Report;
+use crate::Exit;
+use anyhow::Result;
+use raif_core::lower::Time;
+use raif_core::mount::{Purpose, Refusal};
+use raif_core::raiftab::Raiftab;
+use raif_core::volume::{Options, Volume};
+use std::sync::Arc;
+
+/// The extended attribute in which a piece describes itself.
+const NOTE: &[u8] = b"user.raif";
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    Adopt(adopt::Arguments),
+    Fsck(fsck::Arguments),
+    Extract(extract::Arguments),
+}
+
+pub fn run(command: &Command, output: Output) -> Result<Exit> {
+    raif_core::sys::set_logger(|_, line| print_aside(&format!("raifctl: {line}\n")));
+    match command {
+        Command::Adopt(arguments) => adopt::run(arguments, output),
+        Command::Extract(arguments) => extract::run(arguments, output),
+        Command::Fsck(arguments) => fsck::run(arguments, output).or_else(|error| {
+            output.failure(&error);
+            Ok(Exit::CouldNotCheck)
+        }),
+    }
+}
+
+fn parse(source: &Source) -> Result<Raiftab> {
+    Raiftab::parse(&source.text).map_err(|problem| Refused(problem.in_file(source.path.0).to_string()).into())
+}
+
+/// Opens a volume, unless it is mounted. The inner error is the core's.
+fn open(source: &Source, purpose: Purpose, options: Options) -> Result<Result<Arc<Volume>, Refusal>> {
+    let (mounts, mut mounted_at) = (Mounts::read(), None);
+    let mut claim = |id: raif_core::volume::VolumeId| {
+        let mut reports = mounts.of_kind("raif").filter_map(|mount| Report::fetch(&Channel::open(&mount.mount_point).ok()?).ok());
+        mounted_at = reports.find(|report| report.volume == id.to_string()).map(|report| report.mount);
+        mounted_at.is_none()
+    };
+    let opened = Volume::open_for(purpose, source.path.0, parse(source)?, options, Arc::new(lower::Host(Mounts::read())), &mut claim);
+    match mounted_at {
+        Some(mount) => Err(Refused(format!("the volume is mounted at {mount}; unmount it first")).into()),
+        None => Ok(opened),
+    }
+}
+
+fn refused(refusal: Refusal) -> anyhow::Error {
+    Refused(refusal.to_string()).into()
+}
+
+fn timespec(time: Time) -> rustix::fs::Timespec {
+    rustix::fs::Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds.into() }
+}
+
+fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+    if directory.is_empty() {
+        return name.to_vec();
+    }
+    [directory, name].join(&b'/')
+}
+
+/// Something that is wrong with one path.
+#[derive(serde::Serialize)]
+struct Finding {
+    path: crate::kernel::Bytes,
+    problem: String,
+}
+
+impl Finding {
+    fn new(path: &[u8], problem: impl std::fmt::Display) -> Self {
+        Self { path: crate::kernel::Bytes(path.to_vec()), problem: problem.to_string() }
+    }
+}
+
+impl std::fmt::Display for Finding {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "/{}: {}", Name(&self.path.0), self.problem)
+    }
+}

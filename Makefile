@@ -1,7 +1,8 @@
 # make             build the module and raifctl in the build root, which the first run sets up
 # make KDIR=DIR    build the module alone, against the kernel prepared in DIR, with this host's tools
 # make demo        watch real files survive the loss of a disk, in the test machine
-# make test        run every test; ONLY='host tree' picks files, and CASE='level 5' cases in them
+# make test        run the tests; ONLY='host tree' picks files, and CASE='level 5' cases in them
+#                  FULL=1 adds the cases that take too long for CI
 #                  DEBUG=1 runs them on a kernel with KASAN, lockdep and kmemleak
 # make lint        run rustfmt, clippy and shellcheck
 # make clean       remove what was built; the build root stays
@@ -21,7 +22,7 @@ demo:
 	@scripts/demo
 
 test:
-	@CASE="$(CASE)" DEBUG="$(DEBUG)" tests/run $(ONLY)
+	@CASE="$(CASE)" FULL="$(FULL)" DEBUG="$(DEBUG)" tests/run $(ONLY)
 
 lint:
 	@scripts/buildroot scripts/buildenv/lint

@@ -62,8 +62,8 @@ reads_go_on() {
     assert_at_least "the error count of d1" "$(branch_status d1 errors)" 1
 }
 
-check "level 1: the leading name branch fails during the copy" costs_no_byte 1 d1
-check "level 4: a data branch fails during the copy" costs_no_byte 4 d3
+check_if_full "level 1: the leading name branch fails during the copy" costs_no_byte 1 d1
+check_if_full "level 4: a data branch fails during the copy" costs_no_byte 4 d3
 check "level 5: the second name branch fails during the copy" costs_no_byte 5 d2
 check "level 5: a disk fails during a read" reads_go_on
 finish

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # fsx does 20,000 random reads, writes, truncations and mapped accesses, and checks each read.
-# seconds: 200
+# Without FULL=1 it does a tenth of that at the levels other than 5.
+# seconds: 150
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -8,16 +9,18 @@
 # A small stripe unit makes most operations cross from one member to the next.
 unit='stripe-unit 8K'
 
-# usage: run_fsx SEED
+# usage: run_fsx LEVEL SEED
 run_fsx() {
-    fsx -f /src/tests/guest/fsx.toml -N 20000 -S "$1" -P /tmp $VOLUME/file
+    local operations=20000
+    [[ -n $full || $1 = 5 ]] || operations=2000
+    fsx -f /src/tests/guest/fsx.toml -N "$operations" -S "$2" -P /tmp $VOLUME/file
     cp $VOLUME/file /tmp/last-state
 }
 
 healthy() {
     local level=$1
     new_volume "$level" "$unit"
-    run_fsx "1$level"
+    run_fsx "$level" "1$level"
     remount_volume
     assert_same_bytes $VOLUME/file /tmp/last-state
     [ "$level" != 0 ] || return 0
@@ -32,7 +35,7 @@ degraded() {
     new_volume "$1" "$unit" "${@:2}"
     sample_bytes 256K >$VOLUME/file
     remount_without d1
-    run_fsx "2$1"
+    run_fsx "$1" "2$1"
     remount_volume
     assert_equal "the state of d1" "$(branch_status d1 state)" absent
     [ "$1" = 0 ] || assert_layout $VOLUME/file "default $1 d1,d2,d3,d4"

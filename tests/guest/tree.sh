@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A real tree and a large file come back equal at each level, also with any one branch gone.
-# seconds: 200
+# seconds: 160
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -30,10 +30,11 @@ survives_loss_of() {
 }
 
 for level in 0 1 4 5; do
-    check "level $level: equal after a remount" survives_remount $level
+    [ $level = 5 ] && run=check || run=check_if_full
+    $run "level $level: equal after a remount" survives_remount $level
     [ $level != 0 ] || continue
     for disk in "${BRANCHES[@]}"; do
-        check "level $level: equal with $disk gone" survives_loss_of "$disk"
+        $run "level $level: equal with $disk gone" survives_loss_of "$disk"
     done
 done
 finish

@@ -15,7 +15,9 @@ use core::ops::Range;
 pub type Extents<'a> = Option<&'a [Range<u64>]>;
 
 fn next_row(pieces: &[Extents<'_>], from: u64) -> Option<u64> {
-    let next = |rows: &&[Range<u64>]| rows.get(rows.partition_point(|rows| rows.end <= from)).map(|rows| rows.start.max(from));
+    let next = |rows: &&[Range<u64>]| {
+        rows.get(rows.partition_point(|rows| rows.end <= from)).map(|rows| rows.start.max(from))
+    };
     pieces.iter().flatten().filter_map(next).min()
 }
 
@@ -30,7 +32,8 @@ impl Editor<'_> {
         self.begin_visible_change()?;
         self.file.expected_size.store(size, core::sync::atomic::Ordering::Relaxed);
         // It stays as it is until its rule changes, or is applied.
-        let body = Body { rule: self.volume.choose_body(self.file)?.rule, checksums: false, ..body };
+        let body =
+            Body { rule: self.volume.choose_body(self.file)?.rule, checksums: false, ..body };
         let content = Content { size, body: Some(body), ..Content::default() };
         let version = self.volume.publish_import(self.file.id, &content)?;
         *self.progress = Progress::new(&content, version);
@@ -39,17 +42,27 @@ impl Editor<'_> {
         // A stripe has no other piece to tell which of a lost one's rows held data.
         let whole = 0..layout.piece_size(Member(0), size).div_ceil(BLOCK_BYTES);
         let is_blind = layout.tolerance() < pieces.iter().filter(|piece| piece.is_none()).count();
-        let populated = |from| if is_blind { Some(from) } else { next_row(pieces, from) }.filter(|row| whole.contains(row));
+        let populated = |from| {
+            if is_blind { Some(from) } else { next_row(pieces, from) }
+                .filter(|row| whole.contains(row))
+        };
         let mut from = 0;
         while let Some(first) = populated(from) {
             from = first + whole_chunk_rows(layout);
             let mut rows = self.file.load_rows(store, &body, first..from)?;
-            for (offset, row) in (first..from).enumerate().filter(|&(_, row)| populated(row) == Some(row)) {
-                for member in layout.members().filter(|&member| row * BLOCK_BYTES < layout.piece_size(member, size)) {
+            for (offset, row) in
+                (first..from).enumerate().filter(|&(_, row)| populated(row) == Some(row))
+            {
+                for member in layout
+                    .members()
+                    .filter(|&member| row * BLOCK_BYTES < layout.piece_size(member, size))
+                {
                     let written = Cell::holding(&[], false);
                     match pieces.at(member.0)? {
                         None => rows.set(offset, member, written.at(Place::Missed))?,
-                        piece if next_row(&[*piece], row) == Some(row) => rows.set(offset, member, written)?,
+                        piece if next_row(&[*piece], row) == Some(row) => {
+                            rows.set(offset, member, written)?
+                        }
                         Some(_) => {}
                     }
                 }

@@ -29,7 +29,12 @@ pub enum Purpose {
 }
 
 /// Attaches the branches that are left, and gives some of them an empty catalog.
-pub(super) fn restart_store(policy: &Policy, survey: &mut Survey, branches: &Arc<Branches>, membership: &Arc<Membership>) -> Result<Store, Refusal> {
+pub(super) fn restart_store(
+    policy: &Policy,
+    survey: &mut Survey,
+    branches: &Arc<Branches>,
+    membership: &Arc<Membership>,
+) -> Result<Store, Refusal> {
     attach_all(policy, survey, branches, membership)?;
     let (mut labels, online) = (membership.lock(), branches.online());
     let roster = &mut labels.roster;
@@ -41,7 +46,8 @@ pub(super) fn restart_store(policy: &Policy, survey: &mut Survey, branches: &Arc
     roster.holders = roster.holders & online;
     roster.holders = choose_holders(policy, branches, roster, 0)?;
     let stand_ins = (online - roster.spares).iter().take(roster.holders.len()).collect();
-    roster.current = Some(roster.holders & online).filter(|present| !present.is_empty()).unwrap_or(stand_ins);
+    roster.current =
+        Some(roster.holders & online).filter(|present| !present.is_empty()).unwrap_or(stand_ins);
     if roster.current.is_empty() {
         refuse!(Error::Io, "no branch is left that could hold names");
     }

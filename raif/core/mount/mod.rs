@@ -47,7 +47,14 @@ impl Volume {
     }
 
     /// The same, for any purpose.
-    pub fn open_for(purpose: Purpose, source: &[u8], raiftab: Raiftab, options: Options, finder: Arc<dyn Finder>, claim: &mut dyn FnMut(VolumeId) -> bool) -> Result<Arc<Self>, Refusal> {
+    pub fn open_for(
+        purpose: Purpose,
+        source: &[u8],
+        raiftab: Raiftab,
+        options: Options,
+        finder: Arc<dyn Finder>,
+        claim: &mut dyn FnMut(VolumeId) -> bool,
+    ) -> Result<Arc<Self>, Refusal> {
         let branches = share(Branches::new(options.timeout_seconds)?)?;
         let mut survey = Survey::take(&raiftab, &finder, !options.read_only, branches.timeout())?;
         survey.check_sites(&raiftab, source)?;

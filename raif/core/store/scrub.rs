@@ -55,9 +55,13 @@ impl Store {
             }
         }
         match good {
-            Some(page) if !damaged.is_empty() && self.writable.load(SeqCst) => self.rewrite(&page, damaged),
+            Some(page) if !damaged.is_empty() && self.writable.load(SeqCst) => {
+                self.rewrite(&page, damaged)
+            }
             Some(_) if !damaged.is_empty() => {
-                damaged.iter().for_each(|id| _ = self.branches.get(id).counters.mismatches.fetch_add(1, SeqCst));
+                damaged.iter().for_each(|id| {
+                    _ = self.branches.get(id).counters.mismatches.fetch_add(1, SeqCst)
+                });
             }
             Some(_) => {}
             None => crate::sys::log(

@@ -55,13 +55,21 @@ struct Report {
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let source = Source::read(&arguments.raiftab)?;
     let raiftab = super::parse(&source)?;
-    let open = |path: &[u8]| Tree::open(path).map(Some).map_err(|errno| Refused(format!("{}: {}", Name(path), reason(&errno.into()))));
-    let trees = Trees(raiftab.branches.iter().map(|branch| open(&branch.path)).collect::<Result<_, _>>()?);
+    let open = |path: &[u8]| {
+        Tree::open(path)
+            .map(Some)
+            .map_err(|errno| Refused(format!("{}: {}", Name(path), reason(&errno.into()))))
+    };
+    let trees =
+        Trees(raiftab.branches.iter().map(|branch| open(&branch.path)).collect::<Result<_, _>>()?);
     let listing = trees.list(b"")?;
-    let mut report = Report { conflicts: conflicts(&listing, &trees, &raiftab)?, ..Report::default() };
+    let mut report =
+        Report { conflicts: conflicts(&listing, &trees, &raiftab)?, ..Report::default() };
     if report.conflicts.is_empty() {
         check_old_pieces(&trees, &listing)?;
-        let volume = super::open(&source, Purpose::Adopt, Options { create: true, ..Options::default() })?.map_err(super::refused)?;
+        let volume =
+            super::open(&source, Purpose::Adopt, Options { create: true, ..Options::default() })?
+                .map_err(super::refused)?;
         let mut importer = Importer::new(&volume, &trees);
         report.bytes = take_in(&mut importer, &listing, &trees, &volume.branch_ids()?)?;
         report.files = importer.files;
@@ -76,7 +84,8 @@ fn conflicts(listing: &Listing, trees: &Trees, raiftab: &Raiftab) -> Result<Vec<
     for (path, all) in listing {
         for other in &all[1..] {
             if !is_the_same(&all[0], other, trees)? {
-                let [one, other] = [&all[0], other].map(|found| Name(&raiftab.branches[found.branch].label));
+                let [one, other] =
+                    [&all[0], other].map(|found| Name(&raiftab.branches[found.branch].label));
                 conflicts.push(Finding::new(path, format!("differs between {one} and {other}")));
             }
         }
@@ -90,7 +99,12 @@ fn is_the_same(one: &Found, other: &Found, trees: &Trees) -> Result<bool> {
         mode::DIRECTORY => true,
         mode::SYMLINK => trees.target(one)? == trees.target(other)?,
         mode::FILE if one.stat.st_size == other.stat.st_size => {
-            let open = |found: &Found| anyhow::Ok(BufReader::with_capacity(1 << 20, trees.of(found.branch)?.file(&found.path)?));
+            let open = |found: &Found| {
+                anyhow::Ok(BufReader::with_capacity(
+                    1 << 20,
+                    trees.of(found.branch)?.file(&found.path)?,
+                ))
+            };
             let (mut one, mut other) = (open(one)?, open(other)?);
             loop {
                 let (left, right) = (one.fill_buf()?, other.fill_buf()?);
@@ -117,25 +131,48 @@ fn check_old_pieces(trees: &Trees, listing: &Listing) -> Result<()> {
 }
 
 fn old_pieces(trees: &Trees) -> Result<impl Iterator<Item = Found>> {
-    Ok(trees.list(paths::PIECES)?.into_values().flatten().filter(|found| found.kind() != mode::DIRECTORY))
+    Ok(trees
+        .list(paths::PIECES)?
+        .into_values()
+        .flatten()
+        .filter(|found| found.kind() != mode::DIRECTORY))
 }
 
 /// Returns the bytes of the files.
-fn take_in(importer: &mut Importer, listing: &Listing, trees: &Trees, ids: &[BranchId]) -> Result<u64> {
+fn take_in(
+    importer: &mut Importer,
+    listing: &Listing,
+    trees: &Trees,
+    ids: &[BranchId],
+) -> Result<u64> {
     for piece in old_pieces(trees)? {
-        trees.of(piece.branch)?.at(&piece.path, |directory, name| fs::unlinkat(directory, name, AtFlags::empty()))?;
+        trees
+            .of(piece.branch)?
+            .at(&piece.path, |directory, name| fs::unlinkat(directory, name, AtFlags::empty()))?;
     }
     // A range of ids that no mount has used.
-    let (mut nodes, mut claimed, mut next_body, mut bytes) = (BTreeMap::new(), BTreeSet::new(), BodyId::first_of_mount(2), 0);
+    let (mut nodes, mut claimed, mut next_body, mut bytes) =
+        (BTreeMap::new(), BTreeSet::new(), BodyId::first_of_mount(2), 0);
     for (path, all) in listing {
-        if let Some(&id) = all.iter().find_map(|found| nodes.get(&found.identity())).filter(|_| all[0].kind() != mode::DIRECTORY) {
+        if let Some(&id) = all
+            .iter()
+            .find_map(|found| nodes.get(&found.identity()))
+            .filter(|_| all[0].kind() != mode::DIRECTORY)
+        {
             importer.link(path, id)?;
             continue;
         }
         let copies: Vec<_> = all.iter().filter(|found| claimed.insert(found.identity())).collect();
-        let pieces = (all[0].kind() == mode::FILE).then(|| make_pieces(&copies, next_body, trees, ids)).transpose()?;
+        let pieces = (all[0].kind() == mode::FILE)
+            .then(|| make_pieces(&copies, next_body, trees, ids))
+            .transpose()?;
         let id = importer.add(path, &all[0], pieces.as_ref())?;
-        nodes.extend(copies.iter().filter(|found| found.stat.st_nlink > 1).map(|found| (found.identity(), id)));
+        nodes.extend(
+            copies
+                .iter()
+                .filter(|found| found.stat.st_nlink > 1)
+                .map(|found| (found.identity(), id)),
+        );
         if let Some(pieces) = pieces {
             (next_body, bytes) = (BodyId(next_body.0 + 1), bytes + pieces.size);
         }
@@ -148,23 +185,42 @@ fn make_pieces(copies: &[&Found], id: BodyId, trees: &Trees, ids: &[BranchId]) -
     let (shelf, piece) = (paths::shelf_path(paths::shelf_of(id))?, BranchFile::Piece(id).path()?);
     for found in copies {
         let tree = trees.of(found.branch)?;
-        match tree.at(shelf.as_bytes(), |directory, name| fs::mkdirat(directory, name, Mode::RWXU)) {
+        match tree.at(shelf.as_bytes(), |directory, name| fs::mkdirat(directory, name, Mode::RWXU))
+        {
             Ok(()) | Err(Errno::EXIST) => {}
             Err(errno) => return Err(errno.into()),
         }
-        tree.link(&found.path, piece.as_bytes()).with_context(|| format!("cannot make a hard link to /{}", Name(&found.path)))?;
+        tree.link(&found.path, piece.as_bytes())
+            .with_context(|| format!("cannot make a hard link to /{}", Name(&found.path)))?;
     }
     let level = if copies.len() > 1 { Level::Mirror } else { Level::Stripe };
-    let layout = Layout::new(level, DEFAULT_UNIT_BLOCKS, &copies.iter().map(|found| ids[found.branch]).collect::<Vec<_>>())?;
-    Ok(Pieces { id, layout, size: copies[0].stat.st_size as u64, members: copies.iter().map(|&found| Some(Some(found.clone()))).collect() })
+    let layout = Layout::new(
+        level,
+        DEFAULT_UNIT_BLOCKS,
+        &copies.iter().map(|found| ids[found.branch]).collect::<Vec<_>>(),
+    )?;
+    Ok(Pieces {
+        id,
+        layout,
+        size: copies[0].stat.st_size as u64,
+        members: copies.iter().map(|&found| Some(Some(found.clone()))).collect(),
+    })
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.conflicts.iter().try_for_each(|conflict| writeln!(out, "{conflict}"))?;
         match self.conflicts.is_empty() {
-            true => writeln!(out, "Adopted {}, {}. Mount the volume, and run `raifctl apply` to protect them.", counted(self.files, "file", "files"), bytes(self.bytes)),
-            false => writeln!(out, "Nothing was changed. Rename or delete one file of each pair, and try again."),
+            true => writeln!(
+                out,
+                "Adopted {}, {}. Mount the volume, and run `raifctl apply` to protect them.",
+                counted(self.files, "file", "files"),
+                bytes(self.bytes)
+            ),
+            false => writeln!(
+                out,
+                "Nothing was changed. Rename or delete one file of each pair, and try again."
+            ),
         }
     }
 }

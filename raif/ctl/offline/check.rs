@@ -41,7 +41,8 @@ impl<'a> Checker<'a> {
 
     fn find(&mut self, id: NodeId, problem: impl std::fmt::Display, can_be_repaired: bool) {
         let path = self.volume.path_of(id).ok().flatten();
-        let path = path.map_or_else(|| format!("(inode {})", id.0).into_bytes(), |path| path.to_vec());
+        let path =
+            path.map_or_else(|| format!("(inode {})", id.0).into_bytes(), |path| path.to_vec());
         self.findings.push((Finding::new(&path, problem), can_be_repaired));
     }
 
@@ -60,7 +61,11 @@ impl<'a> Checker<'a> {
             next = self.volume.store.scrub(from)?.0;
         }
         let branches = &self.volume.branches;
-        let damaged: u64 = branches.online().iter().map(|id| branches.get(id).counters.mismatches.load(Relaxed)).sum();
+        let damaged: u64 = branches
+            .online()
+            .iter()
+            .map(|id| branches.get(id).counters.mismatches.load(Relaxed))
+            .sum();
         if damaged > 0 {
             self.find(NodeId::ROOT, format!("{damaged} copies of catalog pages are damaged"), true);
         }
@@ -76,18 +81,30 @@ impl<'a> Checker<'a> {
         store.scan(Table::Entries.all(), |key, value| {
             let (directory, entry) = (NodeId(key.id), StoredEntry::decode(value)?);
             let link = Table::Links.key(entry.id.0, key.index);
-            let is_in_directory = self.attributes(directory)?.is_some_and(|above| above.is_directory());
+            let is_in_directory =
+                self.attributes(directory)?.is_some_and(|above| above.is_directory());
             let is_sound = self.attributes(entry.id)?.is_some_and(|node| node.kind() == entry.kind);
-            if !is_in_directory || !is_sound || self.volume.lookup(directory, entry.name)? != Some(entry.id) {
-                self.find(directory, format!("its entry {} leads nowhere", crate::output::Name(entry.name)), true);
-                return self.correct(key, None).and_then(|()| self.correct(link, None)).map(|()| Next::Continue);
+            if !is_in_directory
+                || !is_sound
+                || self.volume.lookup(directory, entry.name)? != Some(entry.id)
+            {
+                self.find(
+                    directory,
+                    format!("its entry {} leads nowhere", crate::output::Name(entry.name)),
+                    true,
+                );
+                return self
+                    .correct(key, None)
+                    .and_then(|()| self.correct(link, None))
+                    .map(|()| Next::Continue);
             }
             if store.get(link, decode_field)? != Some(directory) {
                 self.find(entry.id, "it has no way back to one of its names", true);
                 self.correct(link, Some(encode_field(directory)?))?;
             }
             counts.entry(entry.id).or_default().names += 1;
-            counts.entry(directory).or_default().subdirectories += u32::from(entry.kind == mode::DIRECTORY);
+            counts.entry(directory).or_default().subdirectories +=
+                u32::from(entry.kind == mode::DIRECTORY);
             Ok(Next::Continue)
         })?;
         Ok(counts)
@@ -97,8 +114,13 @@ impl<'a> Checker<'a> {
         let mut nameless = Vec::new();
         self.volume.store.scan(Table::Nodes.all(), |key, value| {
             let id = NodeId(key.id);
-            let Some(attributes) = (key == id.attributes_key()).then(|| Attributes::decode(value)).transpose()? else { return Ok(Next::Continue) };
-            let (names, subdirectories) = counts.get(&id).map_or((0, 0), |counts| (counts.names, counts.subdirectories));
+            let Some(attributes) =
+                (key == id.attributes_key()).then(|| Attributes::decode(value)).transpose()?
+            else {
+                return Ok(Next::Continue);
+            };
+            let (names, subdirectories) =
+                counts.get(&id).map_or((0, 0), |counts| (counts.names, counts.subdirectories));
             let links = if attributes.is_directory() { 2 + subdirectories } else { names };
             if names == 0 && id != NodeId::ROOT {
                 // One that was open without a name at a crash goes at the next mount.
@@ -108,7 +130,11 @@ impl<'a> Checker<'a> {
                 self.find(id, "it has no name, and belongs in lost+found", true);
                 nameless.push((id, attributes.kind()));
             } else if attributes.links != links {
-                self.find(id, format!("it counts {} links, and has {links}", attributes.links), true);
+                self.find(
+                    id,
+                    format!("it counts {} links, and has {links}", attributes.links),
+                    true,
+                );
                 self.correct(key, Some(Attributes { links, ..attributes }.encode()?))?;
             }
             if attributes.kind() == mode::FILE {
@@ -116,7 +142,10 @@ impl<'a> Checker<'a> {
             }
             Ok(Next::Continue)
         })?;
-        nameless.into_iter().filter(|_| self.volume.is_writable()).try_for_each(|(id, kind)| self.reconnect(id, kind))
+        nameless
+            .into_iter()
+            .filter(|_| self.volume.is_writable())
+            .try_for_each(|(id, kind)| self.reconnect(id, kind))
     }
 
     fn check_data(&mut self, id: NodeId) -> Result<(), Error> {
@@ -127,7 +156,8 @@ impl<'a> Checker<'a> {
         let (file, mut next, mut bad_blocks, mut lost) = (node.file()?, Some(0), 0, false);
         while let Some(from) = next {
             let scrubbed = file.edit(self.volume).scrub(from)?;
-            (next, bad_blocks, lost) = (scrubbed.next_row, bad_blocks + scrubbed.bad_blocks, lost || scrubbed.lost);
+            (next, bad_blocks, lost) =
+                (scrubbed.next_row, bad_blocks + scrubbed.bad_blocks, lost || scrubbed.lost);
             self.bytes += scrubbed.bytes;
         }
         self.files += 1;
@@ -142,7 +172,9 @@ impl<'a> Checker<'a> {
     fn reconnect(&self, id: NodeId, kind: u16) -> Result<()> {
         let (root, now, home) = (self.volume.node(NodeId::ROOT)?, sys::wall_time(), b"lost+found");
         let new = NewNode { mode: mode::DIRECTORY | 0o700, ..NewNode::default() };
-        let directory = root.lookup(home)?.map_or_else(|| root.create(Some(home), &new, now), |id| self.volume.node(id))?;
+        let directory = root
+            .lookup(home)?
+            .map_or_else(|| root.create(Some(home), &new, now), |id| self.volume.node(id))?;
         let node = self.volume.node(id)?;
         if kind != mode::DIRECTORY {
             node.change(|attributes| attributes.links = 0)?;

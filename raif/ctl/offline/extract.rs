@@ -73,11 +73,19 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let wanted = arguments.path.as_deref().unwrap_or_default().as_bytes();
     for name in wanted.split(|&byte| byte == b'/').filter(|name| !matches!(name, [] | [b'.'])) {
         let (path, directory) = &way[way.len() - 1];
-        let id = volume.lookup(*directory, name)?.ok_or_else(|| Refused(format!("the volume has no {}", Name(wanted))))?;
+        let id = volume
+            .lookup(*directory, name)?
+            .ok_or_else(|| Refused(format!("the volume has no {}", Name(wanted))))?;
         way.push((join(path, name), id));
     }
     let out = prepare(&arguments.dest, &source)?;
-    let mut extractor = Extractor { volume: &volume, out, linked: BTreeMap::new(), directories: Vec::new(), report: Report::default() };
+    let mut extractor = Extractor {
+        volume: &volume,
+        out,
+        linked: BTreeMap::new(),
+        directories: Vec::new(),
+        report: Report::default(),
+    };
     extractor.extract(way);
     extractor.out.sync().context("cannot write out the copies")?;
     output.report(&extractor.report)?;
@@ -89,9 +97,19 @@ fn prepare(dest: &Path, source: &Source) -> Result<Tree> {
     let failure = |error| anyhow!("{name}: {}", reason(&error));
     let absolute = std::path::absolute(dest).map_err(failure)?;
     let real = absolute.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
-    let contains = |path: &[u8]| Path::new(OsStr::from_bytes(path)).canonicalize().is_ok_and(|branch| real.starts_with(branch));
-    if let Some(branch) = super::parse(source)?.branches.iter().find(|branch| contains(&branch.path)) {
-        return Err(Refused(format!("{name} lies in branch {}; choose a directory elsewhere", Name(&branch.label))).into());
+    let contains = |path: &[u8]| {
+        Path::new(OsStr::from_bytes(path))
+            .canonicalize()
+            .is_ok_and(|branch| real.starts_with(branch))
+    };
+    if let Some(branch) =
+        super::parse(source)?.branches.iter().find(|branch| contains(&branch.path))
+    {
+        return Err(Refused(format!(
+            "{name} lies in branch {}; choose a directory elsewhere",
+            Name(&branch.label)
+        ))
+        .into());
     }
     std::fs::create_dir_all(dest).map_err(failure)?;
     let out = Tree::open(name.0).map_err(|errno| failure(errno.into()))?;
@@ -105,10 +123,13 @@ impl Extractor<'_> {
     /// Extracts the last of `way` with all below it, and the directories that lead there.
     fn extract(&mut self, mut way: Vec<(Vec<u8>, NodeId)>) {
         let mut pending = Vec::from_iter(way.pop());
-        way.iter().for_each(|(path, id)| _ = self.attempt(path, |extractor| extractor.make(path, *id)));
+        way.iter()
+            .for_each(|(path, id)| _ = self.attempt(path, |extractor| extractor.make(path, *id)));
         let mut seen = BTreeSet::new();
         while let Some((path, id)) = pending.pop() {
-            if self.attempt(&path, |extractor| extractor.make(&path, id)) == Some(true) && seen.insert(id) {
+            if self.attempt(&path, |extractor| extractor.make(&path, id)) == Some(true)
+                && seen.insert(id)
+            {
                 let add = |entry: raif_core::volume::Entry| {
                     pending.push((join(&path, &entry.name), entry.id));
                     Ok(())
@@ -122,7 +143,11 @@ impl Extractor<'_> {
     }
 
     fn attempt<T>(&mut self, path: &[u8], step: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
-        step(self).map_err(|error| self.report.not_restored.push(Finding::new(path, format!("{error:#}")))).ok()
+        step(self)
+            .map_err(|error| {
+                self.report.not_restored.push(Finding::new(path, format!("{error:#}")))
+            })
+            .ok()
     }
 
     /// Makes one object, and says whether it is a directory.
@@ -130,7 +155,9 @@ impl Extractor<'_> {
         let node = self.volume.node(id)?;
         let (attributes, private) = (node.attributes(), Mode::RWXU);
         if attributes.is_directory() {
-            self.out.at(path, |directory, name| fs::mkdirat(directory, name, private)).or_else(|errno| self.out.directory(path).map(drop).map_err(|_| errno))?;
+            self.out
+                .at(path, |directory, name| fs::mkdirat(directory, name, private))
+                .or_else(|errno| self.out.directory(path).map(drop).map_err(|_| errno))?;
             self.directories.push((path.to_vec(), id));
             return Ok(true);
         }
@@ -144,8 +171,11 @@ impl Extractor<'_> {
                 self.out.at(path, |directory, name| fs::symlinkat(&*target, directory, name))?;
             }
             kind => {
-                let (kind, device) = (FileType::from_raw_mode(kind.into()), attributes.device.into());
-                self.out.at(path, |directory, name| fs::mknodat(directory, name, kind, private, device))?;
+                let (kind, device) =
+                    (FileType::from_raw_mode(kind.into()), attributes.device.into());
+                self.out.at(path, |directory, name| {
+                    fs::mknodat(directory, name, kind, private, device)
+                })?;
             }
         }
         if attributes.links > 1 {
@@ -157,12 +187,15 @@ impl Extractor<'_> {
 
     fn copy(&mut self, path: &[u8], node: &Handle<&Volume>) -> Result<()> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
-        let file = std::fs::File::from(self.out.at(path, |directory, name| open_at(directory, name, flags))?);
+        let file = std::fs::File::from(
+            self.out.at(path, |directory, name| open_at(directory, name, flags))?,
+        );
         let Err(error) = self.copy_bytes(node, &file) else { return Ok(()) };
         // Under its own name it would pass for whole.
         let rename = |directory: &_, name: &[u8]| {
             let partial = [&name[..name.len().min(247)], b".partial"].concat();
-            fs::renameat_with(directory, name, directory, partial, fs::RenameFlags::NOREPLACE).or_else(|_| fs::unlinkat(directory, name, AtFlags::empty()))
+            fs::renameat_with(directory, name, directory, partial, fs::RenameFlags::NOREPLACE)
+                .or_else(|_| fs::unlinkat(directory, name, AtFlags::empty()))
         };
         self.out.at(path, rename)?;
         Err(error)
@@ -175,11 +208,13 @@ impl Extractor<'_> {
             let end = node.seek(start, Seek::Hole)?.unwrap_or(start + 1);
             for first in (start..end).step_by(STRIDE as usize) {
                 let blocks = first..end.min(first + STRIDE);
-                let (mut buffer, mut read) = (vec![0; ((blocks.end - first) * BLOCK_BYTES) as usize], 0);
+                let (mut buffer, mut read) =
+                    (vec![0; ((blocks.end - first) * BLOCK_BYTES) as usize], 0);
                 // The blocks that do not come are counted.
                 let _ = node.read(blocks.clone(), &mut |block, bytes| {
                     let bytes = bytes.unwrap_or_default();
-                    buffer[((block - first) * BLOCK_BYTES) as usize..][..bytes.len()].copy_from_slice(bytes);
+                    buffer[((block - first) * BLOCK_BYTES) as usize..][..bytes.len()]
+                        .copy_from_slice(bytes);
                     read += 1;
                 });
                 buffer.truncate((size - first * BLOCK_BYTES).min(buffer.len() as u64) as usize);
@@ -189,7 +224,12 @@ impl Extractor<'_> {
             }
             from = end;
         }
-        anyhow::ensure!(missing == 0, "{} of {} cannot be read", bytes(size.min(missing * BLOCK_BYTES)), bytes(size));
+        anyhow::ensure!(
+            missing == 0,
+            "{} of {} cannot be read",
+            bytes(size.min(missing * BLOCK_BYTES)),
+            bytes(size)
+        );
         Ok(())
     }
 
@@ -201,15 +241,25 @@ impl Extractor<'_> {
             xattrs.push((name.to_vec(), value.to_vec()));
             Ok(())
         })?;
-        let times = Timestamps { last_access: timespec(attributes.accessed), last_modification: timespec(attributes.modified) };
+        let times = Timestamps {
+            last_access: timespec(attributes.accessed),
+            last_modification: timespec(attributes.modified),
+        };
         let (uid, gid) = (Some(Uid::from_raw(attributes.uid)), Some(Gid::from_raw(attributes.gid)));
         self.out.at(path, |directory, name| {
-            let owned = fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW).context("its owner cannot be set");
-            let by_path = [format!("/proc/self/fd/{}/", directory.as_raw_fd()).as_bytes(), name].concat();
-            let set = |(key, value): &(Vec<u8>, Vec<u8>)| fs::lsetxattr(&*by_path, &**key, value, XattrFlags::empty()).with_context(|| format!("{} cannot be set", Name(key)));
+            let owned = fs::chownat(directory, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
+                .context("its owner cannot be set");
+            let by_path =
+                [format!("/proc/self/fd/{}/", directory.as_raw_fd()).as_bytes(), name].concat();
+            let set = |(key, value): &(Vec<u8>, Vec<u8>)| {
+                fs::lsetxattr(&*by_path, &**key, value, XattrFlags::empty())
+                    .with_context(|| format!("{} cannot be set", Name(key)))
+            };
             let described = xattrs.iter().map(set).fold(Ok(()), Result::and);
             // Without its owner, a set-id bit would hand out the rights of whoever extracts.
-            let mode = Mode::from_raw_mode(u32::from(attributes.mode) & if owned.is_ok() { 0o7777 } else { 0o1777 });
+            let mode = Mode::from_raw_mode(
+                u32::from(attributes.mode) & if owned.is_ok() { 0o7777 } else { 0o1777 },
+            );
             if attributes.kind() != mode::SYMLINK {
                 fs::chmodat(directory, name, mode, AtFlags::empty())?;
             }
@@ -225,7 +275,9 @@ impl fmt::Display for Report {
         write!(out, "Extracted {}, {}.", counted(self.files, "file", "files"), bytes(self.bytes))?;
         match self.not_restored.len() {
             0 => writeln!(out),
-            count => writeln!(out, " {} not restored in full.", counted(count, "path was", "paths were")),
+            count => {
+                writeln!(out, " {} not restored in full.", counted(count, "path was", "paths were"))
+            }
         }
     }
 }

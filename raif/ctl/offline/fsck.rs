@@ -48,7 +48,8 @@ struct Report {
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let (source, mut report) = (Source::read(&arguments.raiftab)?, Report::default());
-    let open = |read_only| super::open(&source, Purpose::Use, Options { read_only, ..Options::default() });
+    let open =
+        |read_only| super::open(&source, Purpose::Use, Options { read_only, ..Options::default() });
     let volume = match open(true)? {
         Err(refusal) if refusal.error == Error::Damaged && arguments.repair => {
             let (files, findings) = super::rescue::rescue(&source)?;
@@ -72,8 +73,10 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
         writable.close();
         let again = open(true)?.map_err(super::refused)?;
         let left: Vec<_> = Checker::run(&again)?.findings;
-        let is_repaired = |finding: &Finding| left.iter().all(|(other, _)| other.path != finding.path);
-        report.repaired = checked.findings.into_iter().map(|(finding, _)| finding).filter(is_repaired).collect();
+        let is_repaired =
+            |finding: &Finding| left.iter().all(|(other, _)| other.path != finding.path);
+        report.repaired =
+            checked.findings.into_iter().map(|(finding, _)| finding).filter(is_repaired).collect();
         checked.findings = left;
     }
     (report.files, report.bytes) = (checked.files, checked.bytes);
@@ -89,11 +92,18 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(files) = self.rescued {
-            writeln!(out, "Made a new catalog of {}. They have no checksums until `raifctl apply`.", counted(files, "file", "files"))?;
+            writeln!(
+                out,
+                "Made a new catalog of {}. They have no checksums until `raifctl apply`.",
+                counted(files, "file", "files")
+            )?;
         }
         self.repaired.iter().try_for_each(|finding| writeln!(out, "{finding}; repaired"))?;
         self.left.iter().try_for_each(|finding| writeln!(out, "{finding}"))?;
-        let (files, left) = (counted(self.files, "file", "files"), counted(self.left.len(), "error is", "errors are"));
+        let (files, left) = (
+            counted(self.files, "file", "files"),
+            counted(self.left.len(), "error is", "errors are"),
+        );
         writeln!(out, "Checked {files}, {}: {left} left.", bytes(self.bytes))
     }
 }

@@ -17,6 +17,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 
+/// Linux has no longer value of an extended attribute, and no longer list of their names.
+const XATTR_LIMIT: usize = 64 << 10;
+
 /// Something on one branch.
 #[derive(Clone)]
 pub struct Found {
@@ -50,14 +53,36 @@ impl Trees {
     /// Everything below `top`, but for RAIF's own files and what the lower file systems keep.
     pub fn list(&self, top: &[u8]) -> Result<Listing> {
         let mut listing = Listing::new();
-        for (branch, tree) in self.0.iter().enumerate().filter_map(|(branch, tree)| Some((branch, tree.as_ref()?))) {
-            let mut pending = Vec::from_iter((tree.stat(top).err() != Some(Errno::NOENT)).then(|| top.to_vec()));
+        for (branch, tree) in
+            self.0.iter().enumerate().filter_map(|(branch, tree)| Some((branch, tree.as_ref()?)))
+        {
+            let mut pending =
+                Vec::from_iter((tree.stat(top).err() != Some(Errno::NOENT)).then(|| top.to_vec()));
             while let Some(path) = pending.pop() {
-                let unreadable = || format!("cannot read /{} on the raiftab's branch number {}", Name(&path), branch + 1);
-                let found = Found { branch, stat: tree.stat(&path).with_context(unreadable)?, path: path.clone() };
-                let names = if found.kind() == mode::DIRECTORY { tree.names(&path).with_context(unreadable)? } else { Vec::new() };
+                let unreadable = || {
+                    format!(
+                        "cannot read /{} on the raiftab's branch number {}",
+                        Name(&path),
+                        branch + 1
+                    )
+                };
+                let found = Found {
+                    branch,
+                    stat: tree.stat(&path).with_context(unreadable)?,
+                    path: path.clone(),
+                };
+                let names = if found.kind() == mode::DIRECTORY {
+                    tree.names(&path).with_context(unreadable)?
+                } else {
+                    Vec::new()
+                };
                 if path != b"lost+found" || !names.is_empty() {
-                    pending.extend(names.iter().map(|name| join(&path, name)).filter(|below| below != paths::PRIVATE));
+                    pending.extend(
+                        names
+                            .iter()
+                            .map(|name| join(&path, name))
+                            .filter(|below| below != paths::PRIVATE),
+                    );
                     listing.entry(path).or_default().push(found);
                 }
             }
@@ -66,24 +91,25 @@ impl Trees {
     }
 
     pub fn target(&self, found: &Found) -> Result<Vec<u8>> {
-        Ok(self.of(found.branch)?.at(&found.path, |directory, name| fs::readlinkat(directory, name, []))?.into_bytes())
+        Ok(self
+            .of(found.branch)?
+            .at(&found.path, |directory, name| fs::readlinkat(directory, name, []))?
+            .into_bytes())
     }
 
     /// The extended attributes, by name.
     pub fn xattrs(&self, found: &Found) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
         Ok(self.of(found.branch)?.at(&found.path, |directory, name| {
-            let path = [format!("/proc/self/fd/{}/", directory.as_raw_fd()).as_bytes(), name].concat();
-            let length = match fs::llistxattr(&*path, &mut [0u8; 0][..]) {
-                Err(Errno::OPNOTSUPP) => 0,
-                length => length?,
+            let path =
+                [format!("/proc/self/fd/{}/", directory.as_raw_fd()).as_bytes(), name].concat();
+            let mut buffer = vec![0; XATTR_LIMIT];
+            let names = match fs::llistxattr(&*path, &mut buffer[..]) {
+                Err(Errno::OPNOTSUPP) => Vec::new(),
+                length => buffer[..length?].to_vec(),
             };
-            let mut names = vec![0; length];
-            if length > 0 {
-                fs::llistxattr(&*path, &mut names[..])?;
-            }
             let read = |name: &[u8]| {
-                let mut value = vec![0; fs::lgetxattr(&*path, name, &mut [0u8; 0][..])?];
-                fs::lgetxattr(&*path, name, &mut value[..]).map(|_| (name.to_vec(), value))
+                let length = fs::lgetxattr(&*path, name, &mut buffer[..])?;
+                Ok((name.to_vec(), buffer[..length].to_vec()))
             };
             names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(read).collect()
         })?)
@@ -97,7 +123,10 @@ impl Trees {
                 Err(Errno::NXIO) => return Ok(rows),
                 start => start? / BLOCK_BYTES,
             };
-            let end = fs::seek(&file, SeekFrom::Hole(start * BLOCK_BYTES + BLOCK_BYTES - 1)).unwrap_or(0).div_ceil(BLOCK_BYTES).max(start + 1);
+            let end = fs::seek(&file, SeekFrom::Hole(start * BLOCK_BYTES + BLOCK_BYTES - 1))
+                .unwrap_or(0)
+                .div_ceil(BLOCK_BYTES)
+                .max(start + 1);
             rows.push(start..end);
             from = end * BLOCK_BYTES;
         }
@@ -126,8 +155,10 @@ fn time(seconds: i64, nanoseconds: u64) -> Time {
 }
 
 fn set_times(node: &Handle<&Volume>, stat: &Stat) -> Result<()> {
-    let (accessed, modified) = (time(stat.st_atime, stat.st_atime_nsec), time(stat.st_mtime, stat.st_mtime_nsec));
-    Ok(node.change(|attributes| (attributes.accessed, attributes.modified) = (accessed, modified))?)
+    let (accessed, modified) =
+        (time(stat.st_atime, stat.st_atime_nsec), time(stat.st_mtime, stat.st_mtime_nsec));
+    Ok(node
+        .change(|attributes| (attributes.accessed, attributes.modified) = (accessed, modified))?)
 }
 
 impl<'a> Importer<'a> {
@@ -141,13 +172,19 @@ impl<'a> Importer<'a> {
 
     fn parent<'p>(&self, path: &'p [u8]) -> Result<(Handle<&'a Volume>, &'p [u8])> {
         let slash = path.iter().rposition(|&byte| byte == b'/');
-        let (directory, name) = slash.map_or((&[][..], path), |slash| (&path[..slash], &path[slash + 1..]));
-        Ok((self.volume.node(self.directories.get(directory).context("its directory is missing")?.0)?, name))
+        let (directory, name) =
+            slash.map_or((&[][..], path), |slash| (&path[..slash], &path[slash + 1..]));
+        Ok((
+            self.volume
+                .node(self.directories.get(directory).context("its directory is missing")?.0)?,
+            name,
+        ))
     }
 
     /// Makes a node at `path` that looks like `like`.
     pub fn add(&mut self, path: &[u8], like: &Found, pieces: Option<&Pieces>) -> Result<NodeId> {
-        self.try_to_add(path, like, pieces).with_context(|| format!("cannot take in /{}", Name(path)))
+        self.try_to_add(path, like, pieces)
+            .with_context(|| format!("cannot take in /{}", Name(path)))
     }
 
     fn try_to_add(&mut self, path: &[u8], like: &Found, pieces: Option<&Pieces>) -> Result<NodeId> {
@@ -155,13 +192,27 @@ impl<'a> Importer<'a> {
         xattrs.remove(NOTE);
         let node = if path.is_empty() {
             let root = self.volume.node(NodeId::ROOT)?;
-            root.change(|root| (root.mode, root.uid, root.gid) = (stat.st_mode as u16, stat.st_uid, stat.st_gid))?;
-            xattrs.iter().try_for_each(|(name, value)| root.set_xattr(name, Some(value), XattrMode::Any, |_| {}))?;
+            root.change(|root| {
+                (root.mode, root.uid, root.gid) = (stat.st_mode as u16, stat.st_uid, stat.st_gid)
+            })?;
+            xattrs.iter().try_for_each(|(name, value)| {
+                root.set_xattr(name, Some(value), XattrMode::Any, |_| {})
+            })?;
             root
         } else {
-            let xattrs: Vec<_> = xattrs.iter().map(|(name, value)| (&name[..], &value[..])).collect();
-            let target = if like.kind() == mode::SYMLINK { self.trees.target(like)? } else { Vec::new() };
-            let new = NewNode { mode: stat.st_mode as u16, uid: stat.st_uid, gid: stat.st_gid, device: stat.st_rdev as u32, flags: 0, target: &target, xattrs: &xattrs };
+            let xattrs: Vec<_> =
+                xattrs.iter().map(|(name, value)| (&name[..], &value[..])).collect();
+            let target =
+                if like.kind() == mode::SYMLINK { self.trees.target(like)? } else { Vec::new() };
+            let new = NewNode {
+                mode: stat.st_mode as u16,
+                uid: stat.st_uid,
+                gid: stat.st_gid,
+                device: stat.st_rdev as u32,
+                flags: 0,
+                target: &target,
+                xattrs: &xattrs,
+            };
             let (directory, name) = self.parent(path)?;
             directory.create(Some(name), &new, time(stat.st_ctime, stat.st_ctime_nsec))?
         };
@@ -172,10 +223,19 @@ impl<'a> Importer<'a> {
             self.files += 1;
         }
         if let Some(&Pieces { id, layout, size, ref members }) = pieces {
-            let extents_of = |piece: &Option<Found>| piece.as_ref().map_or(Ok(Vec::new()), |piece| self.trees.extents(piece));
-            let extents: Vec<_> = members.iter().map(|piece| piece.as_ref().map(extents_of).transpose()).collect::<Result<_>>()?;
+            let extents_of = |piece: &Option<Found>| {
+                piece.as_ref().map_or(Ok(Vec::new()), |piece| self.trees.extents(piece))
+            };
+            let extents: Vec<_> = members
+                .iter()
+                .map(|piece| piece.as_ref().map(extents_of).transpose())
+                .collect::<Result<_>>()?;
             let body = Body { id, layout, checksums: false, placeholder: false, rule: 0 };
-            node.file()?.edit(self.volume).import(body, size, &extents.iter().map(Option::as_deref).collect::<Vec<_>>())?;
+            node.file()?.edit(self.volume).import(
+                body,
+                size,
+                &extents.iter().map(Option::as_deref).collect::<Vec<_>>(),
+            )?;
         }
         // This also lets go of the files that have been taken in. It touches no piece.
         if self.files % 4096 == 4095 {
@@ -192,7 +252,9 @@ impl<'a> Importer<'a> {
 
     /// Makes the volume ready to be mounted, and closes it.
     pub fn finish(self) -> Result<()> {
-        self.directories.values().try_for_each(|(id, stat)| set_times(&self.volume.node(*id)?, stat))?;
+        self.directories
+            .values()
+            .try_for_each(|(id, stat)| set_times(&self.volume.node(*id)?, stat))?;
         self.trees.0.iter().flatten().try_for_each(Tree::sync)?;
         self.volume.finish_import()?;
         self.volume.sync()?;

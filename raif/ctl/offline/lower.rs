@@ -7,7 +7,9 @@ use crate::site::Location;
 use raif_core::error::{Error, Result};
 use raif_core::lower::{Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space, Status};
 use raif_core::sys::{self, Buffer};
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid};
+use rustix::fs::{
+    self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid,
+};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -44,8 +46,21 @@ fn translate_io(error: std::io::Error) -> Error {
 
 /// Opens a name without following it, and without touching its access time if that is allowed.
 pub fn open_at(directory: impl AsFd, name: &[u8], flags: OFlags) -> rustix::io::Result<OwnedFd> {
-    let open = |flags| fs::openat(&directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::RUSR | Mode::WUSR);
-    open(flags | OFlags::NOATIME).or_else(|errno| if errno == Errno::PERM { open(flags) } else { Err(errno) })
+    let open = |flags| {
+        fs::openat(
+            &directory,
+            name,
+            flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK,
+            Mode::RUSR | Mode::WUSR,
+        )
+    };
+    open(flags | OFlags::NOATIME).or_else(|errno| {
+        if errno == Errno::PERM {
+            open(flags)
+        } else {
+            Err(errno)
+        }
+    })
 }
 
 /// A directory, and the way to what lies below it on its own file system.
@@ -62,14 +77,24 @@ impl Tree {
 
     pub fn directory(&self, path: &[u8]) -> rustix::io::Result<OwnedFd> {
         let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
-        let found = names.try_fold(open_at(&self.root, b".", OFlags::DIRECTORY)?, |above, name| open_at(above, name, OFlags::DIRECTORY))?;
+        let found = names
+            .try_fold(open_at(&self.root, b".", OFlags::DIRECTORY)?, |above, name| {
+                open_at(above, name, OFlags::DIRECTORY)
+            })?;
         (fs::fstat(&found)?.st_dev == self.device).then_some(found).ok_or(Errno::XDEV)
     }
 
     /// Runs `operation` on the directory that `path` lies in, and its last name.
-    pub fn at<T>(&self, path: &[u8], operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<T>) -> rustix::io::Result<T> {
+    pub fn at<T>(
+        &self,
+        path: &[u8],
+        operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<T>,
+    ) -> rustix::io::Result<T> {
         let start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-        operation(&self.directory(&path[..start])?, if path.is_empty() { b"." } else { &path[start..] })
+        operation(
+            &self.directory(&path[..start])?,
+            if path.is_empty() { b"." } else { &path[start..] },
+        )
     }
 
     pub fn stat(&self, path: &[u8]) -> rustix::io::Result<Stat> {
@@ -82,7 +107,8 @@ impl Tree {
 
     /// The names in a directory, in order.
     pub fn names(&self, path: &[u8]) -> rustix::io::Result<Vec<Vec<u8>>> {
-        let entries = fs::Dir::new(self.directory(path)?)?.map(|entry| entry.map(|entry| entry.file_name().to_bytes().to_vec()));
+        let entries = fs::Dir::new(self.directory(path)?)?
+            .map(|entry| entry.map(|entry| entry.file_name().to_bytes().to_vec()));
         let mut names = entries.collect::<rustix::io::Result<Vec<_>>>()?;
         names.retain(|name| name != b"." && name != b"..");
         names.sort_unstable();
@@ -90,7 +116,11 @@ impl Tree {
     }
 
     pub fn link(&self, from: &[u8], to: &[u8]) -> rustix::io::Result<()> {
-        self.at(from, |source, old| self.at(to, |destination, new| fs::linkat(source, old, destination, new, AtFlags::empty())))
+        self.at(from, |source, old| {
+            self.at(to, |destination, new| {
+                fs::linkat(source, old, destination, new, AtFlags::empty())
+            })
+        })
     }
 
     pub fn sync(&self) -> rustix::io::Result<()> {
@@ -103,7 +133,8 @@ pub struct Host(pub Mounts);
 
 impl Finder for Host {
     fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
-        let site = Location::find(Path::new(OsStr::from_bytes(path)), &self.0).map_err(translate_io)?.site;
+        let site =
+            Location::find(Path::new(OsStr::from_bytes(path)), &self.0).map_err(translate_io)?.site;
         Ok(Arc::new(Branch { tree: Tree::open(path).map_err(translate)?, site, writable }))
     }
 }
@@ -115,7 +146,11 @@ struct Branch {
 }
 
 impl Branch {
-    fn change(&self, path: &[u8], operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<()>) -> Result {
+    fn change(
+        &self,
+        path: &[u8],
+        operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<()>,
+    ) -> Result {
         self.writable.then_some(()).ok_or(Error::ReadOnly)?;
         self.tree.at(path, operation).map_err(translate)
     }
@@ -137,7 +172,11 @@ impl Lower for Branch {
     fn space(&self) -> Result<Space> {
         let usage = fs::fstatvfs(&self.tree.root).map_err(translate)?;
         let free_files = if usage.f_files == 0 { u64::MAX } else { usage.f_ffree };
-        Ok(Space { total: usage.f_blocks * usage.f_frsize, free: usage.f_bavail * usage.f_frsize, free_files })
+        Ok(Space {
+            total: usage.f_blocks * usage.f_frsize,
+            free: usage.f_bavail * usage.f_frsize,
+            free_files,
+        })
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -149,7 +188,12 @@ impl Lower for Branch {
             (true, Open::Existing) => OFlags::RDWR,
             (true, Open::Create) => OFlags::RDWR | OFlags::CREATE,
         };
-        Ok(Arc::new(Piece(self.tree.at(path, |directory, name| open_at(directory, name, flags)).map_err(translate)?.into())))
+        Ok(Arc::new(Piece(
+            self.tree
+                .at(path, |directory, name| open_at(directory, name, flags))
+                .map_err(translate)?
+                .into(),
+        )))
     }
 
     fn status(&self, path: &[u8]) -> Result<Status> {
@@ -160,7 +204,12 @@ impl Lower for Branch {
             FileType::Symlink => Kind::Symlink,
             _ => Kind::Other,
         };
-        Ok(Status { kind, inode: stat.st_ino, links: stat.st_nlink as u32, size: stat.st_size as u64 })
+        Ok(Status {
+            kind,
+            inode: stat.st_ino,
+            links: stat.st_nlink as u32,
+            size: stat.st_size as u64,
+        })
     }
 
     fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
@@ -168,7 +217,9 @@ impl Lower for Branch {
     }
 
     fn make_directory(&self, path: &[u8], mode: u16) -> Result {
-        self.change(path, |directory, name| fs::mkdirat(directory, name, Mode::from_raw_mode(mode.into())))
+        self.change(path, |directory, name| {
+            fs::mkdirat(directory, name, Mode::from_raw_mode(mode.into()))
+        })
     }
 
     fn remove_directory(&self, path: &[u8]) -> Result {
@@ -184,15 +235,25 @@ impl Lower for Branch {
     }
 
     fn rename(&self, from: &[u8], to: &[u8]) -> Result {
-        self.change(from, |source, old| self.tree.at(to, |destination, new| fs::renameat_with(source, old, destination, new, fs::RenameFlags::NOREPLACE)))
+        self.change(from, |source, old| {
+            self.tree.at(to, |destination, new| {
+                fs::renameat_with(source, old, destination, new, fs::RenameFlags::NOREPLACE)
+            })
+        })
     }
 
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
-        self.change(path, |directory, name| fs::symlinkat(target, directory, name)).map_err(lack_of_links)
+        self.change(path, |directory, name| fs::symlinkat(target, directory, name))
+            .map_err(lack_of_links)
     }
 
     fn read_link(&self, path: &[u8]) -> Result<sys::Vec<u8>> {
-        sys::Vec::from_slice(self.tree.at(path, |directory, name| fs::readlinkat(directory, name, [])).map_err(translate)?.as_bytes())
+        sys::Vec::from_slice(
+            self.tree
+                .at(path, |directory, name| fs::readlinkat(directory, name, []))
+                .map_err(translate)?
+                .as_bytes(),
+        )
     }
 
     fn set_appearance(&self, path: &[u8], appearance: &Appearance) -> Result {
@@ -201,14 +262,26 @@ impl Lower for Branch {
             fs::fchmod(&file, Mode::from_raw_mode(appearance.mode.into()))?;
             if let Some(time) = appearance.modified {
                 let last_access = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
-                fs::futimens(&file, &Timestamps { last_access, last_modification: super::timespec(time) })?;
+                fs::futimens(
+                    &file,
+                    &Timestamps { last_access, last_modification: super::timespec(time) },
+                )?;
             }
-            appearance.owner.map_or(Ok(()), |(uid, gid)| fs::fchown(&file, Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid))))
+            appearance.owner.map_or(Ok(()), |(uid, gid)| {
+                fs::fchown(&file, Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)))
+            })
         })
     }
 
     fn set_note(&self, path: &[u8], note: &[u8]) -> Result {
-        self.change(path, |directory, name| fs::fsetxattr(open_at(directory, name, OFlags::RDONLY)?, super::NOTE, note, fs::XattrFlags::empty()))
+        self.change(path, |directory, name| {
+            fs::fsetxattr(
+                open_at(directory, name, OFlags::RDONLY)?,
+                super::NOTE,
+                note,
+                fs::XattrFlags::empty(),
+            )
+        })
     }
 
     fn sync_directory(&self, path: &[u8]) -> Result {
@@ -228,7 +301,13 @@ struct Piece(std::fs::File);
 
 impl Piece {
     fn fallocate(&self, mode: FallocateFlags, range: Range<u64>) -> Result {
-        fs::fallocate(&self.0, mode | FallocateFlags::KEEP_SIZE, range.start, range.end - range.start).map_err(translate)
+        fs::fallocate(
+            &self.0,
+            mode | FallocateFlags::KEEP_SIZE,
+            range.start,
+            range.end - range.start,
+        )
+        .map_err(translate)
     }
 }
 

@@ -47,20 +47,37 @@ pub fn run(command: &Command, output: Output) -> Result<Exit> {
 }
 
 fn parse(source: &Source) -> Result<Raiftab> {
-    Raiftab::parse(&source.text).map_err(|problem| Refused(problem.in_file(source.path.0).to_string()).into())
+    Raiftab::parse(&source.text)
+        .map_err(|problem| Refused(problem.in_file(source.path.0).to_string()).into())
 }
 
 /// Opens a volume, unless it is mounted. The inner error is the core's.
-fn open(source: &Source, purpose: Purpose, options: Options) -> Result<Result<Arc<Volume>, Refusal>> {
+fn open(
+    source: &Source,
+    purpose: Purpose,
+    options: Options,
+) -> Result<Result<Arc<Volume>, Refusal>> {
     let (mounts, mut mounted_at) = (Mounts::read(), None);
     let mut claim = |id: raif_core::volume::VolumeId| {
-        let mut reports = mounts.of_kind("raif").filter_map(|mount| Report::fetch(&Channel::open(&mount.mount_point).ok()?).ok());
-        mounted_at = reports.find(|report| report.volume == id.to_string()).map(|report| report.mount);
+        let mut reports = mounts
+            .of_kind("raif")
+            .filter_map(|mount| Report::fetch(&Channel::open(&mount.mount_point).ok()?).ok());
+        mounted_at =
+            reports.find(|report| report.volume == id.to_string()).map(|report| report.mount);
         mounted_at.is_none()
     };
-    let opened = Volume::open_for(purpose, source.path.0, parse(source)?, options, Arc::new(lower::Host(Mounts::read())), &mut claim);
+    let opened = Volume::open_for(
+        purpose,
+        source.path.0,
+        parse(source)?,
+        options,
+        Arc::new(lower::Host(Mounts::read())),
+        &mut claim,
+    );
     match mounted_at {
-        Some(mount) => Err(Refused(format!("the volume is mounted at {mount}; unmount it first")).into()),
+        Some(mount) => {
+            Err(Refused(format!("the volume is mounted at {mount}; unmount it first")).into())
+        }
         None => Ok(opened),
     }
 }

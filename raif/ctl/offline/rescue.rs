@@ -26,33 +26,52 @@ struct Remains {
 
 /// Returns the number of files, and what could not be put back.
 pub fn rescue(source: &Source) -> Result<(usize, Vec<Finding>)> {
-    let volume = super::open(source, Purpose::Rescue, Options { degraded: true, ..Options::default() })?.map_err(super::refused)?;
+    let volume =
+        super::open(source, Purpose::Rescue, Options { degraded: true, ..Options::default() })?
+            .map_err(super::refused)?;
     let ids: Vec<BranchId> = volume.branches.online().iter().collect();
-    let trees = Trees(ids.iter().map(|&id| Tree::open(&volume.branches.get(id).link.lock().path).ok()).collect());
+    let trees = Trees(
+        ids.iter().map(|&id| Tree::open(&volume.branches.get(id).link.lock().path).ok()).collect(),
+    );
     let mut findings = Vec::new();
     let mut files = gather(&volume, &trees, &ids, &mut findings)?;
-    let owners = files.iter().flat_map(|(&file, remains)| remains.pieces.members.iter().flatten().flatten().map(move |piece| (piece.identity(), file)));
+    let owners = files.iter().flat_map(|(&file, remains)| {
+        remains.pieces.members.iter().flatten().flatten().map(move |piece| (piece.identity(), file))
+    });
     let owners: BTreeMap<_, _> = owners.collect();
 
     let (mut importer, listing) = (Importer::new(&volume, &trees), trees.list(b"")?);
     for (path, all) in &listing {
         let parent = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
         let directory = all.iter().find(|found| found.kind() == mode::DIRECTORY);
-        let file = all.iter().find_map(|found| owners.get(&found.identity())).and_then(|file| files.get_mut(file));
+        let file = all
+            .iter()
+            .find_map(|found| owners.get(&found.identity()))
+            .and_then(|file| files.get_mut(file));
         match (directory, file) {
             _ if !path.is_empty() && !importer.has_directory(parent) => {}
             (Some(directory), _) => _ = importer.add(path, directory, None)?,
             (None, Some(Remains { node: Some(node), .. })) => importer.link(path, *node)?,
-            (None, Some(remains)) => remains.node = Some(importer.add(path, &remains.newest, Some(&remains.pieces))?),
-            (None, None) if all[0].kind() == mode::SYMLINK => _ = importer.add(path, &all[0], None)?,
-            (None, None) => findings.push(Finding::new(path, "is on a branch, but is no piece of a known file; it stays there")),
+            (None, Some(remains)) => {
+                remains.node = Some(importer.add(path, &remains.newest, Some(&remains.pieces))?)
+            }
+            (None, None) if all[0].kind() == mode::SYMLINK => {
+                _ = importer.add(path, &all[0], None)?
+            }
+            (None, None) => findings.push(Finding::new(
+                path,
+                "is on a branch, but is no piece of a known file; it stays there",
+            )),
         }
     }
     for (file, remains) in files.iter().filter(|(_, remains)| remains.node.is_none()) {
         if !importer.has_directory(LOST_AND_FOUND) {
             importer.add(LOST_AND_FOUND, &listing[&Vec::new()][0], None)?;
         }
-        let path = super::join(LOST_AND_FOUND, format!("#{}-{:x}", file.0, remains.pieces.id.0).as_bytes());
+        let path = super::join(
+            LOST_AND_FOUND,
+            format!("#{}-{:x}", file.0, remains.pieces.id.0).as_bytes(),
+        );
         importer.add(&path, &remains.newest, Some(&remains.pieces))?;
     }
     // A branch's own directory is closed to users, which the volume's root was not.
@@ -62,23 +81,46 @@ pub fn rescue(source: &Source) -> Result<(usize, Vec<Finding>)> {
 }
 
 /// The newest body of each file that has a note on any of its pieces.
-fn gather(volume: &Volume, trees: &Trees, ids: &[BranchId], findings: &mut Vec<Finding>) -> Result<BTreeMap<NodeId, Remains>> {
+fn gather(
+    volume: &Volume,
+    trees: &Trees,
+    ids: &[BranchId],
+    findings: &mut Vec<Finding>,
+) -> Result<BTreeMap<NodeId, Remains>> {
     let mut bodies = BTreeMap::new();
-    for (path, all) in trees.list(paths::PIECES)?.into_iter().filter(|(_, all)| all[0].kind() == mode::FILE) {
+    for (path, all) in
+        trees.list(paths::PIECES)?.into_iter().filter(|(_, all)| all[0].kind() == mode::FILE)
+    {
         let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        let described = |piece: &Found| Some((Note::decode(trees.xattrs(piece).ok()?.get(NOTE)?).ok()?, piece.clone()));
-        let newest = all.iter().filter_map(described).max_by_key(|(_, piece)| (piece.stat.st_ctime, piece.stat.st_ctime_nsec));
-        let Some((id, (note, newest))) = paths::parse_number(name).filter(|id| id >> 60 == 0).map(BodyId).zip(newest) else {
-            findings.push(Finding::new(&path, "does not say what it is a piece of; it stays on its branches"));
+        let described = |piece: &Found| {
+            Some((Note::decode(trees.xattrs(piece).ok()?.get(NOTE)?).ok()?, piece.clone()))
+        };
+        let newest = all
+            .iter()
+            .filter_map(described)
+            .max_by_key(|(_, piece)| (piece.stat.st_ctime, piece.stat.st_ctime_nsec));
+        let Some((id, (note, newest))) =
+            paths::parse_number(name).filter(|id| id >> 60 == 0).map(BodyId).zip(newest)
+        else {
+            findings.push(Finding::new(
+                &path,
+                "does not say what it is a piece of; it stays on its branches",
+            ));
             continue;
         };
         let piece_of = |member| {
             let branch = note.layout.branch(member);
             let piece = all.iter().find(|piece| ids[piece.branch] == branch).cloned();
-            let has_none = note.layout.piece_size(member, note.size) == 0 && volume.branches.online().contains(branch);
+            let has_none = note.layout.piece_size(member, note.size) == 0
+                && volume.branches.online().contains(branch);
             piece.map(Some).or(has_none.then_some(None))
         };
-        let pieces = Pieces { id, layout: note.layout, size: note.size, members: note.layout.members().map(piece_of).collect() };
+        let pieces = Pieces {
+            id,
+            layout: note.layout,
+            size: note.size,
+            members: note.layout.members().map(piece_of).collect(),
+        };
         bodies.insert(id, (note.node, Remains { pieces, newest, node: None }));
     }
     Ok(bodies.into_values().collect())

@@ -4,6 +4,7 @@
 set -u
 
 wanted_cases=${1:-}
+full=${2:-}
 failed_cases=0
 
 # usage: check NAME COMMAND [ARGUMENT]...
@@ -18,6 +19,11 @@ check() {
     local tenths=$(((${EPOCHREALTIME/./} - start) / 100000))
     printf '%s %4d.%d s  %s\n' $verdict $((tenths / 10)) $((tenths % 10)) "$1"
     [ $verdict = PASS ] || show_failure
+}
+
+# The same for a case that CI has no time for. It runs with FULL=1.
+check_if_full() {
+    if [ -n "$full" ]; then check "$@"; elif [[ $1 == *"$wanted_cases"* ]]; then echo "LONG $1"; fi
 }
 
 run_case() (

@@ -27,6 +27,13 @@ fn pool() -> Sandbox {
     write(&sandbox, "c/twice", "the same");
     fs::hard_link(sandbox.path("b/films/ran"), sandbox.path("b/linked")).unwrap();
     fs::set_permissions(sandbox.path("b/linked"), Permissions::from_mode(0o640)).unwrap();
+    rustix::fs::setxattr(
+        sandbox.path("b/linked"),
+        "user.by",
+        b"Kurosawa",
+        rustix::fs::XattrFlags::empty(),
+    )
+    .unwrap();
     symlink("films/heat", sandbox.path("a/link")).unwrap();
     fs::File::create(sandbox.path("c/sparse")).unwrap().write_all_at(b"end", 1 << 30).unwrap();
     sandbox
@@ -35,7 +42,12 @@ fn pool() -> Sandbox {
 fn adopted() -> Sandbox {
     let sandbox = pool();
     let outcome = sandbox.run(&["adopt", "--json", "tab"]);
-    assert_eq!((outcome.code, outcome.json()["files"].as_u64()), (0, Some(6)), "{}", outcome.stderr);
+    assert_eq!(
+        (outcome.code, outcome.json()["files"].as_u64()),
+        (0, Some(6)),
+        "{}",
+        outcome.stderr
+    );
     sandbox
 }
 
@@ -43,7 +55,13 @@ fn adopted() -> Sandbox {
 fn snapshot(sandbox: &Sandbox) -> Vec<String> {
     fn walk(path: &Path, lines: &mut Vec<String>) {
         let metadata = path.symlink_metadata().unwrap();
-        lines.push(format!("{} {} {}.{}", path.display(), metadata.len(), metadata.ctime(), metadata.ctime_nsec()));
+        lines.push(format!(
+            "{} {} {}.{}",
+            path.display(),
+            metadata.len(),
+            metadata.ctime(),
+            metadata.ctime_nsec()
+        ));
         if metadata.is_dir() {
             fs::read_dir(path).unwrap().for_each(|entry| walk(&entry.unwrap().path(), lines));
         }
@@ -56,11 +74,26 @@ fn snapshot(sandbox: &Sandbox) -> Vec<String> {
 fn assert_extracts_whole(sandbox: &Sandbox) {
     let outcome = sandbox.run(&["extract", "tab", "out"]);
     assert_eq!(outcome.code, 0, "{}{}", outcome.stdout, outcome.stderr);
-    let (read, stat) = (|path| fs::read_to_string(sandbox.path(path)).unwrap(), |path| sandbox.path(path).metadata().unwrap());
+    let (read, stat) = (
+        |path| fs::read_to_string(sandbox.path(path)).unwrap(),
+        |path| sandbox.path(path).metadata().unwrap(),
+    );
     assert_eq!(read("out/link"), "heat".repeat(5000));
-    assert_eq!([read("out/linked"), read("out/twice"), read("out/notes/empty")], ["ran", "the same", ""]);
-    assert_eq!((stat("out/linked").ino(), stat("out/linked").mode() & 0o777), (stat("out/films/ran").ino(), 0o640));
-    assert_eq!(stat("out/films/heat").modified().unwrap(), stat("a/films/heat").modified().unwrap());
+    assert_eq!(
+        [read("out/linked"), read("out/twice"), read("out/notes/empty")],
+        ["ran", "the same", ""]
+    );
+    assert_eq!(
+        (stat("out/linked").ino(), stat("out/linked").mode() & 0o777),
+        (stat("out/films/ran").ino(), 0o640)
+    );
+    assert_eq!(
+        stat("out/films/heat").modified().unwrap(),
+        stat("a/films/heat").modified().unwrap()
+    );
+    let mut value = [0; 8];
+    rustix::fs::getxattr(sandbox.path("out/linked"), "user.by", &mut value[..]).unwrap();
+    assert_eq!(&value, b"Kurosawa");
     assert_eq!(stat("out/sparse").len(), (1 << 30) + 3);
     assert!(stat("out/sparse").blocks() < 1000, "the hole was filled");
 }
@@ -89,8 +122,7 @@ fn different_files_at_one_path_stop_an_adoption() {
 #[test]
 fn an_interrupted_adoption_can_only_be_run_again() {
     let sandbox = pool();
-    // The shelf of the first pieces cannot be made while something else has its name.
-    fs::create_dir_all(sandbox.path("c/.raif/pieces")).unwrap();
+    // The third file cannot become a piece while a directory has that name.
     fs::create_dir_all(sandbox.path("c/.raif/pieces/8000000/2000000002")).unwrap();
     assert_eq!(sandbox.run(&["adopt", "tab"]).code, 4);
     let outcome = sandbox.run(&["extract", "tab", "out"]);
@@ -105,8 +137,14 @@ fn what_is_gone_is_listed_and_never_saved_under_its_name() {
     let sandbox = adopted();
     fs::remove_dir_all(sandbox.path("b")).unwrap();
     let outcome = sandbox.run(&["extract", "--json", "tab", "out", "films"]);
-    assert_eq!((outcome.code, outcome.json()["not_restored"][0]["path"].as_str()), (1, Some("films/ran")));
-    assert_eq!(["heat", "ran", "ran.partial"].map(|name| sandbox.path("out/films").join(name).exists()), [true, false, true]);
+    assert_eq!(
+        (outcome.code, outcome.json()["not_restored"][0]["path"].as_str()),
+        (1, Some("films/ran"))
+    );
+    assert_eq!(
+        ["heat", "ran", "ran.partial"].map(|name| sandbox.path("out/films").join(name).exists()),
+        [true, false, true]
+    );
     assert_eq!(sandbox.run(&["fsck", "tab"]).code, 4);
 }
 

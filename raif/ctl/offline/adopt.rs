@@ -63,10 +63,10 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let trees =
         Trees(raiftab.branches.iter().map(|branch| open(&branch.path)).collect::<Result<_, _>>()?);
     let listing = trees.list(b"")?;
+    check_old_pieces(&trees, &listing)?;
     let mut report =
         Report { conflicts: conflicts(&listing, &trees, &raiftab)?, ..Report::default() };
     if report.conflicts.is_empty() {
-        check_old_pieces(&trees, &listing)?;
         let volume =
             super::open(&source, Purpose::Adopt, Options { create: true, ..Options::default() })?
                 .map_err(super::refused)?;
@@ -121,21 +121,16 @@ fn is_the_same(one: &Found, other: &Found, trees: &Trees) -> Result<bool> {
     })
 }
 
-/// Pieces may be left from an interrupted adoption, but then each is also in the tree.
+/// Pieces may be left from an interrupted adoption, but then each is also in the tree, and has no
+/// note yet.
 fn check_old_pieces(trees: &Trees, listing: &Listing) -> Result<()> {
     let shown: BTreeSet<_> = listing.values().flatten().map(Found::identity).collect();
-    match old_pieces(trees)?.find(|piece| !shown.contains(&piece.identity())) {
+    let is_foreign =
+        |piece: &Found| !shown.contains(&piece.identity()) || trees.note(piece).is_some();
+    match trees.pieces()?.into_iter().find(is_foreign) {
         Some(piece) => Err(Refused(format!("a branch has /{}, which is a volume's piece; mount that volume, or see 'raifctl fsck --help'", Name(&piece.path))).into()),
         None => Ok(()),
     }
-}
-
-fn old_pieces(trees: &Trees) -> Result<impl Iterator<Item = Found>> {
-    Ok(trees
-        .list(paths::PIECES)?
-        .into_values()
-        .flatten()
-        .filter(|found| found.kind() != mode::DIRECTORY))
 }
 
 /// Returns the bytes of the files.
@@ -145,7 +140,7 @@ fn take_in(
     trees: &Trees,
     ids: &[BranchId],
 ) -> Result<u64> {
-    for piece in old_pieces(trees)? {
+    for piece in trees.pieces()? {
         trees
             .of(piece.branch)?
             .at(&piece.path, |directory, name| fs::unlinkat(directory, name, AtFlags::empty()))?;

@@ -7,7 +7,7 @@ use super::{join, NOTE};
 use crate::output::Name;
 use anyhow::{Context, Result};
 use raif_core::format::paths;
-use raif_core::format::record::{mode, Body, BodyId};
+use raif_core::format::record::{mode, Body, BodyId, Note};
 use raif_core::layout::{Layout, BLOCK_BYTES};
 use raif_core::lower::Time;
 use raif_core::volume::{Handle, NewNode, NodeId, Volume, XattrMode};
@@ -88,6 +88,21 @@ impl Trees {
             }
         }
         Ok(listing)
+    }
+
+    /// Every piece.
+    pub fn pieces(&self) -> Result<Vec<Found>> {
+        Ok(self
+            .list(paths::PIECES)?
+            .into_values()
+            .flatten()
+            .filter(|found| found.kind() != mode::DIRECTORY)
+            .collect())
+    }
+
+    /// What a piece says of itself.
+    pub fn note(&self, piece: &Found) -> Option<Note> {
+        Note::decode(self.xattrs(piece).ok()?.get(NOTE)?).ok()
     }
 
     pub fn target(&self, found: &Found) -> Result<Vec<u8>> {

@@ -4,11 +4,12 @@
 
 use super::import::{Found, Importer, Pieces, Trees};
 use super::lower::Tree;
-use super::{Finding, NOTE};
+use super::Finding;
+use crate::kernel::Refused;
 use crate::source::Source;
 use anyhow::Result;
 use raif_core::format::paths;
-use raif_core::format::record::{mode, BodyId, NodeId, Note};
+use raif_core::format::record::{mode, BodyId, NodeId};
 use raif_core::mount::Purpose;
 use raif_core::set::BranchId;
 use raif_core::volume::{Options, Volume};
@@ -26,6 +27,7 @@ struct Remains {
 
 /// Returns the number of files, and what could not be put back.
 pub fn rescue(source: &Source) -> Result<(usize, Vec<Finding>)> {
+    check_notes(source)?;
     let volume =
         super::open(source, Purpose::Rescue, Options { degraded: true, ..Options::default() })?
             .map_err(super::refused)?;
@@ -80,6 +82,18 @@ pub fn rescue(source: &Source) -> Result<(usize, Vec<Finding>)> {
     importer.finish().map(|()| (count, findings))
 }
 
+/// Refuses to trade what is left of a catalog for one that would have no files.
+fn check_notes(source: &Source) -> Result<()> {
+    let trees = Trees(
+        super::parse(source)?.branches.iter().map(|branch| Tree::open(&branch.path).ok()).collect(),
+    );
+    let pieces = trees.pieces()?;
+    if pieces.is_empty() || pieces.iter().any(|piece| trees.note(piece).is_some()) {
+        return Ok(());
+    }
+    Err(Refused("no piece says what it belongs to, so no catalog can be made; if 'raifctl adopt' was interrupted, run it again".into()).into())
+}
+
 /// The newest body of each file that has a note on any of its pieces.
 fn gather(
     volume: &Volume,
@@ -92,9 +106,7 @@ fn gather(
         trees.list(paths::PIECES)?.into_iter().filter(|(_, all)| all[0].kind() == mode::FILE)
     {
         let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        let described = |piece: &Found| {
-            Some((Note::decode(trees.xattrs(piece).ok()?.get(NOTE)?).ok()?, piece.clone()))
-        };
+        let described = |piece: &Found| Some((trees.note(piece)?, piece.clone()));
         let newest = all
             .iter()
             .filter_map(described)

@@ -127,6 +127,7 @@ fn an_interrupted_adoption_can_only_be_run_again() {
     assert_eq!(sandbox.run(&["adopt", "tab"]).code, 4);
     let outcome = sandbox.run(&["extract", "tab", "out"]);
     assert!(outcome.stderr.contains("was interrupted"), "{}", outcome.stderr);
+    assert_eq!(sandbox.run(&["fsck", "--repair", "tab"]).code, 8);
     fs::remove_dir(sandbox.path("c/.raif/pieces/8000000/2000000002")).unwrap();
     assert_eq!(sandbox.run(&["adopt", "tab"]).code, 0);
     assert_extracts_whole(&sandbox);

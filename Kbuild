@@ -15,7 +15,7 @@ export RAIF_BINDINGS := $(abspath $(obj)/$(bindings))
 bindgen_flags = $(shell grep -Ev '^$(pound)|cfi_encoding|MaybeZeroable' $(srctree)/rust/bindgen_parameters) \
 	--rust-target 1.85 --use-core --ctypes-prefix kernel::ffi --with-derive-default \
 	--no-layout-tests --no-debug '.*' --allowlist-function '.*' \
-	--allowlist-var 'constant_.*|init_user_ns'
+	--allowlist-var 'constant_.*|init_user_ns|fs_kobj'
 
 # Only the flags that shape declarations, because libclang refuses many of GCC's others.
 bindgen_c_flags = -Wp,-MMD,$(depfile) $(NOSTDINC_FLAGS) $(LINUXINCLUDE) \

@@ -14,6 +14,7 @@ mod control;
 mod convert;
 mod file;
 mod inode;
+mod monitor;
 mod mount;
 mod names;
 mod options;
@@ -28,6 +29,7 @@ use crate::vfs;
 /// What all mounted volumes share.
 pub(crate) struct Raif {
     registry: registry::Registry,
+    sysfs: vfs::sysfs::Root,
 }
 
 impl vfs::Types for Raif {

@@ -4,6 +4,7 @@
 
 use super::agent::Agent;
 use super::branch::Mounter;
+use super::monitor::Monitor;
 use super::options::{self, Settings};
 use super::registry::{Answer, Claim, Registry};
 use super::Raif;
@@ -32,19 +33,11 @@ impl Drop for OpenVolume {
     }
 }
 
-/// Writes each change of a volume's health to the kernel's log.
-struct HealthLog(volume::VolumeId);
-
-impl crate::upkeep::Observer for HealthLog {
-    fn health_changed(&self, health: crate::control::Health) {
-        kernel::pr_info!("{}\n", format_args!("volume {} is now {}", self.0, health.name()));
-    }
-}
-
 /// A mounted volume. The order of the fields is the order of unmounting.
 pub(crate) struct Mount {
     /// `None` while the volume is read-only or frozen.
     daemons: Mutex<Option<Daemons>>,
+    monitor: Arc<Monitor>,
     volume: OpenVolume,
     _claim: Option<Claim>,
     agent: Arc<Agent>,
@@ -70,7 +63,7 @@ impl Mount {
     /// The super block's lock keeps this from racing with itself.
     fn start_daemons(&self) -> Result {
         if !self.volume().options().read_only && self.daemons.lock().is_none() {
-            let daemons = Daemons::start(self.volume(), share(HealthLog(self.volume().id()))?)?;
+            let daemons = Daemons::start(self.volume(), self.monitor.clone())?;
             *self.daemons.lock() = Some(daemons);
         }
         Ok(())
@@ -126,7 +119,7 @@ impl Operations for Raif {
     const ROOT: u64 = NodeId::ROOT.0;
 
     fn load() -> Result<Self> {
-        Ok(Self { registry: Registry::new()? })
+        Ok(Self { registry: Registry::new()?, sysfs: crate::vfs::sysfs::Root::new(Self::NAME)? })
     }
 
     fn parse_option(
@@ -159,7 +152,8 @@ impl Operations for Raif {
         let volume = OpenVolume(opened.map_err(|refusal| refuse(request, refusal))?);
 
         let (agent, stack_depth) = (mounter.agent.clone(), mounter.settle_depth());
-        let mount = Mount { daemons, volume, _claim: claim, agent, stack_depth };
+        let monitor = share(Monitor::new(&self.sysfs, &volume.0)?)?;
+        let mount = Mount { daemons, monitor, volume, _claim: claim, agent, stack_depth };
         mount.start_daemons()?;
         Ok(Outcome::New(mount))
     }

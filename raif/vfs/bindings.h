@@ -18,6 +18,7 @@
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_struct.h>
+#include <linux/kobject.h>
 #include <linux/kthread.h>
 #include <linux/magic.h>
 #include <linux/memcontrol.h>
@@ -281,3 +282,5 @@ SHIM(ssize_t, folio_mkwrite_check_truncate, (struct folio *folio, struct inode *
 	(folio, inode))
 VOID_SHIM(folio_batch_release, (struct folio_batch *batch), (batch))
 SHIM(vm_fault_t, vmf_fs_error, (int error), (error))
+
+VOID_SHIM(sysfs_attr_init, (struct attribute *attribute), (attribute))

@@ -29,6 +29,7 @@ pub(crate) mod mount;
 pub(crate) mod names;
 pub(crate) mod pages;
 mod super_block;
+pub(crate) mod sysfs;
 pub(crate) mod threads;
 pub(crate) mod work;
 pub(crate) mod world;

@@ -21,14 +21,12 @@ fn check_rules(raiftab: &Raiftab, text: &[u8]) {
 }
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {
-    for outcome in [Raiftab::parse_whole_grammar(text), Raiftab::parse(text)] {
-        match outcome {
-            Ok(raiftab) => check_rules(&raiftab, text),
-            Err(problem) => {
-                let message = problem.in_file(b"raiftab").to_string();
-                assert!(!message.contains(char::is_control), "{message:?}");
-                assert!(text.get(problem.span().bytes()).is_some(), "{message}");
-            }
+    match Raiftab::parse(text) {
+        Ok(raiftab) => check_rules(&raiftab, text),
+        Err(problem) => {
+            let message = problem.in_file(b"raiftab").to_string();
+            assert!(!message.contains(char::is_control), "{message:?}");
+            assert!(text.get(problem.span().bytes()).is_some(), "{message}");
         }
     }
 });

@@ -153,6 +153,23 @@ monitors_get_escaped_names() {
     assert_contains "the screen" "$(raifctl top --count 1 $VOLUME)" healthy WRITTEN/S 'a"b'
 }
 
+health_reaches_sysfs_and_udev() {
+    local directory listener
+    directory=/sys/fs/raif/$(volume_status .volume)
+    assert_equal "sysfs" "$(cd "$directory" && cat health branch0/{label,state,errors})" $'healthy\na"b\nonline\n0'
+    # shellcheck disable=SC2016 # The inner shell expands them.
+    busybox uevent sh -c 'echo "$SUBSYSTEM $ACTION $RAIF_HEALTH" >>/tmp/events' &
+    listener=$!
+    eventually "uevents are heard" sh -c 'echo change >/sys/class/mem/null/uevent; test -s /tmp/events'
+    fail_disk d2
+    sample_bytes 1M | dd of=$VOLUME/file conv=fsync status=none
+    eventually "the uevent has come" grep -qx 'raif change degraded' /tmp/events
+    kill $listener
+    assert_equal "sysfs" "$(cat "$directory"/{health,branch1/state})" $'degraded\nfailed'
+    unmount_volume
+    assert_absent "$directory"
+}
+
 check "replace refuses a wrong label, a forgotten mount, a full directory and a user" replace_refuses_mistakes
 check "a rebuild can be paused, and goes on after a remount" replacement_resumes_after_a_remount
 check "a spare steps in by itself, for names too" spare_steps_in
@@ -161,4 +178,5 @@ check "a scrub names what it cannot repair" scrub_names_what_is_lost
 check "a branch is added, and another drained and removed" a_branch_comes_and_another_goes
 check "a drain is refused when the rest has no room" drain_needs_room
 check "metrics and top show odd labels as text" monitors_get_escaped_names
+check "a change of health shows in sysfs, and sends a uevent" health_reaches_sysfs_and_udev
 finish

@@ -48,6 +48,20 @@ pub struct Counters {
     pub repairs: AtomicU64,
 }
 
+impl Counters {
+    /// Each with the name that users see.
+    pub fn by_name(&self) -> [(&'static str, &AtomicU64); 6] {
+        [
+            ("reads", &self.reads),
+            ("read_bytes", &self.read_bytes),
+            ("written_bytes", &self.written_bytes),
+            ("errors", &self.errors),
+            ("mismatches", &self.mismatches),
+            ("repairs", &self.repairs),
+        ]
+    }
+}
+
 /// What changes when a branch comes or goes.
 #[derive(Default)]
 pub struct Link {

@@ -64,24 +64,29 @@ impl Volume {
         })
     }
 
+    /// A branch's state in one word.
+    pub fn branch_state(&self, id: BranchId) -> &'static str {
+        let is_leaving = self.policy().leaving.contains(id);
+        let working_state = match () {
+            () if self.spares.get().contains(id) => "spare",
+            () if is_leaving && self.has_files_on(id) => "draining",
+            () if is_leaving => "drained",
+            () if self.stale().contains(id) => "catching-up",
+            () => "online",
+        };
+        self.branches.get(id).link.lock().trouble.map_or(working_state, Trouble::state)
+    }
+
     fn report_branch(&self, id: BranchId, reply: &mut Json) {
         let (branch, is_stale) = (self.branches.get(id), self.stale().contains(id));
         let policy = self.policy();
-        let (is_leaving, has_files) = (policy.leaving.contains(id), self.has_files_on(id));
         for (lost, _) in policy.stand_ins.iter().filter(|(_, spare)| *spare == id) {
             reply.bytes("stands_for", &self.branches.get(*lost).link.lock().name);
         }
         reply.plain("id", id.number()).plain("room_bytes", self.ledger.room(id) * BLOCK_BYTES);
+        reply.text("state", self.branch_state(id));
         let link = branch.link.lock();
-        let working_state = match () {
-            () if self.spares.get().contains(id) => "spare",
-            () if is_leaving && has_files => "draining",
-            () if is_leaving => "drained",
-            () if is_stale => "catching-up",
-            () => "online",
-        };
         reply.bytes("label", &link.name).bytes("path", &link.path);
-        reply.text("state", link.trouble.map_or(working_state, Trouble::state));
         if let Some(trouble) = link.trouble {
             reply.text("trouble", trouble);
         }
@@ -91,15 +96,7 @@ impl Volume {
         reply.plain("holds_names", self.holders.get().contains(id)).plain("stale", is_stale);
         reply.plain("total_bytes", link.space.total).plain("free_bytes", link.space.free);
         reply.plain("delay_microseconds", branch.delay.mean() / 1000);
-        let counters = &branch.counters;
-        for (name, counter) in [
-            ("reads", &counters.reads),
-            ("read_bytes", &counters.read_bytes),
-            ("written_bytes", &counters.written_bytes),
-            ("errors", &counters.errors),
-            ("mismatches", &counters.mismatches),
-            ("repairs", &counters.repairs),
-        ] {
+        for (name, counter) in branch.counters.by_name() {
             reply.plain(name, counter.load(Relaxed));
         }
     }

@@ -5,14 +5,17 @@
 use super::{Janitor, PERIOD};
 use crate::control::Health;
 use crate::error::Result;
+use crate::set::BranchSet;
 use crate::sys::{monotonic_nanos, mutex, share, Arc, Mutex, Thread};
 use crate::volume::Volume;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// Is told of each change of a volume's health.
+/// Is told of each change of a volume's health and branches.
 pub trait Observer: Send + Sync {
     /// The health is now this.
     fn health_changed(&self, health: Health);
+    /// The volume now has these branches.
+    fn branches_changed(&self, seats: BranchSet);
 }
 
 /// What the two threads share.
@@ -21,14 +24,17 @@ struct Shared {
     stop: AtomicBool,
     observer: Arc<dyn Observer>,
     /// What the observer was last told.
-    health: Mutex<Health>,
+    told: Mutex<(Health, BranchSet)>,
 }
 
 impl Shared {
     fn goes_on(&self) -> bool {
-        let mut told = self.health.lock();
-        let health = self.volume.health();
-        if core::mem::replace(&mut *told, health) != health {
+        let mut told = self.told.lock();
+        let (health, seats) = (self.volume.health(), self.volume.seats.get());
+        if core::mem::replace(&mut told.1, seats) != seats {
+            self.observer.branches_changed(seats);
+        }
+        if core::mem::replace(&mut told.0, health) != health {
             self.observer.health_changed(health);
         }
         !self.stop.load(SeqCst)
@@ -44,12 +50,10 @@ pub struct Daemons {
 impl Daemons {
     /// Starts them. A volume that is not healthy has its observer told at once.
     pub fn start(volume: &Arc<Volume>, observer: Arc<dyn Observer>) -> Result<Self> {
-        let (volume, stop, health) =
-            (volume.clone(), AtomicBool::new(false), mutex!(Health::Healthy)?);
-        let mut daemons = Self {
-            shared: share(Shared { volume, stop, observer, health })?,
-            threads: [None, None],
-        };
+        let (volume, stop, told) =
+            (volume.clone(), AtomicBool::new(false), mutex!((Health::Healthy, BranchSet::EMPTY))?);
+        let mut daemons =
+            Self { shared: share(Shared { volume, stop, observer, told })?, threads: [None, None] };
         daemons.threads[0] = Some(daemons.thread("raif-commit", commit)?);
         daemons.threads[1] = Some(daemons.thread("raif-janitor", tend)?);
         Ok(daemons)

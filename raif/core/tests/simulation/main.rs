@@ -45,7 +45,7 @@ fn the_promises_hold_through_every_schedule() {
             }
             Err(_) => failed.push(seed),
         }
-        if failed.len() == 10 {
+        if failed.len() == 3 {
             break;
         }
     }

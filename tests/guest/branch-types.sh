@@ -47,7 +47,8 @@ make_branch() {
 # The tree comes from the last volume that took it, and so has been through all before.
 take_over_tree() {
     [ -e /tmp/tree ] || { make_varied_tree /tmp/tree && ln -s tree /tmp/latest; }
-    rsync -aHAXS /tmp/latest/ "$VOLUME/tree/"
+    # By default rsync leaves a time alone that is within a second of the right one.
+    rsync -aHAXS --modify-window -1 /tmp/latest/ "$VOLUME/tree/"
     ln -sfn "$VOLUME/tree" /tmp/latest
 }
 

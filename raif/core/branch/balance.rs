@@ -62,12 +62,12 @@ impl Delay {
             && self.last_chosen.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
     }
 
-    /// Full within the noise around `best`. Beyond it the weight falls with the square of the delay:
-    /// with a plain inverse, a lone reader would spend half its time on the slow branch.
+    /// Full within the noise around `best`. Beyond it the weight falls with the fourth power of the
+    /// delay: with a plain inverse, a lone reader would spend half its time on the slow branch.
     fn weight(&self, best: &Self) -> u64 {
         let noise = (2 * best.mean() + best.deviation().min(best.mean())).max(1);
         let ratio = (noise * 64 / self.mean().max(1)).min(64);
-        (ratio * ratio * FULL_WEIGHT / (64 * 64)).max(1)
+        (ratio.pow(4) * FULL_WEIGHT / 64u64.pow(4)).max(1)
     }
 }
 

@@ -63,9 +63,9 @@ impl Setup {
         self.rules.iter().map(Rule::tolerance).max().unwrap().max(1)
     }
 
-    /// Whether every rule keeps its width without one of the disks.
+    /// Whether every rule keeps its width without one of the disks, and the names two branches.
     pub fn can_drain(&self) -> bool {
-        self.rules.iter().all(|rule| rule.width + usize::from(self.has_spare) < self.disks)
+        self.rules.iter().all(|rule| rule.width.max(2) + usize::from(self.has_spare) < self.disks)
     }
 
     pub fn has_checksums(&self) -> bool {

@@ -33,5 +33,5 @@ ten_times_the_memory() {
     done
 }
 
-check "two writers put ten times the memory on levels 1 and 5" ten_times_the_memory
+check_if_full "two writers put ten times the memory on levels 1 and 5" ten_times_the_memory
 finish

@@ -42,7 +42,7 @@ sqlite_with_two_writers() {
 
 rsync_twice() {
     make_varied_tree /tmp/tree
-    rsync -aHAXS /tmp/tree/ copy/
+    rsync -aHAXS --modify-window -1 /tmp/tree/ copy/
     from_outside remount_volume
     assert_equal "what the second run copies" "$(rsync -aHAXS --itemize-changes /tmp/tree/ copy/)" ''
     assert_same_tree copy /tmp/tree

@@ -75,7 +75,7 @@ impl<T> FileSystem for T where
 
 /// Completes an operation table whose other entries are null.
 macro_rules! table {
-    ($kind:ident { $($field:ident: $value:expr,)* }) => {
+    ($kind:ident { $($field:ident: $value:expr),* $(,)? }) => {
         &$crate::vfs::c::$kind {
             $($field: $value,)*
             // SAFETY: An operation table holds only integers and pointers that may be null.

@@ -124,8 +124,8 @@ impl Channel {
 
 struct Exchange([u64; 4]);
 
-// SAFETY: The opcode takes four 64-bit words, and returns a length.
 #[allow(unsafe_code)]
+// SAFETY: The opcode takes four 64-bit words, and returns a length.
 unsafe impl Ioctl for Exchange {
     type Output = usize;
     const IS_MUTATING: bool = true;

@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const DOUBLING_BYTES: u64 = 512 << 10;
 /// The weight of a branch that is as fast as the best.
 const FULL_WEIGHT: u64 = 1 << 12;
-/// A slow branch gets a read when it has had none for this many times its delay, so that noticing
+/// A slow branch gets a read when it has had none for this many times as long as it takes, so that noticing
 /// its recovery costs a reader about a fiftieth of its time.
 const TRICKLE_RATIO: u64 = 50;
 /// Reconstructing from parity beats waiting for a member that is this many times slower than every
@@ -55,10 +55,13 @@ impl Delay {
         self.deviation.load(Relaxed)
     }
 
-    /// Whether it is time to try the branch whatever its weight. Says so to one caller.
-    fn is_due(&self, now: u64) -> bool {
+    /// Whether it is time to try the branch with a read of `blocks`, whatever its weight. Says so to
+    /// one caller.
+    fn is_due(&self, blocks: u64, now: u64) -> bool {
+        let bytes = blocks.min(1 << 8) * crate::layout::BLOCK_BYTES;
+        let expected = self.mean() * (DOUBLING_BYTES + bytes) / DOUBLING_BYTES;
         let last = self.last_chosen.load(Relaxed);
-        now.saturating_sub(last) > (self.mean() * TRICKLE_RATIO).max(SECOND / 10)
+        now.saturating_sub(last) > (expected * TRICKLE_RATIO).max(SECOND / 10)
             && self.last_chosen.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
     }
 
@@ -79,7 +82,9 @@ impl Branches {
         let cost = |id| blocks.min(1 << 16) * FULL_WEIGHT / delay(id).weight(best);
         let owed = |id| delay(id).debt.load(Relaxed);
         let is_slow = |id| delay(id).weight(best) < FULL_WEIGHT;
-        if let Some(due) = candidates.iter().find(|&id| is_slow(id) && delay(id).is_due(now)) {
+        if let Some(due) =
+            candidates.iter().find(|&id| is_slow(id) && delay(id).is_due(blocks, now))
+        {
             return Some(due);
         }
         let chosen = candidates.iter().min_by_key(|&id| owed(id) + cost(id))?;
@@ -94,12 +99,12 @@ impl Branches {
     }
 
     /// The one of a parity layout's `members` that is so slow that reads should go round it.
-    pub fn straggler(&self, members: BranchSet, now: u64) -> Option<BranchId> {
+    pub fn straggler(&self, members: BranchSet, blocks: u64, now: u64) -> Option<BranchId> {
         let delay = |id| &self.get(id).delay;
         let slowest = members.iter().max_by_key(|&id| delay(id).mean())?;
         let rest = (members - BranchSet::of(slowest)).iter().map(|id| delay(id).mean()).max()?;
         let is_far_slower =
             rest > 0 && delay(slowest).mean() > WORTH_AVOIDING.max(rest * FAR_SLOWER);
-        (is_far_slower && !delay(slowest).is_due(now)).then_some(slowest)
+        (is_far_slower && !delay(slowest).is_due(blocks, now)).then_some(slowest)
     }
 }

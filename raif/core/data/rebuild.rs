@@ -60,7 +60,8 @@ impl Band {
         }
         let now = sys::monotonic_nanos();
         if layout.parities() > 0 {
-            let straggler = branches.straggler(layout.branches() & online, now);
+            let straggler =
+                branches.straggler(layout.branches() & online, self.rows.count() as u64, now);
             preference.straggler = layout.members_on(straggler.into_iter().collect());
             return preference;
         }

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A mirror's cold reads go to the faster side. The disks' own counters are the judge.
 # seconds: 60
+# alone: a second machine on the same cores would add delays of its own
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -30,6 +31,7 @@ measure() {
     first=$(($(sectors_read d1) - first)) second=$(($(sectors_read d2) - second))
     assert_at_least "the number of sectors read" $((first + second)) $((16 * 2048))
     declare -gA share=([d1]=$((100 * first / (first + second))) [d2]=$((100 * second / (first + second))))
+    echo "<4>balance: d1 ${share[d1]}%, d2 ${share[d2]}%" >/dev/kmsg
 }
 
 equal_disks_share() {

@@ -10,8 +10,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const DOUBLING_BYTES: u64 = 512 << 10;
 /// The weight of a branch that is as fast as the best.
 const FULL_WEIGHT: u64 = 1 << 12;
-/// A slow branch gets a read when it has had none for this many times as long as it takes, so that noticing
-/// its recovery costs a reader about a fiftieth of its time.
+/// A slow branch gets a read when it has had none for this many times as long as one takes, so that
+/// noticing its recovery costs a reader about a fiftieth of its time.
 const TRICKLE_RATIO: u64 = 50;
 /// Reconstructing from parity beats waiting for a member that is this many times slower than every
 /// other, and slower than [`WORTH_AVOIDING`].
@@ -68,7 +68,9 @@ impl Delay {
     /// Full within the noise around `best`. Beyond it the weight falls with the fourth power of the
     /// delay: with a plain inverse, a lone reader would spend half its time on the slow branch.
     fn weight(&self, best: &Self) -> u64 {
-        let noise = (2 * best.mean() + best.deviation().min(best.mean())).max(1);
+        // A busy processor makes every branch's delay jumpy, which must not hide a gap of milliseconds.
+        let spread = best.mean() + best.deviation().min(best.mean());
+        let noise = (best.mean() + spread.min(best.mean() / 4 + SECOND / 1000)).max(1);
         let ratio = (noise * 64 / self.mean().max(1)).min(64);
         (ratio.pow(4) * FULL_WEIGHT / 64u64.pow(4)).max(1)
     }

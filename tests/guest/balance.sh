@@ -64,9 +64,10 @@ balancing_can_be_off() {
 }
 
 for reader in read_in_order read_at_random; do
-    check "${reader//_/ }: equal disks serve 40% each" equal_disks_share $reader
-    check "${reader//_/ }: d2 serves 85% while d1 is 20 ms late" faster_disk_serves $reader d2 d1
-    check "${reader//_/ }: d1 serves 85% once the delay changes sides" faster_disk_serves $reader d1 d2
+    [ $reader = read_in_order ] && run=check || run=check_if_full
+    $run "${reader//_/ }: equal disks serve 40% each" equal_disks_share $reader
+    $run "${reader//_/ }: d2 serves 85% while d1 is 20 ms late" faster_disk_serves $reader d2 d1
+    $run "${reader//_/ }: d1 serves 85% once the delay changes sides" faster_disk_serves $reader d1 d2
 done
 check "balance=off reads the first copy, however slow" balancing_can_be_off
 finish

@@ -80,7 +80,7 @@ impl Operations for Raif {
     fn make_room(inode: &Inode, attempt: u32) -> bool {
         attempt < ATTEMPTS_AT_ROOM && {
             inode.flush_filesystem();
-            inode.mount().volume().sync().is_ok()
+            inode.mount().volume().catch_up_on_upkeep().is_ok()
         }
     }
 

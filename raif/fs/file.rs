@@ -2,12 +2,14 @@
 
 //! What open files and directories can do besides reading and writing.
 
-use super::blocks::BLOCK;
+use super::blocks::{self, BLOCK};
 use super::{control, Inode, Locked, Raif};
 use crate::vfs::cache::WHOLE_FILE;
+use crate::vfs::extents::Extent;
 use crate::vfs::file::{Allocation, Operations, Seek};
 use crate::vfs::listing::Listing;
 use crate::volume;
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::error::code::ENOTTY;
 use kernel::error::Result;
@@ -51,7 +53,8 @@ impl Operations for Raif {
 
     fn sync_file(inode: &Inode) -> Result {
         inode.mount().require_running()?;
-        Ok(inode.state().node.sync()?)
+        // Everyone who has the file open is to learn of a loss.
+        Ok(inode.state().node.sync_and_tell(|error| inode.report_lost_write(error.into()))?)
     }
 
     fn opened(inode: &Inode) {
@@ -72,6 +75,14 @@ impl Operations for Raif {
         };
         let block = inode.state().node.seek(from / BLOCK, seek)?;
         Ok(block.map(|block| block.saturating_mul(BLOCK).max(from)))
+    }
+
+    fn extent(inode: &Inode, bytes: Range<u64>) -> Result<Option<Extent>> {
+        Ok(inode.state().node.extent(blocks::covering(bytes))?.map(|found| Extent {
+            bytes: found.blocks.start * BLOCK..found.blocks.end * BLOCK,
+            is_written: found.is_written,
+            is_last: found.is_last,
+        }))
     }
 
     fn fallocate(inode: &Locked<'_>, request: Allocation) -> Result {

@@ -191,7 +191,11 @@ impl Operations for Raif {
 
     fn sync_mount(mount: &Mount) -> Result {
         mount.require_running()?;
-        Ok(mount.volume().sync()?)
+        Ok(mount.volume().catch_up_on_upkeep()?)
+    }
+
+    fn take_lost_writes(mount: &Mount) -> bool {
+        mount.volume().take_lost_writes()
     }
 
     fn commit_metadata(mount: &Mount) -> Result {

@@ -12,6 +12,7 @@
 #include <linux/delay.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
+#include <linux/fiemap.h>
 #include <linux/file.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
@@ -153,6 +154,9 @@ CONSTANT(int, SEEK_HOLE)
 CONSTANT(int, FALLOC_FL_KEEP_SIZE)
 CONSTANT(int, FALLOC_FL_PUNCH_HOLE)
 CONSTANT(int, FALLOC_FL_ZERO_RANGE)
+CONSTANT(u32, FIEMAP_EXTENT_LAST)
+CONSTANT(u32, FIEMAP_EXTENT_UNKNOWN)
+CONSTANT(u32, FIEMAP_EXTENT_UNWRITTEN)
 CONSTANT(int, IOCB_DIRECT)
 CONSTANT(int, IOCB_NOWAIT)
 CONSTANT(u32, FMODE_32BITHASH)

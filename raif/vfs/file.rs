@@ -2,6 +2,7 @@
 
 //! Open regular files. All their data goes through the page cache.
 
+use super::extents::Extent;
 use super::inode::{Inode, Locked};
 use super::listing::Listing;
 use super::{c, cache, count_of, errno_of, table, to_count, to_offset, world, FileSystem, Types};
@@ -39,6 +40,8 @@ pub(crate) trait Operations: Types {
     fn close_written(inode: &Inode<Self>);
     /// Finds the next data or hole from an offset within the file.
     fn seek(inode: &Inode<Self>, from: u64, seek: Seek) -> Result<Option<u64>>;
+    /// The first extent that has any of `bytes`, which have been written back.
+    fn extent(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Option<Extent>>;
     fn fallocate(inode: &Locked<'_, Self>, request: Allocation) -> Result;
     /// Gives `ENOTTY` for an unknown command. The argument's layout is the same for 32-bit callers.
     fn ioctl(inode: &Inode<Self>, command: u32, argument: UserPtr) -> Result<usize>;
@@ -172,7 +175,10 @@ impl<T: FileSystem> Table<T> {
         let (inode, written) =
             unsafe { (Self::inode(file), c::file_write_and_wait_range(file, first, last)) };
         // What was written deserves to be durable even if some was not.
-        errno_of(|| to_result(written).and(T::sync_file(inode)))
+        let synced = T::sync_file(inode);
+        // SAFETY: As above. This takes note of a loss that the sync itself has found.
+        let lost = unsafe { c::file_check_and_advance_wb_err(file) };
+        errno_of(|| to_result(written).and(synced).and(to_result(lost)))
     }
 
     unsafe extern "C" fn fallocate(

@@ -3,7 +3,7 @@
 //! The tables of inode operations, and their entries for attributes.
 
 use super::inode::{flag, Inode, Kind, Locked};
-use super::{c, errno_of, names, table, xattr, FileSystem};
+use super::{c, errno_of, extents, names, table, xattr, FileSystem};
 use core::marker::PhantomData;
 use kernel::error::to_result;
 use kernel::ffi::c_int;
@@ -24,13 +24,16 @@ impl<T: FileSystem> Table<T> {
     const SYMLINK: &'static c::inode_operations =
         &c::inode_operations { get_link: Some(c::simple_get_link), ..*Self::SPECIAL };
 
-    const FILE: &'static c::inode_operations = &c::inode_operations {
+    const FLAGGED: &'static c::inode_operations = &c::inode_operations {
         fileattr_get: Some(Self::fileattr_get),
         fileattr_set: Some(Self::fileattr_set),
         ..*Self::SPECIAL
     };
 
-    const DIRECTORY: &'static c::inode_operations = &names::Table::<T>::added_to(Self::FILE);
+    const FILE: &'static c::inode_operations =
+        &c::inode_operations { fiemap: Some(extents::fiemap::<T>), ..*Self::FLAGGED };
+
+    const DIRECTORY: &'static c::inode_operations = &names::Table::<T>::added_to(Self::FLAGGED);
 
     pub(super) fn of(kind: Kind) -> &'static c::inode_operations {
         match kind {

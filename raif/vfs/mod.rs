@@ -17,6 +17,7 @@ pub(crate) mod arithmetic;
 mod c;
 pub(crate) mod cache;
 mod export;
+pub(crate) mod extents;
 pub(crate) mod file;
 pub(crate) mod folio;
 pub(crate) mod inode;

@@ -76,6 +76,8 @@ pub(crate) trait Operations: Types {
     fn usage(mount: &Self::Mount) -> Usage;
     /// Makes everything durable that has been written back.
     fn sync_mount(mount: &Self::Mount) -> Result;
+    /// Whether data that had been written back was lost since the last call.
+    fn take_lost_writes(mount: &Self::Mount) -> bool;
     /// Makes the changes to names and attributes durable.
     fn commit_metadata(mount: &Self::Mount) -> Result;
     fn freeze(mount: &Self::Mount) -> Result;

@@ -6,6 +6,7 @@ use super::memory::Boxed;
 use super::{c, errno_of, pages, table, FileSystem, Types};
 use core::marker::PhantomData;
 use core::ptr;
+use kernel::error::code::EIO;
 use kernel::ffi::c_int;
 use kernel::seq_file::SeqFile;
 
@@ -59,7 +60,15 @@ impl<T: FileSystem> Table<T> {
     unsafe extern "C" fn sync_fs(sb: *mut c::super_block, wait: c_int) -> c_int {
         // SAFETY: The caller holds the super block.
         let mount = unsafe { mount_of::<T>(sb) };
-        errno_of(|| if wait == 0 { Ok(()) } else { T::sync_mount(mount) })
+        if wait == 0 {
+            return 0;
+        }
+        let synced = errno_of(|| T::sync_mount(mount));
+        if T::take_lost_writes(mount) {
+            // SAFETY: It needs no lock. From there each caller of syncfs(2) gets the error once.
+            unsafe { c::errseq_set(&raw mut (*sb).s_wb_err, EIO.to_errno()) };
+        }
+        synced
     }
 
     unsafe extern "C" fn freeze_fs(sb: *mut c::super_block) -> c_int {

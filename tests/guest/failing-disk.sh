@@ -5,6 +5,8 @@
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/ordinary.sh
+. /src/tests/guest/lib/ordinary.sh
 
 has_written_past() { (($(sectors_written "$1") > $2)); }
 
@@ -62,8 +64,30 @@ reads_go_on() {
     assert_at_least "the error count of d1" "$(branch_status d1 errors)" 1
 }
 
+all_disks_fail_for_a_moment() {
+    new_volume 5
+    echo old >$VOLUME/file
+    sync
+    DISK_NAMES=${BRANCHES[*]} FILE=$VOLUME/file in_python <<'END'
+import ctypes, subprocess
+def set_disks(state):
+    script = f". /src/tests/guest/lib/disks.sh; for disk in $DISK_NAMES; do {state}_disk $disk; done"
+    subprocess.run(["bash", "-ec", script], check=True)
+one, other = (os.open(os.environ["FILE"], os.O_WRONLY) for _ in range(2))
+set_disks("fail")
+os.pwrite(one, b"new", 0)
+refused(errno.EIO, os.fsync, one)
+set_disks("heal")
+refused(errno.EIO, os.fsync, other)
+os.fsync(other)
+os.fsync(one)
+equal([ctypes.CDLL(None).syncfs(one) for _ in range(2)], [-1, 0])
+END
+}
+
 check_if_full "level 1: the leading name branch fails during the copy" costs_no_byte 1 d1
 check_if_full "level 4: a data branch fails during the copy" costs_no_byte 4 d3
 check "level 5: the second name branch fails during the copy" costs_no_byte 5 d2
 check "level 5: a disk fails during a read" reads_go_on
+check "lost writes are reported once to each caller, and syncs work with the disks" all_disks_fail_for_a_moment
 finish

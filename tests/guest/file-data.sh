@@ -146,6 +146,19 @@ fallocate_modes() {
     assert_equal "the extents" "$(extents punched)" 'DATA 0 HOLE 102400 DATA 598016 HOLE 1048576'
 }
 
+# usage: extent_map FILE [OFFSET LENGTH]
+# Prints each extent's sectors and flags: 0x800 is unwritten, 2 has no one place, and 1 is the last.
+extent_map() { xfs_io -r -c "fiemap -v ${*:2}" "$1" | awk 'NR > 2 && $3 != "hole" { print $2 $5 }' | xargs; }
+
+fiemap_finds_extents() {
+    xfs_io -f -c 'falloc 0 1m' -c 'pwrite -q 64k 64k' -c 'pwrite -q 5g 4k' -c 'falloc -k 6g 8k' file
+    local whole='[0..127]:0x802 [128..255]:0x2 [256..2047]:0x802 [10485760..10485767]:0x2 [12582912..12582927]:0x803'
+    assert_equal "the extents" "$(extent_map file)" "$whole"
+    from_outside remount_volume
+    assert_equal "the extents after a remount" "$(extent_map file)" "$whole"
+    assert_equal "the extents of a range" "$(extent_map file 96k 64k)" '[192..255]:0x2 [256..319]:0x802'
+}
+
 check_in_directory "a shared mapping agrees with read and write" mapping_is_coherent
 check_in_directory "splice, sendfile and copy_file_range" kernel_copies
 check_in_directory "O_APPEND from two writers" appenders_lose_nothing
@@ -154,4 +167,5 @@ check_in_directory "O_TMPFILE, and a file unlinked while open" files_without_nam
 check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
 check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
+check_in_directory "FIEMAP gives the written and the reserved extents" fiemap_finds_extents
 finish

@@ -8,7 +8,7 @@
 
 use super::band::for_each_band;
 use super::edit::Progress;
-use super::resize::MAX_BLOCKS;
+use super::extents::MAX_BLOCKS;
 use super::write::Fill;
 use super::{Editor, Mend};
 use crate::branch::attachment::MAX_BUFFER_BLOCKS;

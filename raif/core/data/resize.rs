@@ -1,116 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Truncates, punches holes, sets space aside, and finds holes.
+//! Truncates, punches holes and sets space aside.
 
-use super::band::{for_each_band, group_rows};
+use super::band::for_each_band;
+use super::extents::{rest_of_group, MAX_BLOCKS};
 use super::write::Fill;
-use super::{Editor, File};
+use super::Editor;
 use crate::branch::{Attachment, Patience};
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Cell;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
 use crate::format::MAX_FILE_SIZE;
-use crate::layout::{Layout, Member, Segment, BLOCK_BYTES};
+use crate::layout::{Member, Segment, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::sys::{Buffer, Vec};
-use crate::volume::Volume;
 use core::ops::Range;
-
-pub(super) const MAX_BLOCKS: u64 = MAX_FILE_SIZE / BLOCK_BYTES;
-
-/// What to look for in a file.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Seek {
-    /// A block that has been written.
-    Data,
-    /// A block that has not.
-    Hole,
-}
-
-/// The blocks from `from` to the end of its group of stripes.
-fn rest_of_group(layout: &Layout, from: u64) -> Range<u64> {
-    let group = group_rows(layout) * layout.data_columns() as u64;
-    from..(from / group + 1) * group
-}
-
-impl File {
-    /// The first block from `from` on that lies in a stripe with any chunk.
-    fn next_mapped_block(&self, volume: &Volume, body: &Body, from: u64) -> Result<Option<u64>> {
-        let layout = &body.layout;
-        let row =
-            self.next_mapped_row(&volume.store, body, layout.rows_around(&(from..from)).start)?;
-        Ok(row.map(|row| layout.block_at(row - row % layout.unit(), 0).max(from)))
-    }
-
-    /// The first of `blocks` whose cell passes `test`.
-    pub(super) fn find(
-        &self,
-        volume: &Volume,
-        blocks: Range<u64>,
-        test: impl Fn(Cell) -> bool,
-    ) -> Result<Option<u64>> {
-        loop {
-            let body = self.content().body;
-            let found = self.find_in(volume, body, blocks.clone(), &test);
-            if self.content().body.map(|body| body.id) == body.map(|body| body.id) {
-                return found;
-            }
-        }
-    }
-
-    fn find_in(
-        &self,
-        volume: &Volume,
-        body: Option<Body>,
-        blocks: Range<u64>,
-        test: impl Fn(Cell) -> bool,
-    ) -> Result<Option<u64>> {
-        let mut from = blocks.start;
-        while from < blocks.end {
-            let mapped =
-                body.map(|body| self.next_mapped_block(volume, &body, from)).transpose()?.flatten();
-            if mapped != Some(from) && test(Cell::default()) {
-                return Ok(Some(from));
-            }
-            let (Some(body), Some(mapped)) = (&body, mapped) else { break };
-            let group = rest_of_group(&body.layout, mapped);
-            let mut first: Option<u64> = None;
-            let part = group.start..group.end.min(blocks.end);
-            for_each_band(&body.layout, core::slice::from_ref(&part), |rows, segments| {
-                let rows = self.load_rows(&volume.store, body, rows)?;
-                for segment in segments {
-                    let holder = body.layout.row(segment.row).holder(segment.column);
-                    let passes = |step: &u64| {
-                        rows.cell((segment.row + step - rows.range.start) as usize, holder)
-                            .is_ok_and(&test)
-                    };
-                    let found = (0..segment.length).find(passes).map(|step| segment.block + step);
-                    first = first.into_iter().chain(found).min();
-                }
-                Ok(())
-            })?;
-            if first.is_some() {
-                return Ok(first);
-            }
-            from = group.end;
-        }
-        Ok(None)
-    }
-
-    /// The first block of data or hole from `from` on. All past the stored size is hole.
-    pub fn seek(&self, volume: &Volume, from: u64, what: Seek) -> Result<Option<u64>> {
-        let end = self.content().size.div_ceil(BLOCK_BYTES);
-        let found = self.find(volume, from..end, |cell| cell.is_hole() == (what == Seek::Hole))?;
-        Ok(found.or((what == Seek::Hole).then_some(end.max(from))))
-    }
-
-    /// Whether all of `blocks` already take space.
-    pub fn is_allocated(&self, volume: &Volume, blocks: Range<u64>) -> Result<bool> {
-        Ok(self.find(volume, blocks, |cell| !cell.is_allocated())?.is_none())
-    }
-}
 
 impl Editor<'_> {
     /// Truncates or extends the file. A crash leaves it at the old size or the new.

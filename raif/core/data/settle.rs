@@ -67,10 +67,14 @@ impl Editor<'_> {
         self.settle()
     }
 
-    /// Settles, and reports once if writes have been lost since the last report.
-    pub fn settle_and_report(&mut self) -> Result {
-        let settled = self.settle();
-        self.progress.lost.take().map_or(settled, Err)
+    /// Why writes have been lost since the last call, if any have.
+    pub fn take_loss(&mut self) -> Option<Error> {
+        self.progress.lost.take()
+    }
+
+    /// Settles, and leaves any loss of writes for the file's own sync to report.
+    pub fn settle_quietly(&mut self) -> Result {
+        self.settle().or_else(|error| if self.is_settled() { Ok(()) } else { Err(error) })
     }
 
     /// Settles, and fails if writes have been lost that no sync has reported.

@@ -60,8 +60,7 @@ impl Volume {
             return self.apply(change).map(|_| Step::Nothing);
         };
         let mut editor = file.edit(self);
-        // Writes that are lost with the old disk are reported by a sync.
-        editor.settle().or_else(|error| if editor.is_settled() { Ok(()) } else { Err(error) })?;
+        editor.settle_quietly()?;
         blank.iter().try_for_each(|branch| editor.forget_piece(branch))?;
         let has_changed = self.hand_to_spares(&mut editor, file)? || !blank.is_empty();
         Ok(if has_changed { Step::Done } else { Step::Nothing })

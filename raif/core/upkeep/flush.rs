@@ -23,10 +23,7 @@ impl Volume {
         if files > FEW_FILES {
             self.branches.flush(unsynced)?;
         }
-        self.each_untidy(|_, file| {
-            let mut editor = file.edit(self);
-            editor.settle().or_else(|error| if editor.is_settled() { Ok(()) } else { Err(error) })
-        })
+        self.each_untidy(|_, file| file.edit(self).settle_quietly())
     }
 
     /// Tidies the files that have nothing dirty, and unless `all` have been left alone for a while.

@@ -3,7 +3,7 @@
 //! What a page cache needs from a regular file.
 
 use super::{Handle, Volume};
-use crate::data::{Editor, Seek, Sink, Source};
+use crate::data::{Editor, Extent, File, Seek, Sink, Source};
 use crate::error::{Error, Result};
 use core::ops::{Deref, Range};
 use core::sync::atomic::Ordering::Relaxed;
@@ -53,12 +53,20 @@ impl<V: Deref<Target = Volume>> Handle<V> {
 
     /// Makes the node durable, with all that has been written to it.
     pub fn sync(&self) -> Result {
+        self.sync_and_tell(|_| {})
+    }
+
+    /// The same, and calls `on_loss` if writes are gone for good, as opposed to not durable yet.
+    pub fn sync_and_tell(&self, on_loss: impl FnOnce(Error)) -> Result {
         if !self.volume.is_writable() {
             return Ok(());
         }
-        let settled =
-            self.file.as_ref().map_or(Ok(()), |file| file.edit(&self.volume).settle_and_report());
-        settled.and(self.volume.commit())
+        let settle = |file: &File| {
+            let mut editor = file.edit(&self.volume);
+            let settled = editor.settle();
+            editor.take_loss().inspect(|&error| on_loss(error)).map_or(settled, Err)
+        };
+        self.file.as_deref().map_or(Ok(()), settle).and(self.volume.commit())
     }
 
     /// Truncates or extends the file.
@@ -80,6 +88,11 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     /// The first block of data or hole from `from` on.
     pub fn seek(&self, from: u64, what: Seek) -> Result<Option<u64>> {
         self.file()?.seek(&self.volume, from, what)
+    }
+
+    /// The first run of `blocks` that takes space.
+    pub fn extent(&self, blocks: Range<u64>) -> Result<Option<Extent>> {
+        self.file()?.extent(&self.volume, blocks)
     }
 
     /// Promises space for `count` of `blocks`, which are about to be dirtied.

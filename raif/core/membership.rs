@@ -119,6 +119,11 @@ impl Membership {
         self.is_overruled.store(branches != self.lock().roster.current, SeqCst);
     }
 
+    /// Notes that the catalog is read as it was some time ago.
+    pub fn disbelieve(&self) {
+        self.is_overruled.store(true, SeqCst);
+    }
+
     /// Whether the catalog is read from where the labels say that it is current.
     pub fn believes_labels(&self) -> bool {
         !self.is_overruled.load(SeqCst)

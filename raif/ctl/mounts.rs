@@ -37,11 +37,6 @@ impl Mounts {
         above.max_by_key(|mount| mount.mount_point.as_os_str().len())
     }
 
-    /// The mounts of one type of file system.
-    pub fn of_kind<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Mount> {
-        self.0.iter().filter(move |mount| mount.kind == kind)
-    }
-
     /// The paths by which each mount of its file system would reach `path`.
     pub fn aliases(&self, path: &Path) -> Vec<PathBuf> {
         let Some(own) = self.holding(path) else { return Vec::new() };

@@ -14,7 +14,9 @@ use crate::vfs::inode;
 use crate::vfs::lower::{self, Medium, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
 use core::sync::atomic::{AtomicU32, Ordering};
-use kernel::error::code::{EEXIST, ENOENT, EPERM, EROFS};
+use kernel::error::code::{
+    EACCES, EAGAIN, EBUSY, EEXIST, ENOENT, EOPENSTALE, EPERM, EROFS, ESTALE, ETXTBSY,
+};
 
 /// The root and credentials of whoever mounted the volume, which workers do not have.
 pub(super) struct Mounter {
@@ -73,6 +75,8 @@ impl Finder for Mounter {
             let mut ancestors = Vec::new();
             directory.visit_ancestors(|above| Ok(ancestors.push(above.identity()?.into())?))?;
             let mount = PrivateMount::new(&directory, writable)?;
+            let lock = mount.root().clone().open(false)?;
+            lock.lock_shared().map_err(|error| if error == EAGAIN { EBUSY } else { error })?;
             let medium = mount.medium();
             let site = Site {
                 identity: directory.identity()?.into(),
@@ -84,7 +88,7 @@ impl Finder for Mounter {
                 found.push(site.identity)?;
             }
             let access = share(Access { mount, medium, agent: self.agent.clone() })?;
-            Ok(share(Branch { access, site, writable })? as Arc<dyn Lower>)
+            Ok(share(Branch { _lock: lock, access, site, writable })? as Arc<dyn Lower>)
         })
     }
 }
@@ -104,6 +108,8 @@ pub(super) struct Access {
 }
 
 struct Branch {
+    /// Keeps raifctl's offline commands and the module apart.
+    _lock: lower::File,
     access: Arc<Access>,
     site: Site,
     writable: bool,
@@ -148,6 +154,32 @@ impl Branch {
         })
     }
 
+    /// Gives the file and whether it takes writes, or `None` if `name` is not a regular file.
+    fn open_in(
+        &self,
+        mut found: Path,
+        name: &[u8],
+        open: Open,
+    ) -> kernel::error::Result<Option<(lower::File, bool)>> {
+        match found.descend(name) {
+            Err(ENOENT) if open == Open::Create => match found.create(name, 0o600) {
+                Ok(()) | Err(EEXIST) => found.descend(name),
+                failure => failure,
+            },
+            result => result,
+        }?;
+        if found.kind() != inode::Kind::File {
+            return Ok(None);
+        }
+        Ok(Some(match found.clone().open(self.writable) {
+            // A server that has turned read-only says EACCES, and a piece may be run from the view.
+            Err(EROFS | EACCES | EPERM | ETXTBSY | EBUSY) if self.writable => {
+                (found.open(false)?, false)
+            }
+            result => (result?, self.writable),
+        }))
+    }
+
     fn open_directory(directory: Path) -> Result<lower::File> {
         match directory.kind() {
             inode::Kind::Directory => Ok(directory.open(false)?),
@@ -168,21 +200,13 @@ impl Lower for Branch {
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
-        self.in_parent(path, |mut found, name| {
-            match found.descend(name) {
-                Err(ENOENT) if open == Open::Create => match found.create(name, 0o600) {
-                    Ok(()) | Err(EEXIST) => found.descend(name),
-                    failure => failure,
-                },
+        self.in_parent(path, |directory, name| {
+            let (file, writable) = match self.open_in(directory.clone(), name, open) {
+                // The server has replaced a file that its client had cached.
+                Err(ESTALE | EOPENSTALE) => self.open_in(directory, name, open),
                 result => result,
-            }?;
-            if found.kind() != inode::Kind::File {
-                return Err(Error::Damaged);
-            }
-            let (file, writable) = match found.clone().open(self.writable) {
-                Err(EROFS) if self.writable => (found.open(false)?, false),
-                result => (result?, self.writable),
-            };
+            }?
+            .ok_or(Error::Damaged)?;
             Ok(share(Piece::new(file, writable, self.access.clone()))? as Arc<dyn LowerFile>)
         })
     }

@@ -44,13 +44,12 @@ impl From<kernel::error::Error> for Error {
             ENAMETOOLONG => Self::NameTooLong,
             EMLINK => Self::TooManyLinks,
             EFBIG => Self::TooBig,
-            ENODATA => Self::NoAttribute,
             EINVAL => Self::Invalid,
             EPERM | EACCES => Self::Denied,
             EOPNOTSUPP | ENOTSUPP | ENOSYS => Self::Unsupported,
             EROFS => Self::ReadOnly,
             EBUSY => Self::Busy,
-            ETIMEDOUT => Self::TimedOut,
+            // That includes ENODATA from a bad sector, and ETIMEDOUT from a server that gave up.
             _ => Self::Io,
         }
     }

@@ -46,6 +46,7 @@ impl Operations for Raif {
             {
                 return Ok(());
             }
+            listing.step_past_last();
         }
         listing.finish();
         Ok(())
@@ -55,6 +56,11 @@ impl Operations for Raif {
         inode.mount().require_running()?;
         // Everyone who has the file open is to learn of a loss.
         Ok(inode.state().node.sync_and_tell(|error| inode.report_lost_write(error.into()))?)
+    }
+
+    #[inline]
+    fn check_usable(inode: &Inode) -> Result {
+        inode.mount().require_running()
     }
 
     fn opened(inode: &Inode) {

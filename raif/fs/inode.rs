@@ -12,7 +12,7 @@ use crate::vfs::memory::Array;
 use crate::vfs::world::Time;
 use crate::volume::{Attributes, Node, NodeId};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use kernel::error::code::{EOPNOTSUPP, ESTALE};
+use kernel::error::code::{EOPNOTSUPP, EPERM, ESTALE};
 use kernel::error::Result;
 
 /// An inode's node, and copies of what stat(2) and open(2) would otherwise ask it.
@@ -128,6 +128,7 @@ impl Operations for Raif {
     }
 
     fn truncate(inode: &Locked<'_>, size: u64) -> Result {
+        inode.mount().require_running()?;
         let (state, old_size) = (inode.state(), inode.size());
         if size == 0 && old_size == 0 && state.node.usage().blocks == 0 {
             return Ok(());
@@ -153,6 +154,11 @@ impl Operations for Raif {
     fn set_flags(inode: &Locked<'_>, flags: u32) -> Result {
         if flags & !supported_flags(inode.kind()) != 0 {
             return Err(EOPNOTSUPP);
+        }
+        inode.mount().require_running()?;
+        let old = inode.state().flags();
+        if old != flags && old & flags & flag::IMMUTABLE != 0 {
+            return Err(EPERM);
         }
         // Writeback also takes write access away from mappings.
         if flags & flag::IMMUTABLE != 0 {

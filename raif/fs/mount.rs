@@ -10,7 +10,7 @@ use super::registry::{Answer, Claim, Registry};
 use super::Raif;
 use crate::error::Error;
 use crate::level::BLOCK_SIZE;
-use crate::mount::Refusal;
+use crate::mount::{Purpose, Refusal};
 use crate::raiftab::{self, Raiftab};
 use crate::sys::{self, mutex, share, Arc, Buffer, Mutex, Severity};
 use crate::text::Escaped;
@@ -138,11 +138,17 @@ impl Operations for Raif {
         let (mounter, daemons) = (share(Mounter::current()?)?, mutex!(None)?);
 
         let (epoch, mut answer) = (self.registry.epoch(), Ok(Answer::Copy));
-        let opened =
-            Volume::open(source.to_bytes(), raiftab, options, mounter.clone(), &mut |id| {
+        let opened = Volume::open(
+            Purpose::Use,
+            source.to_bytes(),
+            raiftab,
+            options,
+            mounter.clone(),
+            &mut |id| {
                 answer = self.registry.claim(id.0, mounter.take_found(), epoch);
                 matches!(answer, Ok(Answer::Granted(_)))
-            });
+            },
+        );
         let claim = match answer? {
             Answer::Granted(claim) => Some(claim),
             Answer::Open(id) => return Ok(Outcome::Existing(id)),
@@ -205,10 +211,12 @@ impl Operations for Raif {
 
     fn freeze(mount: &Mount) -> Result {
         mount.stop_daemons();
-        Self::sync_mount(mount).inspect_err(|_| _ = mount.start_daemons())
+        let frozen = mount.require_running().and_then(|()| Ok(mount.volume().freeze()?));
+        frozen.inspect_err(|_| _ = mount.start_daemons())
     }
 
     fn thaw(mount: &Mount) -> Result {
+        mount.volume().thaw();
         mount.start_daemons()
     }
 

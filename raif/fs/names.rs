@@ -55,7 +55,7 @@ fn prepare_to_replace(inode: &Inode, replaced: &Inode, at: &Place<'_, Raif>) -> 
         return Ok(());
     }
     node(inode).expect_name(node(&at.directory), at.name);
-    inode.write_back(WHOLE_FILE)
+    inode.write_back_all_of(WHOLE_FILE)
 }
 
 impl Operations for Raif {
@@ -74,6 +74,7 @@ impl Operations for Raif {
     }
 
     fn create_unnamed(directory: &Inode, draft: &Draft<'_>) -> Result<Description<Self>> {
+        directory.mount().require_running()?;
         let (new, now) = (new_node(directory, draft), directory.now().into());
         Ok(describe(node(directory).create(None, &new, now)?))
     }

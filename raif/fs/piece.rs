@@ -93,7 +93,7 @@ impl LowerFile for Piece {
 
     fn size(&self) -> Result<u64> {
         match self.access.medium {
-            Medium::Remote => self.access.agent.act(|| Ok(self.file.path().status()?.size)),
+            Medium::Remote => self.access.agent.act(|| Ok(self.file.path().size()?)),
             Medium::Local | Medium::Memory => Ok(self.file.cached_size()),
         }
     }

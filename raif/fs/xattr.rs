@@ -36,6 +36,7 @@ impl Operations for Raif {
         expect: Expect,
         change: &mut dyn FnMut(),
     ) -> Result {
+        inode.mount().require_running()?;
         let mode = match expect {
             Expect::Anything => XattrMode::Any,
             Expect::Absent => XattrMode::Create,

@@ -74,6 +74,7 @@ CONSTANT(u32, PF_MEMALLOC_NOIO)
 CONSTANT(int, CAP_SYS_ADMIN)
 CONSTANT(int, FS_ALLOW_IDMAP)
 CONSTANT(int, FS_MGTIME)
+CONSTANT(int, FS_POWER_FREEZE)
 CONSTANT(int, FILESYSTEM_MAX_STACK_DEPTH)
 CONSTANT(u32, SB_KERNMOUNT)
 CONSTANT(u32, SB_NOSEC)
@@ -131,6 +132,7 @@ CONSTANT(u32, AT_STATX_DONT_SYNC)
 CONSTANT(u32, STATX_BASIC_STATS)
 CONSTANT(u32, STATX_BTIME)
 CONSTANT(u32, STATX_INO)
+CONSTANT(u32, STATX_SIZE)
 CONSTANT(u32, STATX_SUBVOL)
 CONSTANT(u64, STATX_ATTR_APPEND)
 CONSTANT(u64, STATX_ATTR_IMMUTABLE)
@@ -242,7 +244,20 @@ SHIM(int, security_inode_init_security,
 SHIM(bool, d_can_lookup, (const struct dentry *dentry), (dentry))
 SHIM(struct mnt_idmap *, mnt_idmap, (const struct vfsmount *mount), (mount))
 SHIM(bool, is_idmapped_mnt, (const struct vfsmount *mount), (mount))
+SHIM(bool, is_delegated, (struct delegated_inode *holder), (holder))
+SHIM(int, break_deleg_wait, (struct delegated_inode *holder), (holder))
 VOID_SHIM(do_delayed_call, (struct delayed_call *call), (call))
+SHIM_AS(int, try_shared_flock, (struct file *file), ({
+	struct file_lock lock;
+
+	locks_init_lock(&lock);
+	lock.c.flc_file = file;
+	lock.c.flc_owner = file;
+	lock.c.flc_flags = FL_FLOCK;
+	lock.c.flc_type = F_RDLCK;
+	lock.fl_end = OFFSET_MAX;
+	locks_lock_file_wait(file, &lock);
+}))
 SHIM(bool, dir_emit,
 	(struct dir_context *context, const char *name, int length, u64 number, unsigned int kind),
 	(context, name, length, number, kind))

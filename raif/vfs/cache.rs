@@ -66,8 +66,15 @@ pub(super) unsafe fn evict_clean(mapping: *mut c::address_space, bytes: Range<u6
 }
 
 impl<T: Types> Inode<T> {
-    /// Writes the dirty data in `bytes` and waits for it.
+    /// Writes the dirty data in `bytes` and waits for it. Earlier errors are left for fsync(2).
     pub(crate) fn write_back(&self, bytes: Range<u64>) -> Result {
+        // SAFETY: It needs no lock, and clears only flags that fsync(2) does not go by.
+        unsafe { c::filemap_check_errors(self.mapping()) };
+        self.write_back_all_of(bytes)
+    }
+
+    /// The same, but it also fails if an earlier writeback has, and nobody has been told.
+    pub(crate) fn write_back_all_of(&self, bytes: Range<u64>) -> Result {
         let Some((first, last)) = bounds(bytes) else { return Ok(()) };
         // SAFETY: It needs no lock.
         to_result(unsafe { c::filemap_write_and_wait_range(self.mapping(), first, last) })

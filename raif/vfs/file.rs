@@ -34,6 +34,8 @@ pub(crate) trait Operations: Types {
     fn list(directory: &Inode<Self>, listing: &mut Listing) -> Result;
     /// Makes the file durable, as far as it has been written back.
     fn sync_file(inode: &Inode<Self>) -> Result;
+    /// Fails if the file can no longer be opened or read.
+    fn check_usable(inode: &Inode<Self>) -> Result;
     /// Called when a file is opened, unless the caller asks not to count as a user.
     fn opened(inode: &Inode<Self>);
     /// Called when a file that was open for writing is closed.
@@ -85,13 +87,14 @@ impl<T: FileSystem> Table<T> {
 
     unsafe extern "C" fn open(inode: *mut c::inode, file: *mut c::file) -> c_int {
         // SAFETY: The file is not shared yet.
-        unsafe {
+        errno_of(|| unsafe {
+            T::check_usable(Inode::from_raw(inode))?;
             (*file).f_mode |= c::FMODE_CAN_ODIRECT | c::FMODE_NOWAIT;
             if (*file).f_flags & c::O_NOATIME as u32 == 0 {
                 T::opened(Inode::from_raw(inode));
             }
-            c::generic_file_open(inode, file)
-        }
+            to_result(c::generic_file_open(inode, file))
+        })
     }
 
     unsafe extern "C" fn release(_: *mut c::inode, file: *mut c::file) -> c_int {
@@ -129,6 +132,9 @@ impl<T: FileSystem> Table<T> {
     unsafe extern "C" fn read(request: *mut c::kiocb, to: *mut c::iov_iter) -> isize {
         // SAFETY: The caller lends the request, which holds the file, and the iterator.
         unsafe {
+            if let Err(error) = T::check_usable(Self::inode((*request).ki_filp)) {
+                return error.to_errno() as isize;
+            }
             let count = c::filemap_read(request, to, 0);
             if (*request).ki_flags & c::IOCB_DIRECT != 0 && count > 0 {
                 let end = (*request).ki_pos as u64;

@@ -141,6 +141,9 @@ impl LockedFolio {
     }
 }
 
+/// Folios are filled in parts of this many bytes.
+const FILL_UNIT: usize = 4096;
+
 /// Consecutive folios that are to be read. It may be sent to another thread.
 ///
 /// Dropping it unlocks them, and those that were filled completely become up to date.
@@ -151,8 +154,8 @@ impl LockedFolio {
 /// least one, and that keeps the inode from eviction.
 pub(crate) struct Reading<T> {
     inode: NonNull<Inode<T>>,
-    /// Each with the number of bytes filled.
-    folios: Array<(LockedFolio, Cell<usize>)>,
+    /// Each with a bit for every `FILL_UNIT` that has been set.
+    folios: Array<(LockedFolio, Cell<u64>)>,
 }
 
 // SAFETY: Any thread may end the read of a folio, and inodes are shared between threads.
@@ -188,18 +191,21 @@ impl<T: Types> Reading<T> {
         ends.map_or(0..0, |(first, last)| first.0.bytes().start..last.0.bytes().end)
     }
 
-    /// Sets `bytes` of the file, which lie in one folio and were not set before, to `data` or zeros.
+    /// Sets `bytes` of the file, which are one aligned `FILL_UNIT`, to `data` or zeros.
     pub(crate) fn fill(&self, bytes: Range<u64>, data: Option<&[u8]>) {
         let index = self.folios.partition_point(|(folio, _)| folio.bytes().end <= bytes.start);
         let Some((folio, filled)) = self.folios.get(index) else { return };
-        let length = bytes.end.saturating_sub(bytes.start) as usize;
+        let Some(offset) = bytes.start.checked_sub(folio.position) else { return };
+        let is_unit =
+            offset as usize % FILL_UNIT == 0 && bytes.end == bytes.start + FILL_UNIT as u64;
         match data {
-            _ if folio.address(bytes.start, length).is_none() => return,
-            Some(data) if data.len() != length => return,
+            _ if !is_unit => return,
+            Some(data) if data.len() != FILL_UNIT => return,
             Some(data) => folio.write(bytes.start, data),
             None => folio.zero(bytes),
         }
-        filled.set(filled.get() + length);
+        let bit = 1u64.checked_shl((offset as usize / FILL_UNIT) as u32);
+        filled.set(filled.get() | bit.unwrap_or(0));
     }
 }
 
@@ -209,7 +215,10 @@ impl<T> Drop for Reading<T> {
             // SAFETY: This owns the lock, and the folio is not used again.
             unsafe {
                 c::shim_flush_dcache_folio(folio.raw);
-                c::folio_end_read(folio.raw, filled.get() == folio.size);
+                c::folio_end_read(
+                    folio.raw,
+                    filled.get().count_ones() as usize * FILL_UNIT == folio.size,
+                );
             }
         }
     }

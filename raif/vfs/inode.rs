@@ -206,8 +206,11 @@ impl<T: Types> Inode<T> {
     }
 
     pub(crate) fn set_changed(&self, time: Time) {
-        // SAFETY: It needs no lock.
-        unsafe { c::inode_set_ctime_to_ts(self.raw(), time.into()) };
+        // Setting it forgets that it was seen, and then the next change could get the same.
+        if self.attributes().changed != time {
+            // SAFETY: It needs no lock.
+            unsafe { c::inode_set_ctime_to_ts(self.raw(), time.into()) };
+        }
     }
 
     pub(crate) fn set_modified(&self, time: Time) {

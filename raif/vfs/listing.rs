@@ -42,6 +42,12 @@ impl Listing {
         }
     }
 
+    /// Has the next call go on after the last entry, should this one end in an error.
+    pub(crate) fn step_past_last(&mut self) {
+        // SAFETY: By the invariants. `add` has left the position below the end.
+        unsafe { (*self.context).pos = (*self.context).pos.saturating_add(1) };
+    }
+
     /// Notes that no entry is left.
     pub(crate) fn finish(&mut self) {
         // SAFETY: By the invariants.

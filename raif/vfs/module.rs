@@ -50,7 +50,8 @@ impl<T: FileSystem> kernel::Module for Module<T> {
         // SAFETY: Nothing else uses the registration yet, and `drop` withdraws it.
         to_result(unsafe {
             (*kind).name = T::NAME.as_char_ptr();
-            (*kind).fs_flags = c::FS_ALLOW_IDMAP | c::FS_MGTIME;
+            // The freeze stops the threads, which must not write once memory has been saved.
+            (*kind).fs_flags = c::FS_ALLOW_IDMAP | c::FS_MGTIME | c::FS_POWER_FREEZE;
             (*kind).init_fs_context = Some(mount::init_context::<T>);
             (*kind).kill_sb = Some(mount::kill::<T>);
             (*kind).owner = module.as_ptr().cast();

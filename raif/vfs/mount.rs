@@ -282,12 +282,8 @@ impl<T: FileSystem> Context<T> {
 /// `mount` must be null, or a boxed `T::Mount` that nothing uses any more.
 unsafe fn drop_mount<T: Types>(mount: *mut kernel::ffi::c_void) {
     if !mount.is_null() {
-        // SAFETY: By the caller's promise. Lower files that were closed under memory pressure are
-        // still queued, and would keep their file systems busy.
-        unsafe {
-            drop(Boxed::from_raw(mount.cast::<T::Mount>()));
-            c::flush_delayed_fput();
-        }
+        // SAFETY: By the caller's promise.
+        drop(unsafe { Boxed::from_raw(mount.cast::<T::Mount>()) });
         pages::drain_pool();
     }
 }

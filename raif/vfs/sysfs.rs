@@ -3,6 +3,7 @@
 //! Directories of read-only values below `/sys/fs`, and their uevents.
 
 use super::memory::{terminated, Array, Boxed, NOFS};
+use super::module::ModuleReference;
 use super::{c, count_of, table};
 use core::fmt;
 use core::ptr::{self, NonNull};
@@ -59,8 +60,8 @@ struct Object<T> {
 ///
 /// # Invariants
 ///
-/// It owns a reference to the initialised kobject.
-pub(crate) struct Directory<T: Values>(NonNull<Object<T>>);
+/// It owns a reference to the initialised kobject, and one to the module whose code that calls.
+pub(crate) struct Directory<T: Values>(NonNull<Object<T>>, #[allow(dead_code)] ModuleReference);
 
 // SAFETY: A kobject belongs to no thread, and `T` is `Send`.
 unsafe impl<T: Values> Send for Directory<T> {}
@@ -96,7 +97,8 @@ impl<T: Values> Directory<T> {
         name: &[u8],
         values: T,
     ) -> Result<Self> {
-        let (name, mut attributes) = (terminated(name)?, Array::new());
+        let (name, module, mut attributes) =
+            (terminated(name)?, ModuleReference::new()?, Array::new());
         for file in T::NAMES {
             // SAFETY: An attribute holds only integers and pointers that may be null.
             let mut attribute: c::attribute = unsafe { core::mem::zeroed() };
@@ -121,7 +123,7 @@ impl<T: Values> Directory<T> {
                 c"%s".as_char_ptr(),
                 name.as_ptr(),
             );
-            let this = Self(NonNull::new_unchecked(object));
+            let this = Self(NonNull::new_unchecked(object), module);
             to_result(added)?;
             for attribute in (*object).attributes.iter() {
                 to_result(c::sysfs_create_file_ns(kobject, attribute, ptr::null()))?;

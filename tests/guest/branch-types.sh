@@ -98,7 +98,43 @@ mixed_without() {
     assert_same_tree $VOLUME/tree /tmp/tree
 }
 
+# usage: new_bare_volume TYPE
+new_bare_volume() {
+    mkdir "/branch/$1/bare"
+    { printf 'raif-branch bare\nbranch /branch/%s/bare\n' "$1" && rule default 0; } >$RAIFTAB
+    mount_volume -o create
+}
+
+# More pieces are written than stay open, and the client gives a closed file's handle up after a second.
+smb_keeps_what_was_closed_unsynced() {
+    new_bare_volume smb
+    python3 -S -c 'import os
+for number in range(150):
+    file = os.open(f"'$VOLUME'/{number}", os.O_WRONLY | os.O_CREAT)
+    os.write(file, b"%d\n" % number)
+    os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)'
+    sleep 2
+    unmount_volume
+    echo 3 >/proc/sys/vm/drop_caches
+    mount_volume -o ro
+    assert_same_lines "the files" "$(cat $VOLUME/{0..149})" "$(seq 0 149)"
+    unmount_volume
+}
+
+nfs_turns_read_only() {
+    new_bare_volume nfs
+    sample_bytes 100K >$VOLUME/file
+    unmount_volume
+    mount_volume
+    export_by_nfs /srv/nfs root_squash,fsid=0,ro
+    exportfs -f
+    echo 3 >/proc/sys/vm/drop_caches
+    assert_sample $VOLUME/file 100K
+}
+
 for type in "${types[@]}"; do check "$type alone, then with a branch lost" alone "$type"; done
 check "all types in one volume" mixed
 for type in "${types[@]}"; do check "all types, with $type lost" mixed_without "$type"; done
+check "smb: pieces that are closed before a sync are whole" smb_keeps_what_was_closed_unsynced
+check "nfs: a server that turns read-only is still read" nfs_turns_read_only
 finish

@@ -122,9 +122,45 @@ one_log() {
 }
 
 all_logs() {
+    local status=0
     restore crashed
     spoil_first logged-1 /branch/d[12]/.raif/log.[01]
     assert_mount_refused log
+    mount_volume -o ro,degraded
+    assert_sample $VOLUME/file 1M
+    assert_refused 'not the newest names' mount -o remount,rw $VOLUME
+    unmount_volume
+    raifctl fsck --repair $RAIFTAB || status=$?
+    assert_equal "the exit status of fsck" $status 1
+    mount_volume
+    assert_equal "the listing" "$(ls $VOLUME)" file
+    scribble "$(piece_of $VOLUME/file d1)" 0 256K
+    assert_sample $VOLUME/file 1M
+}
+
+# A real disk reports a bad sector as ENODATA, which no device-mapper target does.
+bad_sector_in_a_label() {
+    local disk block
+    start_afresh
+    modprobe scsi_debug dev_size_mb=32 sector_size=4096
+    modprobe sd_mod
+    eventually "the disk is there" test -b /dev/sda
+    disk=/sys/module/scsi_debug/parameters
+    mkfs.ext4 -qF -b 4096 /dev/sda
+    mount --mkdir /dev/sda /mnt/scsi
+    { printf 'raif-branch scsi\nbranch /mnt/scsi\n' && rule default 0; } >$RAIFTAB
+    mount_volume -o create
+    sample_bytes 1M >$VOLUME/file
+    unmount_volume
+    umount /mnt/scsi
+    block=$(debugfs -R 'bmap /.raif/label 2' /dev/sda 2>/dev/null)
+    mount /dev/sda /mnt/scsi
+    echo "$block" >$disk/medium_error_start
+    echo 1 >$disk/medium_error_count
+    echo 2 >/sys/bus/pseudo/drivers/scsi_debug/opts
+    assert_refused 'No data available' dd if=/mnt/scsi/.raif/label of=/dev/null bs=4K iflag=direct
+    mount_volume -o ro
+    assert_sample $VOLUME/file 1M
 }
 
 check "a damaged label sets its branch aside" one_label
@@ -134,5 +170,6 @@ check "damaged records are read from the other name branch, and repaired" one_ca
 check "with records damaged on every name branch, the mount is refused" all_records
 check "with every checkpoint damaged, the mount is refused" all_roots
 check "logs that are damaged in different places make up a whole one" one_log
-check "with a commit damaged in every log, the mount is refused" all_logs
+check "with a commit damaged in every log, fsck goes back to before it" all_logs
+check "a bad sector in one slot of a label does no harm" bad_sector_in_a_label
 finish

@@ -95,8 +95,21 @@ read_only_at_mount() {
     assert_sample $VOLUME/file 2M 1
 }
 
+too_full_to_rejoin() {
+    new_volume 5
+    remount_without d3
+    unmount_volume
+    attach_disk d3
+    fill_disk d3
+    detach_disks d3
+    mount_volume
+    attach_disk d3
+    wait_until_healthy
+}
+
 check "the volume fills up: write says so, and deleting helps" volume_fills_up
 check "a name branch is filled from outside" filled_from_outside d1
 check "a branch turns read-only" turns_read_only
 check "a branch that was read-only at the mount rejoins" read_only_at_mount
+check "a branch that has no free block gives up its ballast, and rejoins" too_full_to_rejoin
 finish

@@ -66,6 +66,29 @@ syncfs_and_freeze() {
     assert_equal "what was written after the thaw" "$(<waiting)" late
 }
 
+frozen_branches_stand_still() {
+    local before
+    sample_bytes 1M >unlinked
+    exec {held}<unlinked
+    rm unlinked
+    fsfreeze --freeze $VOLUME
+    trap 'fsfreeze --unfreeze $VOLUME' EXIT
+    before=$(branch_contents)
+    exec {held}<&-
+    sync
+    assert_refused 'is frozen' raifctl pause $VOLUME
+    assert_same_lines "what the branches hold" "$(branch_contents)" "$before"
+}
+
+# The kernel goes as far as stopping all tasks, and then comes back.
+suspending_writes_out() {
+    echo freezer >/sys/power/pm_test
+    echo 0 >/sys/module/suspend/parameters/pm_test_delay
+    echo 0 >/sys/power/sync_on_suspend
+    assert_writes_out sh -c 'echo freeze >/sys/power/state'
+    touch afterwards
+}
+
 second_mount() {
     local second=/mnt/second
     VOLUME=$second assert_refused 'mounted read-write already' mount_volume -o ro
@@ -109,6 +132,8 @@ shutdown_is_a_crash() {
     assert_refused 'not permitted' as_user xfs_io -x -r -c shutdown synced
     xfs_io -x -c shutdown .
     assert_refused 'Input/output error' mkdir late
+    assert_refused 'Input/output error' cat synced
+    assert_refused 'Input/output error' setfattr -n user.late synced
     assert_refused 'Input/output error' sync unsynced
     assert_refused 'Input/output error' dd if=/dev/zero of=synced count=1 conv=notrunc
     from_outside remount_volume
@@ -120,6 +145,8 @@ shutdown_is_a_crash() {
 check_in_directory "relatime, noatime and strictatime" atime_options
 check_in_directory "remount read-only and back" read_only_and_back
 check_in_directory "syncfs and freeze" syncfs_and_freeze
+check_in_directory "a frozen volume leaves its branches alone" frozen_branches_stand_still
+check_in_directory "a suspend freezes the volume" suspending_writes_out
 check_in_directory "a second mount shows the same volume" second_mount
 check_in_directory "a copy of a mounted volume is refused" copy_is_not_the_volume
 check_in_directory "a mount waits for an unmount" mount_during_unmount

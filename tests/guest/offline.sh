@@ -61,7 +61,19 @@ names_are_rebuilt_from_the_pieces() {
     assert_sample $VOLUME/small 5000 1
 }
 
+mounts_and_offline_commands_exclude_each_other() {
+    unmount_volume
+    assert_refused "/branch/d3 is locked" flock /branch/d3 mount -t raif $RAIFTAB $VOLUME
+    mount_volume
+    exec {held}<$VOLUME/small
+    umount --lazy $VOLUME
+    assert_refused 'unmount it first' raifctl fsck --repair $RAIFTAB
+    exec {held}<&-
+    raifctl fsck $RAIFTAB
+}
+
 check "a mergerfs pool is adopted, protected, and outlasts a disk" a_pool_is_adopted_and_protected
 check "extract does without that disk" extract_does_without_a_branch
 check "fsck rebuilds the names when both name branches are gone" names_are_rebuilt_from_the_pieces
+check "a volume is never mounted and checked at once" mounts_and_offline_commands_exclude_each_other
 finish

@@ -16,6 +16,8 @@ pub const MAX_BUFFER_BLOCKS: usize = 256;
 /// Between this many files and twice as many stay open on a busy branch.
 const OPEN_FILES: usize = 64;
 
+const BALLAST_BYTES: u64 = 16 << 20;
+
 type OpenFiles = Map<BranchFile, Arc<dyn LowerFile>>;
 
 /// The way to a branch's files. Dropping it lets go of the lower file system.
@@ -163,8 +165,26 @@ impl Attachment {
         }
     }
 
-    /// Whether a write reaches the disk.
+    /// Sets the ballast aside, if the branch has ample room for it.
+    pub fn take_on_ballast(&self) -> Result {
+        let space = self.lower.space()?;
+        let bytes = BALLAST_BYTES.min(space.total / 64).next_multiple_of(BLOCK_BYTES);
+        if space.free / 4 < bytes {
+            return Ok(());
+        }
+        self.file(BranchFile::Ballast, Open::Create)?.allocate(0..bytes)
+    }
+
+    /// Whether a write reaches the disk. A full one has to take writes before deleting can free
+    /// any of it, so it gives up its ballast.
     pub fn try_writing(&self) -> Result {
+        match self.probe() {
+            Err(Error::NoSpace) => self.remove(BranchFile::Ballast).and_then(|()| self.probe()),
+            outcome => outcome,
+        }
+    }
+
+    fn probe(&self) -> Result {
         self.remove(BranchFile::Probe)?;
         self.file(BranchFile::Probe, Open::Create)?;
         self.write_padded(BranchFile::Probe, 0, b"probe")?;

@@ -4,6 +4,7 @@
 
 use super::{Branches, SECOND};
 use crate::set::{BranchId, BranchSet};
+use core::num::NonZeroU64;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A read of this many bytes is expected to take twice as long as a tiny one.
@@ -23,26 +24,34 @@ const WORTH_AVOIDING: u64 = SECOND / 200;
 pub struct Delay {
     mean: AtomicU64,
     deviation: AtomicU64,
+    /// The last two samples.
+    recent: [AtomicU64; 2],
     last_chosen: AtomicU64,
     /// Grows with each read, more slowly the higher the weight. The lowest is chosen next.
     debt: AtomicU64,
 }
 
 impl Delay {
-    /// Takes in a read of `bytes` that took `nanos`.
+    /// Takes in a read of `bytes` that took `nanos`, not counting the time in the branch's queue.
     pub fn observe(&self, nanos: u64, bytes: u64) {
-        let sample = (nanos.min(3600 * SECOND) * DOUBLING_BYTES / (DOUBLING_BYTES + bytes)).max(1);
+        let newest = (nanos.min(3600 * SECOND) * DOUBLING_BYTES
+            / DOUBLING_BYTES.saturating_add(bytes))
+        .max(1);
+        let [last, before] = &self.recent;
+        let last = last.swap(newest, Relaxed);
+        let before = before.swap(last, Relaxed);
+        // The median of three ignores one stall, such as a spin-up, and one hit in a cache.
+        let sample =
+            if last == 0 { newest } else { newest.clamp(last.min(before), last.max(before)) };
         let (mean, deviation) = (self.mean(), self.deviation());
-        // One stall, such as a disk spinning up, must not mark a branch as slow for long.
-        let sample = if mean == 0 { sample } else { sample.min(mean * 8) };
-        // A branch that is thought slow gets few reads, so good news has to count for more.
+        // A slow branch gets few reads, so a large change has to count at once.
         let next = match mean {
             0 => sample,
-            _ if sample < mean / 4 => (mean + 3 * sample) / 4,
+            _ if sample < mean / 4 || sample > mean * 4 => (mean + 3 * sample) / 4,
             _ => (7 * mean + sample) / 8,
         };
         self.mean.store(next, Relaxed);
-        self.deviation.store((3 * deviation + next.abs_diff(sample)) / 4, Relaxed);
+        self.deviation.store((3 * deviation + next.abs_diff(newest)) / 4, Relaxed);
     }
 
     /// The mean in nanoseconds, or 0 before the first read.
@@ -64,26 +73,29 @@ impl Delay {
         now.saturating_sub(last) > (expected * TRICKLE_RATIO).max(SECOND / 10)
             && self.last_chosen.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
     }
+}
 
-    /// Full within the noise around `best`. Beyond it the weight falls with the fourth power of the
-    /// delay: with a plain inverse, a lone reader would spend half its time on the slow branch.
-    fn weight(&self, best: &Self) -> u64 {
-        // A busy processor makes every branch's delay jumpy, which must not hide a gap of milliseconds.
-        let spread = best.mean() + best.deviation().min(best.mean());
-        let noise = (best.mean() + spread.min(best.mean() / 4 + SECOND / 1000)).max(1);
-        let ratio = (noise * 64 / self.mean().max(1)).min(64);
-        (ratio.pow(4) * FULL_WEIGHT / 64u64.pow(4)).max(1)
-    }
+/// Full for a wait within the noise around the `best`. Beyond it the weight falls with the fourth
+/// power: with a plain inverse, a lone reader would spend half its time on the slow branch.
+fn weight(wait: u64, best: u64, deviation: u64) -> NonZeroU64 {
+    // A busy processor makes every branch's delay jumpy, which must not hide a gap of milliseconds.
+    let spread = best + deviation.min(best);
+    let noise = (best + spread.min(best / 4 + SECOND / 1000)).max(1);
+    let ratio = (noise * 64 / wait.max(1)).min(64);
+    NonZeroU64::new(ratio.pow(4) * FULL_WEIGHT / 64u64.pow(4)).unwrap_or(NonZeroU64::MIN)
 }
 
 impl Branches {
     /// Picks one of `candidates`, which all hold the same blocks, for a read of `blocks` blocks.
     pub fn choose(&self, candidates: BranchSet, blocks: u64, now: u64) -> Option<BranchId> {
         let delay = |id| &self.get(id).delay;
-        let best = delay(candidates.iter().min_by_key(|&id| delay(id).mean())?);
-        let cost = |id| blocks.min(1 << 16) * FULL_WEIGHT / delay(id).weight(best);
+        let wait = |id| delay(id).mean() * (self.get(id).running().min(1024) as u64 + 1);
+        let best = candidates.iter().min_by_key(|&id| wait(id))?;
+        let (least, deviation) = (wait(best), delay(best).deviation());
+        let weight = |id| weight(wait(id), least, deviation);
+        let cost = |id| blocks.min(1 << 16) * FULL_WEIGHT / weight(id);
         let owed = |id| delay(id).debt.load(Relaxed);
-        let is_slow = |id| delay(id).weight(best) < FULL_WEIGHT;
+        let is_slow = |id| self.get(id).is_idle() && weight(id).get() < FULL_WEIGHT;
         if let Some(due) =
             candidates.iter().find(|&id| is_slow(id) && delay(id).is_due(blocks, now))
         {

@@ -98,7 +98,12 @@ impl Branch {
     /// Whether no job is on its way to the branch. A hung branch may still carry out old writes, so
     /// it must be idle before it is trusted again.
     pub fn is_idle(&self) -> bool {
-        self.running.load(SeqCst) == 0
+        self.running() == 0
+    }
+
+    /// The jobs that are on their way to the branch.
+    pub fn running(&self) -> usize {
+        self.running.load(SeqCst)
     }
 
     /// Forgets the errors of the disk that had this seat before.

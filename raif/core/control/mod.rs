@@ -86,6 +86,9 @@ impl Volume {
         let (first, rest) = split(arguments);
         match command {
             b"files" => self.select_files(NodeId(number(first)?), rest, reply),
+            _ if self.is_frozen() => {
+                refuse!(Error::Busy, "the volume is frozen; run fsfreeze --unfreeze first")
+            }
             b"replace" => self.replace(arguments),
             b"drain" => self.drain(arguments),
             b"reload" => self.reload(

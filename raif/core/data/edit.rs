@@ -2,6 +2,7 @@
 
 //! The editor, through which every change to a file's content goes.
 
+use super::backlog::Backlog;
 use super::band::Band;
 use super::File;
 use crate::branch::{Jobs, Tick};
@@ -11,7 +12,7 @@ use crate::format::record::{Body, Content};
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::BranchSet;
 use crate::store::Version;
-use crate::sys::{Guard, Vec};
+use crate::sys::Guard;
 use crate::volume::Volume;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -50,7 +51,7 @@ pub(super) struct Progress {
     pub(super) touched: BranchSet,
     /// While the file moves to another layout, the blocks that have yet to be copied. Losing this
     /// calls the move off.
-    pub(super) uncopied: Option<Vec<Range<u64>>>,
+    pub(super) uncopied: Option<Backlog>,
 }
 
 impl Progress {

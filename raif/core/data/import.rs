@@ -8,7 +8,7 @@ use super::Editor;
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::{Cell, Place};
 use crate::format::record::{Body, Content};
-use crate::layout::{Member, BLOCK_BYTES};
+use crate::layout::{Layout, Member, BLOCK_BYTES};
 use core::ops::Range;
 
 /// The rows in which a member's piece has data, ascending, or `None` if the piece is gone.
@@ -19,6 +19,18 @@ fn next_row(pieces: &[Extents<'_>], from: u64) -> Option<u64> {
         rows.get(rows.partition_point(|rows| rows.end <= from)).map(|rows| rows.start.max(from))
     };
     pieces.iter().flatten().filter_map(next).min()
+}
+
+/// All copies of a block must agree on whether it is a hole, and one that has bytes wins.
+fn cell_for(layout: &Layout, pieces: &[Extents<'_>], row: u64, member: Member) -> Result<Cell> {
+    let has_bytes = |piece: &Extents<'_>| next_row(&[*piece], row) == Some(row);
+    let (written, order) = (Cell::holding(&[], false), layout.row(row));
+    let copies = || order.holders(order.column(member)).filter_map(|holder| pieces.get(holder.0));
+    Ok(match () {
+        () if has_bytes(pieces.at(member.0)?) => written,
+        () if copies().any(has_bytes) || copies().all(Option::is_none) => written.at(Place::Missed),
+        () => Cell::default(),
+    })
 }
 
 impl Editor<'_> {
@@ -57,14 +69,7 @@ impl Editor<'_> {
                     .members()
                     .filter(|&member| row * BLOCK_BYTES < layout.piece_size(member, size))
                 {
-                    let written = Cell::holding(&[], false);
-                    match pieces.at(member.0)? {
-                        None => rows.set(offset, member, written.at(Place::Missed))?,
-                        piece if next_row(&[*piece], row) == Some(row) => {
-                            rows.set(offset, member, written)?
-                        }
-                        Some(_) => {}
-                    }
+                    rows.set(offset, member, cell_for(layout, pieces, row, member)?)?;
                 }
             }
             let blocks = rows.allocated_blocks()?;

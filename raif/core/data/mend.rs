@@ -99,7 +99,13 @@ impl Editor<'_> {
         mended: &mut Mended,
     ) -> Result<Option<Mending>> {
         let (store, branches) = (&self.volume.store, &self.volume.branches);
-        let serving = body.layout.members_on(branches.serving());
+        let mut serving = branches.serving() & body.layout.branches();
+        if what == Mend::Missed {
+            // A branch that is filled to its last block could not even take a deletion.
+            let brimful = self.volume.ledger.brimful(serving);
+            (serving, mended.refused) = (serving - brimful, mended.refused || !brimful.is_empty());
+        }
+        let serving = body.layout.members_on(serving);
         let meant = |cells: &[Cell]| members_where(cells, |cell| what.means(cell)) & serving;
         let Some(rows) = self.narrow(body, rows, meant)? else { return Ok(None) };
         let mut band = Band::new(self.file.load_rows(store, body, rows.clone())?)?;

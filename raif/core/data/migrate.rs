@@ -6,9 +6,9 @@
 //! that change after they were copied are copied again. When none is left, one change to the catalog
 //! gives the file the new body and frees the old.
 
+use super::backlog::{hull, Backlog};
 use super::band::for_each_band;
 use super::edit::Progress;
-use super::extents::MAX_BLOCKS;
 use super::write::Fill;
 use super::{Editor, Mend};
 use crate::branch::attachment::MAX_BUFFER_BLOCKS;
@@ -25,8 +25,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// About this many blocks are copied at once.
 const SLICE_BLOCKS: u64 = 1024;
-/// With more ranges than this to copy, they become one.
-const MAX_RANGES: usize = 4096;
 
 /// The blocks from `first` to the end of a slice, which is made of whole stripes if they are small.
 fn slice_from(first: u64, layout: &Layout) -> Range<u64> {
@@ -82,9 +80,7 @@ impl Editor<'_> {
     /// Starts a move, with all blocks yet to be copied.
     pub fn begin_move(&mut self) -> Result {
         self.finish_cutting()?;
-        let mut uncopied = Vec::new();
-        uncopied.push(0..MAX_BLOCKS)?;
-        self.progress.uncopied = Some(uncopied);
+        self.progress.uncopied = Some(Backlog::of_all_blocks()?);
         Ok(())
     }
 
@@ -102,56 +98,55 @@ impl Editor<'_> {
     }
 
     pub(super) fn note_uncopied(&mut self, segments: &[Segment]) {
-        let Some(uncopied) = &mut self.progress.uncopied else { return };
-        let hull =
-            |one: Range<u64>, other: Range<u64>| one.start.min(other.start)..one.end.max(other.end);
-        let Some(mut blocks) = segments.iter().map(Segment::blocks).reduce(hull) else { return };
-        let is_crowded = uncopied.len() >= MAX_RANGES;
-        uncopied.retain(|other| {
-            let joins = is_crowded || (other.start <= blocks.end && blocks.start <= other.end);
-            if joins {
-                blocks = hull(blocks.clone(), other.clone());
-            }
-            !joins
-        });
-        if uncopied.push(blocks).is_err() {
+        let Some(backlog) = &mut self.progress.uncopied else { return };
+        let blocks = segments.iter().map(Segment::blocks).reduce(hull);
+        if blocks.is_some_and(|blocks| backlog.add(blocks).is_err()) {
             self.end_move();
         }
     }
 
-    /// Whether the move still has written blocks before it.
-    pub fn has_blocks_to_copy(&self) -> Result<bool> {
-        for blocks in self.progress.uncopied.iter().flat_map(|uncopied| uncopied.iter()) {
-            if self.file.find(self.volume, blocks.clone(), |cell| !cell.is_hole())?.is_some() {
-                return Ok(true);
+    /// Copies a slice to `shadow`, and enough beyond that to gain on the file's writers. Returns the
+    /// data blocks, and whether none is left. Gives `Busy` if the move has been called off.
+    pub fn copy_some(&mut self, shadow: &mut Editor<'_>) -> Result<(u64, bool)> {
+        self.finish_cutting()?;
+        let (quota, mut copied) = (self.backlog()?.take_quota(), 0);
+        while let Some(wanted) = self.backlog()?.next() {
+            let first = self.file.find(self.volume, wanted.clone(), Cell::is_allocated)?;
+            if first.is_some() && copied > quota {
+                return Ok((copied, false));
             }
+            self.volume.store.make_room()?;
+            copied += self.copy_slice(shadow, wanted, first)?;
         }
-        Ok(false)
+        Ok((copied, true))
     }
 
-    /// Copies a slice to `shadow`, and returns its data blocks, or `None` if nothing is left.
-    /// Gives `Busy` if the move has been called off.
-    pub fn copy_slice(&mut self, shadow: &mut Editor<'_>) -> Result<Option<u64>> {
-        self.finish_cutting()?;
-        let Some(wanted) = self.progress.uncopied.as_ref().ok_or(Error::Busy)?.first().cloned()
-        else {
-            return Ok(None);
-        };
+    fn backlog(&mut self) -> Result<&mut Backlog> {
+        self.progress.uncopied.as_mut().ok_or(Error::Busy)
+    }
+
+    /// Copies the start of `wanted`, whose `first` block that takes space is known.
+    fn copy_slice(
+        &mut self,
+        shadow: &mut Editor<'_>,
+        wanted: Range<u64>,
+        first: Option<u64>,
+    ) -> Result<u64> {
         let (from, to) =
             self.file.content().body.zip(shadow.file.content().body).ok_or(Error::Busy)?;
-        let first = self.file.find(self.volume, wanted.clone(), Cell::is_allocated)?;
         let end =
             first.map_or(wanted.end, |first| slice_from(first, &to.layout).end.min(wanted.end));
-        if shadow.file.find(self.volume, wanted.start..end, Cell::is_allocated)?.is_some() {
-            shadow.clear(&to, wanted.start..end)?;
+        let blocks = wanted.start..end;
+        if shadow.file.find(self.volume, blocks.clone(), Cell::is_allocated)?.is_some()
+            && self.file.find(self.volume, blocks.clone(), Cell::is_hole)?.is_some()
+        {
+            shadow.clear(&to, blocks.clone())?;
             // Its blocks must be holes in the catalog before they are written in place again.
             shadow.settle_whole()?;
         }
         let copied = first.map_or(Ok(0), |first| self.copy(&from, shadow, &to, first..end))?;
-        let uncopied = self.progress.uncopied.as_mut().ok_or(Error::Busy)?;
-        uncopied.at_mut(0)?.start = end;
-        uncopied.retain(|blocks| !blocks.is_empty());
-        Ok(Some(copied))
+        self.backlog()?.strike(blocks);
+        Ok(copied)
     }
 
     fn copy(
@@ -231,19 +226,18 @@ impl Editor<'_> {
         shadow.complete(&new)?;
         // Writes that were never synced must not vanish with the old body unreported.
         self.settle()?;
-        if self.progress.uncopied.as_ref().is_none_or(|uncopied| !uncopied.is_empty()) {
+        if self.backlog()?.next().is_some() {
             return Err(Error::Busy);
         }
         self.volume.mark_untidy(self.file)?;
         self.file.looks_changed.store(true, Relaxed);
         let old = self.file.content();
         let content = Content { size: old.size, shown_on: self.file.shown_on.get(), ..grown };
-        let version = self.volume.publish_move(
-            self.file.id,
-            &content,
-            &old.body.ok_or(Error::Busy)?,
-            shadow.file.id,
-        )?;
+        let old_body = old.body.ok_or(Error::Busy)?;
+        // Readers change over first, because the old chunks may be deleted at once.
+        self.file.live.lock().content = content;
+        let published = self.volume.publish_move(self.file.id, &content, &old_body, shadow.file.id);
+        let version = published.inspect_err(|_| self.file.live.lock().content = old)?;
         let Progress { linked, loose, .. } =
             core::mem::replace(&mut *shadow.progress, Progress::new(&Content::default(), version));
         shadow.file.live.lock().content = Content::default();
@@ -253,10 +247,8 @@ impl Editor<'_> {
             lost: self.progress.lost,
             ..Progress::new(&content, version)
         };
-        let mut live = self.file.live.lock();
         // A crash that forgets this leaves the new body to the shadow, which goes.
-        (live.content, live.barrier) = (content, Version::default());
-        drop(live);
+        self.file.live.lock().barrier = Version::default();
         if content.size != grown.size {
             self.loosen(
                 new.layout

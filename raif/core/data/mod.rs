@@ -11,6 +11,7 @@
 //! So at each moment the committed chunks describe whole, consistent rows, and there is no write
 //! hole.
 
+mod backlog;
 mod band;
 mod discard;
 mod edit;

@@ -165,7 +165,7 @@ impl Editor<'_> {
             return Ok(());
         }
         let repaired =
-            if self.volume.is_writable() { self.write_back(&mut band)? } else { MemberSet::EMPTY };
+            if self.volume.writes_now() { self.write_back(&mut band)? } else { MemberSet::EMPTY };
         let path = self.volume.describe(self.file.id);
         for member in damaged.iter() {
             let branch = branches.get(layout.branch(member));

@@ -48,6 +48,7 @@ pub(super) enum Reading {
 struct Fetched {
     buffer: Buffer,
     runs: Vec<Run>,
+    /// Its own share of the time that it took.
     nanos: u64,
     /// The branch's failure, as opposed to that of some blocks.
     outcome: Result,
@@ -135,13 +136,15 @@ impl Band {
         for member in members.iter() {
             let mut runs = self.runs(member, reading != Reading::Careful, |_| Some(member))?;
             let mut buffer = self.take_buffer(member)?;
-            let job = branches.start(self.layout().branch(member), move |from| {
+            let branch = self.layout().branch(member);
+            let queue = branches.get(branch).running() as u64 + 1;
+            let job = branches.start(branch, move |from| {
                 let started = sys::monotonic_nanos();
                 let outcome = read_runs(from, &mut runs, &mut buffer);
                 Fetched {
                     buffer,
                     runs,
-                    nanos: sys::monotonic_nanos().saturating_sub(started),
+                    nanos: sys::monotonic_nanos().saturating_sub(started) / queue,
                     outcome,
                 }
             });

@@ -57,7 +57,7 @@ impl File {
             let written = for_each_band(&body.layout, &runs, |rows, segments| {
                 volume.make_room_to_write(body.layout.branches())?;
                 let mut editor = self.edit(volume);
-                if editor.body_for_writing()?.id != body.id {
+                if editor.body_for_writing()? != body {
                     return Err(Error::Busy);
                 }
                 editor.rewrite(&body, rows, segments, fill)

@@ -20,6 +20,8 @@ pub enum BranchFile {
     Label,
     /// Exists for a moment, to try what the branch can do.
     Probe,
+    /// Holds space that is given up when the branch is too full to be written.
+    Ballast,
     /// The catalog's pages.
     Tree,
     /// One of the catalog's two newest checkpoints.
@@ -84,6 +86,7 @@ impl BranchFile {
         match self {
             Self::Label => Text::format(format_args!(".raif/label")),
             Self::Probe => Text::format(format_args!(".raif/probe")),
+            Self::Ballast => Text::format(format_args!(".raif/ballast")),
             Self::Tree => Text::format(format_args!(".raif/tree")),
             Self::Root(half) => Text::format(format_args!(".raif/root.{}", half as u8)),
             Self::Log(half) => Text::format(format_args!(".raif/log.{}", half as u8)),

@@ -17,7 +17,7 @@ pub use board::JobState;
 use crate::branch::SECOND;
 use crate::error::Result;
 use crate::format::key::Key;
-use crate::sys::{monotonic_nanos, Arc, Map};
+use crate::sys::{monotonic_nanos, Arc, Map, Vec};
 use crate::upkeep::Pause;
 use crate::volume::Volume;
 use core::sync::atomic::Ordering::Relaxed;
@@ -41,8 +41,8 @@ impl Allowance {
 pub(crate) struct Crew {
     rebuilder: rebuild::Rebuilder,
     spares: spare::Spares,
-    /// The move under way, and the job that it is for.
-    mover: Option<(JobKind, Mover)>,
+    /// The moves under way, by job. One that has to give way to another keeps what it has copied.
+    movers: Vec<(JobKind, Mover)>,
     /// How far a scrub has come through the catalog's own pages.
     names_checked: Key,
     /// The file that the scrub or the repair is in has lost blocks.
@@ -61,9 +61,7 @@ impl Crew {
         let _command = volume.upkeep.command.lock();
         self.spares.step(volume, now)?;
         self.start_what_is_due(volume, now)?;
-        if self.mover.as_ref().is_some_and(|(kind, mover)| !mover.is_for(&volume.job(*kind))) {
-            self.mover = None;
-        }
+        self.movers.retain(|(kind, mover)| mover.is_for(&volume.job(*kind)));
         let is_ready =
             |kind: &JobKind| volume.job(*kind).phase != Phase::Idle && !volume.job(*kind).paused;
         let next = JobKind::ALL.into_iter().find(is_ready);

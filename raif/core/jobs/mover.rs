@@ -13,8 +13,6 @@ pub(super) struct Mover {
     node: Node,
     shadow: Node,
     body: Body,
-    /// The blocks that may still be copied while the file's writers go on.
-    patience: u64,
 }
 
 impl Mover {
@@ -37,7 +35,11 @@ impl Mover {
         )?;
         shadow.file()?.edit(volume).become_shadow(body)?;
         node.file()?.edit(volume).begin_move()?;
-        Ok(Self { node, shadow, body, patience: 2 * blocks })
+        Ok(Self { node, shadow, body })
+    }
+
+    pub(super) fn file(&self) -> NodeId {
+        self.node.id()
     }
 
     /// Whether the job is still at this file.
@@ -46,22 +48,17 @@ impl Mover {
     }
 
     /// Returns the blocks that it copied, and whether the file has moved.
-    pub(super) fn step(&mut self, volume: &Volume) -> Result<(u64, bool)> {
+    pub(super) fn step(&self, volume: &Volume) -> Result<(u64, bool)> {
         volume.make_room_to_write(self.body.layout.branches())?;
         let _no_drain = volume.upkeep.stages.lock();
         let mut editor = self.node.file()?.edit(volume);
         // Waiting for a second editor would make an order of locks that nothing else knows of.
         let Some(mut shadow) = self.shadow.file()?.try_edit(volume) else { return Ok((0, false)) };
-        let mut copied = 0;
-        while let Some(blocks) = editor.copy_slice(&mut shadow)? {
-            copied += blocks;
-            self.patience = self.patience.saturating_sub(blocks);
-            // A file that is written faster than it is copied has its writers wait for the rest.
-            if blocks > 0 && self.patience > 0 && editor.has_blocks_to_copy()? {
-                return Ok((copied, false));
-            }
+        let (copied, is_finished) = editor.copy_some(&mut shadow)?;
+        if is_finished {
+            editor.take_body_of(&mut shadow)?;
         }
-        editor.take_body_of(&mut shadow).map(|()| (copied, true))
+        Ok((copied, is_finished))
     }
 }
 

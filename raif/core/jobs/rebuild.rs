@@ -99,7 +99,7 @@ impl Rebuilder {
         };
         let next = if self.urgency.is_none() {
             let counted = volume.store.keys(key.to_end_of_id(), STRIDE)?;
-            record.total += counted.len() as u64;
+            record.total = record.total.saturating_add(counted.len() as u64);
             counted.last().unwrap_or(&key).next()
         } else if Some(urgency) < self.urgency {
             key.to_end_of_id().end().next()
@@ -129,7 +129,8 @@ impl Rebuilder {
             return Ok(None);
         };
         let passed = Key { index: next.index.saturating_sub(1), ..next };
-        record.done += volume.store.keys(key..=passed, usize::MAX)?.len().max(1) as u64;
+        let chunks = volume.store.keys(key..=passed, usize::MAX)?.len().max(1);
+        record.done = record.done.saturating_add(chunks as u64);
         record.bytes += mended.bytes;
         record.files += u64::from(mended.bytes > 0 && self.last_done.replace(file) != Some(file));
         record.failures += u64::from(

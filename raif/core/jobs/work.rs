@@ -175,34 +175,36 @@ impl Crew {
         node: &Node,
         record: &mut JobRecord,
     ) -> Result<Step> {
-        let file = node.file()?;
-        let under_way =
-            self.mover.take().filter(|(own, mover)| *own == kind && mover.is_for(record));
-        if kind != JobKind::Drain && node.attributes().links == 0 {
-            return Ok(Step::Nothing);
-        }
-        let mut mover = match under_way {
-            Some((_, mover)) => mover,
-            None => {
-                let Some(body) = volume.destination(kind, file)? else { return Ok(Step::Nothing) };
-                if file.content().body.is_some_and(|body| body.placeholder) {
-                    return file.edit(volume).drop_placeholder().map(|()| Step::Done);
-                }
-                Mover::start(volume, node.id(), body)?
+        let is_own = |(own, mover): &(JobKind, Mover)| *own == kind && mover.file() == node.id();
+        let step = match self.movers.iter().any(is_own) {
+            _ if kind != JobKind::Drain && node.attributes().links == 0 => Ok(Step::Nothing),
+            true => Ok(Step::More),
+            false => self.start_moving(volume, kind, node),
+        };
+        let step = step.and_then(|step| match (step, self.movers.iter().find(|own| is_own(own))) {
+            (Step::More, Some((_, mover))) => {
+                let (blocks, is_finished) = mover.step(volume)?;
+                (record.bytes, record.done) =
+                    (record.bytes + blocks * BLOCK_BYTES, record.done.saturating_add(blocks));
+                Ok(if is_finished { Step::Done } else { Step::More })
             }
-        };
-        let (blocks, is_finished) = match mover.step(volume) {
-            // The file was emptied meanwhile, so look at it anew.
-            Err(Error::Busy) => return Ok(Step::More),
-            outcome => outcome?,
-        };
-        (record.bytes, record.done) =
-            (record.bytes + blocks * BLOCK_BYTES, record.done.saturating_add(blocks));
-        if is_finished {
-            return Ok(Step::Done);
+            (step, _) => Ok(step),
+        });
+        if !matches!(step, Ok(Step::More)) {
+            self.movers.retain(|own| !is_own(own));
         }
-        self.mover = Some((kind, mover));
-        Ok(Step::More)
+        // The file was emptied meanwhile, so look at it anew.
+        step.or_else(|error| if error == Error::Busy { Ok(Step::More) } else { Err(error) })
+    }
+
+    fn start_moving(&mut self, volume: &Arc<Volume>, kind: JobKind, node: &Node) -> Result<Step> {
+        let file = node.file()?;
+        let Some(body) = volume.destination(kind, file)? else { return Ok(Step::Nothing) };
+        if file.content().body.is_some_and(|body| body.placeholder) {
+            return file.edit(volume).drop_placeholder().map(|()| Step::Done);
+        }
+        self.movers.retain(|(_, other)| other.file() != node.id());
+        self.movers.push((kind, Mover::start(volume, node.id(), body)?)).map(|()| Step::More)
     }
 
     /// The first part of a scrub: the catalog, the labels and the views.

@@ -18,10 +18,12 @@ use crate::sys::{random, Arc};
 use crate::volume::{Policy, Volume};
 
 /// What a volume is opened for.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     /// To use it as it is, or to make one of empty directories.
     Use,
+    /// To use it as it was before the damaged place in its log.
+    Rewind,
     /// To make one of directories that hold files.
     Adopt,
     /// To give it a new catalog, as it has lost all of its own.

@@ -5,6 +5,7 @@
 //! A mount that is refused has written nothing.
 
 pub(crate) mod assemble;
+mod catalog;
 mod create;
 mod holders;
 mod import;
@@ -27,27 +28,15 @@ use crate::format::label::VolumeId;
 use crate::lower::Finder;
 use crate::membership::Membership;
 use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
-use crate::store::{LoadError, Loaded, Store};
 use crate::sys::{share, Arc, Vec};
 use crate::text::Escaped;
 use crate::volume::{Options, Parts, Policy, Volume};
-
+use catalog::{load_store, unreadable_catalog};
 use survey::Survey;
 
 impl Volume {
     /// Opens the volume whose raiftab lies at `source`. `claim` says whether no one else has it open.
     pub fn open(
-        source: &[u8],
-        raiftab: Raiftab,
-        options: Options,
-        finder: Arc<dyn Finder>,
-        claim: &mut dyn FnMut(VolumeId) -> bool,
-    ) -> Result<Arc<Self>, Refusal> {
-        Self::open_for(Purpose::Use, source, raiftab, options, finder, claim)
-    }
-
-    /// The same, for any purpose.
-    pub fn open_for(
         purpose: Purpose,
         source: &[u8],
         raiftab: Raiftab,
@@ -63,8 +52,8 @@ impl Volume {
             true => create::first_roster(&raiftab, &survey, options, purpose)?,
             false => assemble::newest_roster(&raiftab, &survey)?,
         };
-        if roster.unfinished && purpose == Purpose::Use {
-            refuse!(Error::Damaged, "'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again");
+        if roster.unfinished && matches!(purpose, Purpose::Use | Purpose::Rewind) {
+            return Err(Refusal::new(Error::Damaged, format_args!("'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again")).with_remedy(Purpose::Rescue));
         }
         if !claim(roster.volume) {
             let source = Escaped(source);
@@ -84,7 +73,7 @@ impl Volume {
             if !options.read_only {
                 assemble::check_right_to_write(&branches, &membership, options)?;
             }
-            load_store(&branches, &membership, options)?
+            load_store(&branches, &membership, options, purpose)?
         };
         let source = Vec::from_slice(source)?;
         let names = Names(&branches, membership.current() & branches.online());
@@ -104,6 +93,10 @@ impl Volume {
         let volume = volume.map_err(|error| unreadable_catalog(error, &names))?;
         if !options.read_only {
             volume.start_writing()?;
+        }
+        if purpose == Purpose::Rewind {
+            // The commit that gave out the last range of ids may be among those undone.
+            volume.count_mount(true)?;
         }
         Ok(volume)
     }
@@ -146,51 +139,6 @@ impl Volume {
         }
         self.branches.detach_all();
     }
-}
-
-fn load_store(
-    branches: &Arc<Branches>,
-    membership: &Arc<Membership>,
-    options: Options,
-) -> Result<(Store, bool), Refusal> {
-    let (current, holders) = (membership.current(), membership.lock().roster.holders);
-    if (current & branches.online()).is_empty() {
-        let behind = holders & branches.online();
-        let current = Names(branches, current);
-        match (behind.is_empty(), options.read_only && options.degraded) {
-            (false, true) => membership.believe(behind),
-            (false, false) => refuse!(
-                Error::Io,
-                "the newest names are only on {current}; bring that back, or mount with -o ro,degraded to read older ones"
-            ),
-            (true, _) => refuse!(Error::Damaged, "no name branch is present; bring back {current}, or see 'raifctl fsck --help'"),
-        }
-    }
-    let tried = Names(branches, membership.current() & branches.online());
-    match Store::load(branches.clone(), membership.clone()) {
-        Ok(Loaded { store, clean, sound }) => {
-            membership.lock().roster.current = sound;
-            Ok((store, clean))
-        }
-        Err(LoadError::NoRoot) => Err(unreadable_catalog(Error::Damaged, &tried)),
-        Err(LoadError::BrokenLog) => {
-            refuse!(
-                Error::Damaged,
-                "the catalog's log on {tried} is damaged; bring back another name branch"
-            )
-        }
-        Err(LoadError::Other(error)) => Err(unreadable_catalog(error, &tried)),
-    }
-}
-
-fn unreadable_catalog(error: Error, on: &Names<'_>) -> Refusal {
-    if error == Error::NoMemory {
-        return error.into();
-    }
-    Refusal::new(
-        error,
-        format_args!("the catalog on {on} is damaged or unreadable; bring back another name branch, or see 'raifctl fsck --help'"),
-    )
 }
 
 fn unknown_branch(entry: &BranchEntry, source: &[u8]) -> Refusal {

@@ -15,13 +15,19 @@ pub struct Refusal {
     pub error: Error,
     /// One line. It is empty if memory ran out.
     pub message: Text,
+    /// What the volume could be opened for instead, with no more loss than it has had already.
+    pub remedy: Option<super::Purpose>,
 }
 
 impl Refusal {
     /// A refusal in these words.
     #[cold]
     pub fn new(error: Error, message: fmt::Arguments<'_>) -> Self {
-        Self { error, message: Text::format(message).unwrap_or_default() }
+        Self { error, message: Text::format(message).unwrap_or_default(), remedy: None }
+    }
+
+    pub(super) fn with_remedy(self, remedy: super::Purpose) -> Self {
+        Self { remedy: Some(remedy), ..self }
     }
 
     /// The refusal of the raiftab at `source`.

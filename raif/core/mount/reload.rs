@@ -87,7 +87,7 @@ impl Volume {
 
     /// Lets go of branches that hold nothing, and leaves their directories free for other uses.
     fn dismiss(&self, branches: BranchSet) -> Result {
-        self.do_chores(branches & self.branches.serving(), &|| true)?;
+        self.do_all_chores(branches)?;
         self.branches.write_each(branches, |_, on| clear_out(on))?;
         for id in branches.iter() {
             self.branches.set_aside(id, Trouble::Removed);
@@ -126,7 +126,12 @@ fn remove_seats(roster: &mut Roster, removed: BranchSet) {
 }
 
 fn clear_out(on: &Attachment) -> Result {
-    let own = [BranchFile::Label, BranchFile::Stage(Half::Even), BranchFile::Stage(Half::Odd)];
+    let own = [
+        BranchFile::Label,
+        BranchFile::Ballast,
+        BranchFile::Stage(Half::Even),
+        BranchFile::Stage(Half::Odd),
+    ];
     own.into_iter().chain(paths::CATALOG_FILES).try_for_each(|file| on.remove(file))?;
     let mut shelves = Vec::new();
     on.lower.list(paths::PIECES, &mut |name| {

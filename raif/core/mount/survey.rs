@@ -2,7 +2,7 @@
 
 //! Looks at what lies at the raiftab's paths, without writing there.
 
-use super::Refusal;
+use super::{refuse, Refusal};
 use crate::branch::{self, Attachment, Branches, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::Label;
@@ -12,6 +12,7 @@ use crate::membership::{read_label, FoundLabel, Labels};
 use crate::raiftab::Raiftab;
 use crate::set::BranchId;
 use crate::sys::{self, share, Arc, Task, Vec};
+use crate::text::Escaped;
 
 /// What lies at one path.
 pub(crate) struct Sighting {
@@ -141,10 +142,17 @@ impl Survey {
         Ok(Self(sightings))
     }
 
-    /// Refuses directories that overlap.
+    /// Refuses directories that overlap, or that someone else has locked.
     pub(crate) fn check_sites(&self, raiftab: &Raiftab, source: &[u8]) -> Result<(), Refusal> {
         let mut sites = Vec::with_capacity(self.0.len())?;
-        for sighting in self.0.iter() {
+        for (entry, sighting) in raiftab.branches.iter().zip(self.0.iter()) {
+            if matches!(sighting.label, Err(Trouble::Unreachable(Error::Busy))) {
+                let path = Escaped(&entry.path);
+                refuse!(
+                    Error::Busy,
+                    "{path} is locked; wait until raifctl's fsck, extract or adopt has ended"
+                );
+            }
             sites.push(sighting.attachment.as_ref().map(|attachment| attachment.lower.site()))?;
         }
         raiftab.check_sites(&sites).map_err(|problem| Refusal::of_raiftab(&problem, source))

@@ -59,6 +59,9 @@ impl Volume {
         self.each_listed(Table::Untidy, |node| node.file()?.edit(self).distrust_pieces())?;
         self.each_listed(Table::Orphans, |_| Ok(()))?;
         self.upkeep.owing.add(self.seats.get());
+        // A branch can do without it.
+        self.branches
+            .write_each(self.branches.online(), |_, on| on.take_on_ballast().or(Ok(())))?;
         self.measure_space(self.branches.online())
     }
 
@@ -81,6 +84,7 @@ impl Volume {
             return Ok(());
         }
         let _command = self.upkeep.command.lock();
+        self.thaw();
         let synced = self.save_jobs().and(self.sync());
         self.writable.store(false, SeqCst);
         let stopped = self.store.stop_writing(true);

@@ -114,6 +114,11 @@ impl Store {
         self.weight.load(Relaxed) >= DUE_WEIGHT || self.log_is_long.load(Relaxed)
     }
 
+    /// Whether a checkpoint would have anything to write.
+    pub fn has_changes_in_memory(&self) -> bool {
+        self.weight.load(Relaxed) > 0
+    }
+
     /// Keeps the changes in memory bounded. Call it before making more, with no lock of the store's
     /// users held that a commit could need. Fails while no name branch takes writes.
     pub fn make_room(&self) -> Result {

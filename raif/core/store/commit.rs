@@ -14,6 +14,9 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 /// A checkpoint is due when the log has this many bytes. So much is set aside for each log file.
 pub(super) const LOG_BYTES: u64 = 2 << 20;
 
+/// With a log this long the committer must be held up, so whoever commits writes the checkpoint.
+const OVERDUE_BYTES: u64 = 8 * LOG_BYTES;
+
 /// A commit that has been cut from the changes but is not known to be durable.
 struct Sealed {
     bytes: Arc<Vec<u8>>,
@@ -56,6 +59,14 @@ impl Store {
             return Ok(());
         }
         let mut log = self.log.lock();
+        if log.offset >= OVERDUE_BYTES {
+            drop(log);
+            let shortened = self.checkpoint();
+            log = self.log.lock();
+            if log.offset > MAX_FILE_BYTES / 2 {
+                return shortened.and(Err(Error::NoSpace));
+            }
+        }
         self.write_sealed(&mut log)?;
         if !self.is_durable(version) {
             self.seal(&mut log, &mut self.layers.lock())?;
@@ -68,9 +79,6 @@ impl Store {
     pub(super) fn seal(&self, log: &mut Log, layers: &mut Layers) -> Result {
         if !self.writable.load(SeqCst) {
             return Err(Error::ReadOnly);
-        }
-        if log.offset > MAX_FILE_BYTES / 2 {
-            return Err(Error::NoSpace);
         }
         let version = layers.open;
         let commit = CommitWriter::new(log.generation, log.sequence);

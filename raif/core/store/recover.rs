@@ -25,8 +25,6 @@ const MAX_COMMITS: u64 = MAX_FILE_BYTES / BLOCK_SIZE as u64;
 pub enum LoadError {
     /// No current name branch has a whole root.
     NoRoot,
-    /// A commit is damaged on every name branch, and later ones follow it.
-    BrokenLog,
     /// Something else went wrong.
     Other(Error),
 }
@@ -45,6 +43,8 @@ pub struct Loaded {
     pub clean: bool,
     /// The name branches that can go on from here.
     pub sound: BranchSet,
+    /// A commit is damaged on every name branch. The store lacks it, and the later ones.
+    pub has_broken_log: bool,
 }
 
 /// The newer of a branch's two roots, if either is whole.
@@ -126,9 +126,10 @@ impl Store {
         // A later mount's root may be torn or rotten while its commits are whole, so even a clean
         // root needs a look at how the next log starts.
         let limit = if root.clean { 64 << 10 } else { MAX_FILE_BYTES };
+        let mut has_broken_log = false;
         for generation in [root.generation, root.generation + 1] {
             let logs = read_logs(&branches, &mut sound, generation, limit)?;
-            replay.take(&logs, generation, generation > root.generation)?;
+            has_broken_log |= !replay.take(&logs, generation, generation > root.generation)?;
         }
         if sound.is_empty() {
             return Err(Error::Io.into());
@@ -138,6 +139,7 @@ impl Store {
             store: Self::new(branches, membership, seed, root, replay.changes)?,
             clean,
             sound,
+            has_broken_log,
         })
     }
 }
@@ -173,13 +175,9 @@ struct Replay {
 }
 
 impl Replay {
-    /// Takes in the commits of one log. Only one that has its root can hold those of an earlier mount.
-    fn take(
-        &mut self,
-        copies: &[Vec<u8>],
-        generation: u64,
-        lacks_root: bool,
-    ) -> Result<(), LoadError> {
+    /// Takes in the commits of one log, and says whether that was all of them.
+    /// Only one that has its root can hold those of an earlier mount.
+    fn take(&mut self, copies: &[Vec<u8>], generation: u64, lacks_root: bool) -> Result<bool> {
         let seed = self.seed;
         let commits_at = |offset: usize| {
             let decoded =
@@ -197,9 +195,6 @@ impl Replay {
         let end = copies.iter().map(|log| log.len()).max().unwrap_or(0);
         let mut rest = (offset..end).step_by(BLOCK_SIZE).flat_map(commits_at);
         let later = self.sequence + 1..self.sequence + MAX_COMMITS;
-        if rest.any(|commit| lacks_root || later.contains(&commit.sequence)) {
-            return Err(LoadError::BrokenLog);
-        }
-        Ok(())
+        Ok(!rest.any(|commit| lacks_root || later.contains(&commit.sequence)))
     }
 }

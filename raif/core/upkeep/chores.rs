@@ -21,24 +21,31 @@ use crate::volume::Volume;
 const BATCH: usize = 1024;
 
 /// How far a pass has come on one branch.
-struct Cursor {
+pub(super) struct Cursor {
     branch: BranchId,
     from: Key,
 }
 
 impl Volume {
+    /// Does all the chores that `branches` have now.
+    pub(crate) fn do_all_chores(&self, branches: BranchSet) -> Result {
+        self.do_chores(branches & self.branches.serving(), &mut Vec::new(), &|| true).map(drop)
+    }
+
     /// Does the chores that `branches` have now, and frees what can be freed, for as long as
-    /// `may_go_on` says. Returns whether it got to the end.
-    pub(crate) fn do_chores(
+    /// `may_go_on` says. Returns whether it got to the end. If not, `cursors` say where to go on, so
+    /// that chores which have to wait cannot hold up those behind them.
+    pub(super) fn do_chores(
         &self,
         branches: BranchSet,
+        cursors: &mut Vec<Cursor>,
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<bool> {
         let _doing = self.upkeep.chores.lock();
         self.upkeep.owing.remove(branches);
         let last_ticket = self.ticket();
         let outcome = (|| {
-            let shown = self.pass(branches, last_ticket, may_go_on)?;
+            let shown = self.pass(branches, cursors, last_ticket, may_go_on)?;
             let freed = self.free_pieces(branches, last_ticket, may_go_on)?;
             Ok(self.collect_garbage(may_go_on)? && shown && freed)
         })();
@@ -51,11 +58,12 @@ impl Volume {
     fn pass(
         &self,
         branches: BranchSet,
+        left_at: &mut Vec<Cursor>,
         last_ticket: u64,
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<bool> {
-        let mut cursors = Vec::with_capacity(branches.len())?;
-        for branch in branches.iter() {
+        let mut cursors = core::mem::take(left_at);
+        for branch in (branches - cursors.iter().map(|cursor| cursor.branch).collect()).iter() {
             cursors.push(Cursor { branch, from: *Table::Chores.all_on(branch).start() })?;
         }
         loop {
@@ -74,7 +82,8 @@ impl Volume {
             self.store.commit()?;
             cursors = self.carry_out(plans)?;
             if !may_go_on() {
-                return Ok(cursors.is_empty());
+                *left_at = cursors;
+                return Ok(left_at.is_empty());
             }
         }
     }

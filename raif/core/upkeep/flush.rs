@@ -40,7 +40,9 @@ impl Volume {
             self.make_room()?;
             // First, so that no crash can leave the file tidy and its move forgotten.
             self.reconsider(file)?;
-            file.edit(self).tidy()
+            file.edit(self)
+                .tidy()
+                .or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })
         })
     }
 
@@ -77,14 +79,14 @@ impl Volume {
 
     /// All of a sync but the report of lost writes.
     pub fn catch_up_on_upkeep(&self) -> Result {
-        if !self.is_writable() {
+        if !self.writes_now() {
             return Ok(());
         }
         self.settle_all().and(self.commit())?;
         // What fails here is done later, and no data depends on it.
         let _ = self.drain_stages(|_| true);
         let _ = self.tidy_files(true);
-        let _ = self.do_chores(self.branches.serving(), &|| true);
+        let _ = self.do_all_chores(self.branches.serving());
         let _ = self.commit_urgently();
         Ok(())
     }

@@ -2,13 +2,14 @@
 
 //! Decides what the janitor does next.
 
+use super::chores::Cursor;
 use super::enlist::CatalogCopier;
 use super::rejoin::Lookout;
 use super::PERIOD;
 use crate::branch::SECOND;
 use crate::jobs::Crew;
 use crate::store::Version;
-use crate::sys::{monotonic_nanos, Arc};
+use crate::sys::{monotonic_nanos, Arc, Vec};
 use crate::volume::{Listed, NodeId, Volume};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -27,7 +28,9 @@ pub struct Janitor {
     /// The catalog's version at the last round.
     seen: Version,
     rounds_since_drain: u32,
+    has_tried_checkpoint: bool,
     has_chores_left: bool,
+    cursors: Vec<Cursor>,
 }
 
 impl Janitor {
@@ -38,15 +41,17 @@ impl Janitor {
         let is_watching = self.lookout.step(volume, now, is_asked).unwrap_or(true);
         let _ = volume.drain_stages(|id| volume.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;
+        let owing = volume.upkeep.owing.get() & volume.branches.serving();
         if is_round {
             self.next_round = now + PERIOD;
-            self.round(volume);
+            // Looking for chores reads the catalog, which would wake the disks of an idle volume.
+            self.has_chores_left |= !self.round(volume) || !owing.is_empty();
         }
-        if is_round || self.has_chores_left {
+        if self.has_chores_left {
             let until = monotonic_nanos() + CHORE_SLICE;
-            let owing = volume.upkeep.owing.get() & volume.branches.serving();
-            self.has_chores_left =
-                volume.do_chores(owing, &|| monotonic_nanos() < until) == Ok(false);
+            self.has_chores_left = volume
+                .do_chores(owing, &mut self.cursors, &|| monotonic_nanos() < until)
+                == Ok(false);
         }
         if is_asked {
             self.crew.wake();
@@ -62,7 +67,8 @@ impl Janitor {
         others.into_iter().flatten().fold(self.next_round.saturating_sub(now), u64::min)
     }
 
-    fn round(&mut self, volume: &Volume) {
+    /// Says whether the catalog is as it was at the last round.
+    fn round(&mut self, volume: &Volume) -> bool {
         let is_quiet = core::mem::replace(&mut self.seen, volume.store.latest()) == self.seen;
         self.rounds_since_drain += 1;
         if is_quiet || self.rounds_since_drain >= ROUNDS_PER_DRAIN {
@@ -73,16 +79,22 @@ impl Janitor {
             self.rounds_since_drain = 0;
         }
         if is_quiet {
+            // That frees their memory, and leaves a bad sector in the log nothing to take.
+            if volume.store.has_changes_in_memory() && !self.has_tried_checkpoint {
+                let _ = volume.store.checkpoint();
+            }
             volume.close_lower_files();
         } else {
             // Deleting the last file that has lost blocks makes the volume well again.
             let _ = volume.next_listed(Listed::Lost, NodeId(0));
         }
+        self.has_tried_checkpoint = is_quiet;
         let _ = volume.save_jobs();
         let _ = volume.measure_space(if is_quiet {
             volume.local_branches()
         } else {
             volume.branches.online()
         });
+        is_quiet
     }
 }

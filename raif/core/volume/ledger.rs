@@ -37,6 +37,8 @@ struct Account {
     spent: AtomicU64,
     /// The value of `spent` at which the branch is full.
     allowance: AtomicU64,
+    /// The value at which only the reserve for the catalog is left.
+    brim: AtomicU64,
     /// What it could hold if it were empty.
     size: AtomicU64,
     stage_limit: AtomicU64,
@@ -110,6 +112,14 @@ impl Ledger {
         (branches & self.measured.get()).filter(|branch| self.room(branch) < needed)
     }
 
+    /// Those of `branches` that have nothing left but their reserve for the catalog.
+    pub(crate) fn brimful(&self, branches: BranchSet) -> BranchSet {
+        let left = |account: &Account| {
+            account.brim.load(Relaxed).saturating_sub(account.spent.load(Relaxed))
+        };
+        (branches & self.measured.get()).filter(|branch| self.figure(branch, left) == 0)
+    }
+
     /// Fails unless each of `branches` can take `blocks`.
     pub(crate) fn check(&self, branches: BranchSet, blocks: u64) -> Result {
         (blocks == 0 || self.too_full(branches, blocks).is_empty())
@@ -126,6 +136,8 @@ impl Ledger {
         let room =
             if space.free_files < FILE_RESERVE { 0 } else { space.free.saturating_sub(reserve) };
         account.allowance.store(spent.saturating_add(room / BLOCK_BYTES), Relaxed);
+        let to_the_brim = space.free.saturating_sub(for_metadata) / BLOCK_BYTES;
+        account.brim.store(spent.saturating_add(to_the_brim), Relaxed);
         account.size.store((space.total - reserve) / BLOCK_BYTES, Relaxed);
         account.stage_limit.store(stage_limit / BLOCK_BYTES, Relaxed);
         match space.free < for_metadata / 2 {
@@ -185,8 +197,11 @@ impl Volume {
     /// Like [`Self::make_room`], for a change that makes the catalog grow.
     pub(super) fn make_room_for_names(&self) -> Result {
         self.make_room()?;
-        let in_use = self.membership.current() & self.branches.online();
-        (in_use & self.ledger.cramped.get()).is_empty().then_some(()).ok_or(Error::NoSpace)
+        self.has_room_for_names().then_some(()).ok_or(Error::NoSpace)
+    }
+
+    fn has_room_for_names(&self) -> bool {
+        (self.membership.current() & self.branches.online() & self.ledger.cramped.get()).is_empty()
     }
 
     /// Whether the branches that a file has or would get can keep all promises.
@@ -194,7 +209,8 @@ impl Volume {
         let chosen = file.content().body.filter(|body| !body.placeholder);
         let members =
             chosen.map_or_else(|| self.likely_members(file), |body| Ok(body.layout.branches()))?;
-        Ok(self.ledger.too_full(members, 0).is_empty())
+        // Its checksums go to the name branches.
+        Ok(self.ledger.too_full(members, 0).is_empty() && self.has_room_for_names())
     }
 
     /// What the default rule can store.

@@ -112,6 +112,7 @@ pub struct Volume {
     /// No crash has kept a body out of the catalog since the pieces were last swept.
     pub(crate) is_swept: AtomicBool,
     pub(crate) writable: AtomicBool,
+    is_frozen: AtomicBool,
     pub(crate) lost_writes: AtomicBool,
     /// Counts the reads and writes of programs, to which jobs give way.
     pub(crate) activity: AtomicU64,
@@ -155,6 +156,7 @@ impl Volume {
             spares: SharedSet::default(),
             is_swept: AtomicBool::new(clean),
             writable: AtomicBool::new(false),
+            is_frozen: AtomicBool::new(false),
             lost_writes: AtomicBool::new(false),
             activity: AtomicU64::new(0),
             id,
@@ -225,6 +227,26 @@ impl Volume {
         self.writable.load(SeqCst)
     }
 
+    /// Whether the branches may be written now. A frozen volume keeps changes in memory.
+    pub(crate) fn writes_now(&self) -> bool {
+        self.is_writable() && !self.is_frozen()
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.is_frozen.load(SeqCst)
+    }
+
+    /// Makes all durable, and leaves the branches alone until the thaw. No daemon may be running.
+    pub fn freeze(&self) -> Result {
+        let _command = self.upkeep.command.lock();
+        self.catch_up_on_upkeep().inspect(|()| self.is_frozen.store(true, SeqCst))
+    }
+
+    /// Ends a freeze.
+    pub fn thaw(&self) {
+        self.is_frozen.store(false, SeqCst);
+    }
+
     /// The branches that can hold data.
     pub(crate) fn working(&self) -> BranchSet {
         self.seats.get() - self.spares.get()
@@ -252,6 +274,9 @@ impl Volume {
 
     /// Makes the changes to names and attributes durable.
     pub fn commit(&self) -> Result {
+        if self.is_frozen() {
+            return Ok(());
+        }
         if self.is_writable() {
             self.revive_if_nameless();
         }

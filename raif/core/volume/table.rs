@@ -236,6 +236,10 @@ impl Volume {
         change.batch.delete(Table::Untidy.key(file.id.0, 0))?;
         self.assign(&mut change, branches, &Chore::Present { file: file.id, loose })?;
         let mut table = self.table.lock();
+        // A rename or a change of owner has come since the file was looked at.
+        if file.is_busy.load(SeqCst) {
+            return Err(Error::Busy);
+        }
         table.released_in = self.apply(change)?;
         table.untidy.remove(&file.id);
         file.is_untidy.store(false, SeqCst);

@@ -9,7 +9,6 @@ use super::lower::Tree;
 use super::Finding;
 use crate::kernel::Refused;
 use crate::output::{bytes, counted, reason, Name, Output};
-use crate::source::Source;
 use crate::Exit;
 use anyhow::{Context, Result};
 use raif_core::format::paths::{self, BranchFile};
@@ -53,8 +52,8 @@ struct Report {
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
-    let source = Source::read(&arguments.raiftab)?;
-    let raiftab = super::parse(&source)?;
+    let offline = super::Offline::lock(&arguments.raiftab)?;
+    let raiftab = super::parse(&offline.source)?;
     let open = |path: &[u8]| {
         Tree::open(path)
             .map(Some)
@@ -67,9 +66,9 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let mut report =
         Report { conflicts: conflicts(&listing, &trees, &raiftab)?, ..Report::default() };
     if report.conflicts.is_empty() {
-        let volume =
-            super::open(&source, Purpose::Adopt, Options { create: true, ..Options::default() })?
-                .map_err(super::refused)?;
+        let volume = offline
+            .open(Purpose::Adopt, Options { create: true, ..Options::default() })?
+            .map_err(super::refused)?;
         let mut importer = Importer::new(&volume, &trees);
         report.bytes = take_in(&mut importer, &listing, &trees, &volume.branch_ids()?)?;
         report.files = importer.files;

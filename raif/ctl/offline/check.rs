@@ -182,3 +182,52 @@ impl<'a> Checker<'a> {
         Ok(directory.attach(format!("#{}", id.0).as_bytes(), &node, now)?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::offline::Offline;
+    use raif_core::mount::Purpose;
+    use raif_core::volume::Options;
+
+    #[test]
+    fn wrong_link_counts_lost_names_and_dead_entries_are_repaired() {
+        let branch = tempfile::tempdir().unwrap();
+        let (raiftab, now) = (tempfile::NamedTempFile::new().unwrap(), sys::wall_time());
+        let text = format!(
+            "raif-branch a\nbranch {}\nraif-rule all\nraif-level 0",
+            branch.path().display()
+        );
+        std::fs::write(&raiftab, text).unwrap();
+        let (offline, options) = (Offline::lock(raiftab.path()).unwrap(), Options::default());
+        let volume =
+            offline.open(Purpose::Use, Options { create: true, ..options }).unwrap().unwrap();
+        let make = |name: &[u8]| {
+            let new = NewNode { mode: mode::FILE, ..NewNode::default() };
+            volume.node(NodeId::ROOT).unwrap().create(Some(name), &new, now).unwrap().id()
+        };
+        let [miscounted, nameless, gone] =
+            [b"miscounted".as_slice(), b"nameless", b"gone"].map(make);
+        volume.sync().unwrap();
+        volume.node(miscounted).unwrap().change(|attributes| attributes.links = 3).unwrap();
+        let mut damage = Batch::new();
+        let link = volume
+            .store
+            .first_key(Table::Links.key(nameless.0, 0).to_end_of_id())
+            .unwrap()
+            .unwrap();
+        for key in [link, Table::Entries.key(NodeId::ROOT.0, link.index), gone.attributes_key()] {
+            damage.delete(key).unwrap();
+        }
+        volume.store.apply(damage).unwrap();
+
+        assert_eq!(Checker::run(&volume).unwrap().findings.len(), 3);
+        assert_eq!(Checker::run(&volume).unwrap().findings.len(), 0);
+        assert_eq!(volume.node(miscounted).unwrap().attributes().links, 1);
+        assert_eq!(volume.lookup(NodeId::ROOT, b"gone"), Ok(None));
+        assert_eq!(
+            *volume.path_of(nameless).unwrap().unwrap(),
+            *format!("lost+found/#{}", nameless.0).as_bytes()
+        );
+    }
+}

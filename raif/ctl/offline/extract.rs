@@ -66,9 +66,9 @@ struct Extractor<'a> {
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
-    let source = Source::read(&arguments.raiftab)?;
+    let offline = super::Offline::lock(&arguments.raiftab)?;
     let options = Options { read_only: true, degraded: true, ..Options::default() };
-    let volume = super::open(&source, Purpose::Use, options)?.map_err(super::refused)?;
+    let volume = offline.open(Purpose::Use, options)?.map_err(super::refused)?;
     let mut way = vec![(Vec::new(), NodeId::ROOT)];
     let wanted = arguments.path.as_deref().unwrap_or_default().as_bytes();
     for name in wanted.split(|&byte| byte == b'/').filter(|name| !matches!(name, [] | [b'.'])) {
@@ -78,7 +78,7 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
             .ok_or_else(|| Refused(format!("the volume has no {}", Name(wanted))))?;
         way.push((join(path, name), id));
     }
-    let out = prepare(&arguments.dest, &source)?;
+    let out = prepare(&arguments.dest, &offline.source)?;
     let mut extractor = Extractor {
         volume: &volume,
         out,

@@ -3,22 +3,24 @@
 //! `raifctl fsck`: checks a volume that is not mounted.
 
 use super::check::Checker;
-use super::Finding;
+use super::{Finding, Offline};
 use crate::output::{bytes, counted, Output};
-use crate::source::Source;
 use crate::Exit;
 use anyhow::Result;
 use raif_core::error::Error;
-use raif_core::mount::Purpose;
-use raif_core::volume::Options;
+use raif_core::mount::{Purpose, Refusal};
+use raif_core::volume::{Options, Volume};
 use serde::Serialize;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 /// Check the names and all data of a volume that is not mounted
 ///
-/// If no name branch has a catalog left, --repair makes a new one from the pieces and the views. The
-/// missing name branches are then retired, so first mount every disk that still exists.
+/// If the catalog's log is damaged, --repair undoes the changes after that place. If no name branch
+/// has a catalog left, it makes a new one from the pieces and the views. The missing name branches
+/// are then retired, so first mount every disk that still exists.
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Arguments {
@@ -27,7 +29,15 @@ pub struct Arguments {
     /// Repair what can be; without this, nothing is written
     #[arg(long)]
     repair: bool,
+    /// Give up a damaged catalog for a new one, which lacks checksums and extended attributes; first
+    /// save what you can with `raifctl extract`
+    #[arg(long, requires = "repair")]
+    new_catalog: bool,
 }
+
+const LOST_PAGE: &str =
+    "part of the catalog is damaged on every name branch; save what you can with \
+    'raifctl extract', then run 'raifctl fsck --repair --new-catalog'";
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -47,46 +57,65 @@ struct Report {
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
-    let (source, mut report) = (Source::read(&arguments.raiftab)?, Report::default());
-    let open =
-        |read_only| super::open(&source, Purpose::Use, Options { read_only, ..Options::default() });
-    let volume = match open(true)? {
-        Err(refusal) if refusal.error == Error::Damaged && arguments.repair => {
-            let (files, findings) = super::rescue::rescue(&source)?;
-            (report.rescued, report.left) = (Some(files), findings);
-            open(true)?
-        }
-        Err(refusal) if refusal.error == Error::Damaged => {
-            report.left.push(Finding::new(b"", refusal));
-            return output.report(&report).map(|()| Exit::CouldNotTell);
-        }
-        opened => opened,
+    let (offline, mut report) = (Offline::lock(&arguments.raiftab)?, Report::default());
+    let open = |read_only| offline.open(Purpose::Use, Options { read_only, ..Options::default() });
+    let mut opened = open(true)?;
+    let refusal = opened.as_ref().err();
+    let remedy = refusal.and_then(|refusal| refusal.remedy).filter(|_| arguments.repair);
+    if arguments.new_catalog || remedy == Some(Purpose::Rescue) {
+        let (files, findings) = super::rescue::rescue(&offline)?;
+        (report.rescued, report.left) = (Some(files), findings);
+        opened = open(true)?;
+    } else if remedy == Some(Purpose::Rewind) {
+        offline.open(Purpose::Rewind, Options::default())?.map_err(super::refused)?.close();
+        report.repaired.push(Finding::new(
+            b"",
+            "the catalog's log was damaged, and the changes after that place are undone",
+        ));
+        opened = open(true)?;
     }
-    .map_err(super::refused)?;
-
-    let mut checked = Checker::run(&volume)?;
-    let writable;
-    if arguments.repair && checked.findings.iter().any(|(_, can_be_repaired)| *can_be_repaired) {
-        writable = open(false)?.map_err(super::refused)?;
-        Checker::run(&writable)?;
-        writable.sync()?;
-        writable.close();
-        let again = open(true)?.map_err(super::refused)?;
-        let left: Vec<_> = Checker::run(&again)?.findings;
-        let is_repaired =
-            |finding: &Finding| left.iter().all(|(other, _)| other.path != finding.path);
-        report.repaired =
-            checked.findings.into_iter().map(|(finding, _)| finding).filter(is_repaired).collect();
-        checked.findings = left;
-    }
-    (report.files, report.bytes) = (checked.files, checked.bytes);
-    report.left.extend(checked.findings.into_iter().map(|(finding, _)| finding));
+    let checked = match opened {
+        Err(refusal) if refusal.error == Error::Damaged => Err(Finding::new(b"", refusal)),
+        Err(refusal) => return Err(super::refused(refusal)),
+        Ok(volume) => match check(&volume, arguments.repair.then_some(&open), &mut report) {
+            Err(error) if error.downcast_ref() == Some(&Error::Damaged) => {
+                Err(Finding::new(b"", LOST_PAGE))
+            }
+            checked => Ok(checked?),
+        },
+    };
+    report.left.extend(checked.err());
     output.report(&report)?;
     Ok(match () {
         () if !report.left.is_empty() => Exit::CouldNotTell,
         () if !report.repaired.is_empty() || report.rescued.is_some() => Exit::Faulty,
         () => Exit::Success,
     })
+}
+
+/// Repairs too if it is given the means to `reopen` the volume, read-only or not.
+fn check(
+    volume: &Volume,
+    reopen: Option<&impl Fn(bool) -> Result<Result<Arc<Volume>, Refusal>>>,
+    report: &mut Report,
+) -> Result<()> {
+    let Checker { files, bytes, mut findings, .. } = Checker::run(volume)?;
+    if let Some(open) =
+        reopen.filter(|_| findings.iter().any(|(_, can_be_repaired)| *can_be_repaired))
+    {
+        let writable = open(false)?.map_err(super::refused)?;
+        Checker::run(&writable)?;
+        writable.sync()?;
+        writable.close();
+        let again = open(true)?.map_err(super::refused)?;
+        let found = std::mem::replace(&mut findings, Checker::run(&again)?.findings);
+        let left: BTreeSet<_> = findings.iter().map(|(finding, _)| &finding.path.0).collect();
+        let found = found.into_iter().map(|(finding, _)| finding);
+        report.repaired.extend(found.filter(|finding| !left.contains(&finding.path.0)));
+    }
+    (report.files, report.bytes) = (files, bytes);
+    report.left.extend(findings.into_iter().map(|(finding, _)| finding));
+    Ok(())
 }
 
 impl fmt::Display for Report {

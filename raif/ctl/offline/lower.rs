@@ -67,12 +67,22 @@ pub fn open_at(directory: impl AsFd, name: &[u8], flags: OFlags) -> rustix::io::
 pub struct Tree {
     root: OwnedFd,
     device: u64,
+    inode: u64,
 }
 
 impl Tree {
     pub fn open(path: &[u8]) -> rustix::io::Result<Self> {
         let root = open_at(fs::CWD, &[path, b"/."].concat(), OFlags::DIRECTORY)?;
-        Ok(Self { device: fs::fstat(&root)?.st_dev, root })
+        let Stat { st_dev: device, st_ino: inode, .. } = fs::fstat(&root)?;
+        Ok(Self { root, device, inode })
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+    }
+
+    pub fn lock(&self) -> rustix::io::Result<()> {
+        fs::flock(&self.root, fs::FlockOperation::NonBlockingLockExclusive)
     }
 
     pub fn directory(&self, path: &[u8]) -> rustix::io::Result<OwnedFd> {

@@ -11,17 +11,19 @@ mod import;
 mod lower;
 mod rescue;
 
-use crate::kernel::{Channel, Refused};
+use crate::kernel::Refused;
 use crate::mounts::Mounts;
 use crate::output::{print_aside, Name, Output};
 use crate::source::Source;
-use crate::status::report::Report;
 use crate::Exit;
-use anyhow::Result;
+use anyhow::{bail, Result};
+use lower::Tree;
 use raif_core::lower::Time;
 use raif_core::mount::{Purpose, Refusal};
 use raif_core::raiftab::Raiftab;
 use raif_core::volume::{Options, Volume};
+use rustix::io::Errno;
+use std::path::Path;
 use std::sync::Arc;
 
 /// The extended attribute in which a piece describes itself.
@@ -51,34 +53,36 @@ fn parse(source: &Source) -> Result<Raiftab> {
         .map_err(|problem| Refused(problem.in_file(source.path.0).to_string()).into())
 }
 
-/// Opens a volume, unless it is mounted. The inner error is the core's.
-fn open(
-    source: &Source,
-    purpose: Purpose,
-    options: Options,
-) -> Result<Result<Arc<Volume>, Refusal>> {
-    let (mounts, mut mounted_at) = (Mounts::read(), None);
-    let mut claim = |id: raif_core::volume::VolumeId| {
-        let mut reports = mounts
-            .of_kind("raif")
-            .filter_map(|mount| Report::fetch(&Channel::open(&mount.mount_point).ok()?).ok());
-        mounted_at =
-            reports.find(|report| report.volume == id.to_string()).map(|report| report.mount);
-        mounted_at.is_none()
-    };
-    let opened = Volume::open_for(
-        purpose,
-        source.path.0,
-        parse(source)?,
-        options,
-        Arc::new(lower::Host(Mounts::read())),
-        &mut claim,
-    );
-    match mounted_at {
-        Some(mount) => {
-            Err(Refused(format!("the volume is mounted at {mount}; unmount it first")).into())
+/// A raiftab whose branches nothing else can use while this lives.
+struct Offline<'a> {
+    source: Source<'a>,
+    _locks: Vec<Tree>,
+}
+
+impl<'a> Offline<'a> {
+    /// The module holds a shared lock on each branch, in whatever namespace it is mounted.
+    fn lock(raiftab: &'a Path) -> Result<Self> {
+        let (source, mut locks) = (Source::read(raiftab)?, Vec::<Tree>::new());
+        for branch in parse(&source)?.branches.iter() {
+            // Opening the volume will say what is wrong with a directory that is missing or named twice.
+            let Ok(tree) = Tree::open(&branch.path) else { continue };
+            if !locks.iter().any(|other| other.is_same(&tree))
+                && tree.lock() == Err(Errno::WOULDBLOCK)
+            {
+                let path = Name(&branch.path);
+                bail!(Refused(format!(
+                    "{path} is in use, by another raifctl or by a mounted volume; unmount it first"
+                )));
+            }
+            locks.push(tree);
         }
-        None => Ok(opened),
+        Ok(Self { source, _locks: locks })
+    }
+
+    /// The inner error is the core's.
+    fn open(&self, purpose: Purpose, options: Options) -> Result<Result<Arc<Volume>, Refusal>> {
+        let (raiftab, host) = (parse(&self.source)?, Arc::new(lower::Host(Mounts::read())));
+        Ok(Volume::open(purpose, self.source.path.0, raiftab, options, host, &mut |_| true))
     }
 }
 

@@ -4,7 +4,7 @@
 
 use super::import::{Found, Importer, Pieces, Trees};
 use super::lower::Tree;
-use super::Finding;
+use super::{Finding, Offline};
 use crate::kernel::Refused;
 use crate::source::Source;
 use anyhow::Result;
@@ -26,11 +26,11 @@ struct Remains {
 }
 
 /// Returns the number of files, and what could not be put back.
-pub fn rescue(source: &Source) -> Result<(usize, Vec<Finding>)> {
-    check_notes(source)?;
-    let volume =
-        super::open(source, Purpose::Rescue, Options { degraded: true, ..Options::default() })?
-            .map_err(super::refused)?;
+pub fn rescue(offline: &Offline) -> Result<(usize, Vec<Finding>)> {
+    check_notes(&offline.source)?;
+    let volume = offline
+        .open(Purpose::Rescue, Options { degraded: true, ..Options::default() })?
+        .map_err(super::refused)?;
     let ids: Vec<BranchId> = volume.branches.online().iter().collect();
     let trees = Trees(
         ids.iter().map(|&id| Tree::open(&volume.branches.get(id).link.lock().path).ok()).collect(),

@@ -206,6 +206,13 @@ impl File {
         to_result(unsafe { c::vfs_fsync(self.raw, data_only.into()) })
     }
 
+    /// Takes a shared flock(2) on this machine, until the file is dropped. Gives `EAGAIN` if
+    /// someone has an exclusive one.
+    pub(crate) fn lock_shared(&self) -> Result {
+        // SAFETY: The file is open, and closing it takes the lock away.
+        to_result(unsafe { c::shim_try_shared_flock(self.raw) })
+    }
+
     /// Calls `visit` with each name of a directory but `.` and `..`, until it returns false.
     pub(crate) fn list(self, visit: &mut dyn FnMut(&[u8]) -> bool) -> Result {
         let context = c::dir_context { actor: Some(Visitor::entry), ..Default::default() };
@@ -221,10 +228,14 @@ impl File {
 
 impl Drop for File {
     fn drop(&mut self) {
-        // A kernel thread's `fput` happens some time later, and until then NFS would rename the
-        // file instead of removing it. Reclaim has to put up with that.
         // SAFETY: This owns the reference.
         unsafe {
+            // As close(2) does. SMB would drop what is unwritten; a failure reaches `s_wb_err`.
+            if let Some(flush) = (*(*self.raw).f_op).flush {
+                flush(self.raw, ptr::null_mut());
+            }
+            // A kernel thread's `fput` happens some time later, and until then NFS would rename
+            // the file instead of removing it.
             if (*c::shim_get_current()).flags & (c::PF_KTHREAD | c::PF_MEMALLOC) == c::PF_KTHREAD {
                 c::__fput_sync(self.raw);
             } else {

@@ -92,6 +92,8 @@ impl PrivateMount {
         let sb = self.root.super_block();
         // SAFETY: The super block is alive, and the field is read atomically.
         to_result(unsafe { c::errseq_check(&raw mut (*sb).s_wb_err, self.errors_seen) })
+            // A stored ENOMEM must not pass for one that is worth another try.
+            .map_err(|error| if error == ENOSPC { error } else { EIO })
     }
 
     /// Writes out the whole file system, and empties its device's cache.

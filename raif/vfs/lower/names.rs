@@ -7,7 +7,6 @@ use crate::vfs::c;
 use crate::vfs::memory::terminated;
 use crate::vfs::world::Time;
 use core::mem::ManuallyDrop;
-use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
@@ -49,34 +48,52 @@ impl Drop for Entry {
 type Start =
     unsafe extern "C" fn(*mut c::mnt_idmap, *mut c::dentry, *mut c::qstr) -> *mut c::dentry;
 
+/// Runs `change` again after each delegation that stood in its way has been given back.
+fn past_delegations<R>(mut change: impl FnMut(*mut c::delegated_inode) -> Result<R>) -> Result<R> {
+    loop {
+        let mut holder = c::delegated_inode::default();
+        let result = change(&mut holder);
+        // SAFETY: `change` has released its locks, and the wait gives up the holder's reference.
+        unsafe {
+            if !c::shim_is_delegated(&mut holder) {
+                return result;
+            }
+            to_result(c::shim_break_deleg_wait(&mut holder))?;
+        }
+    }
+}
+
 impl Path {
     /// Runs `change` on this directory's entry `name`, with write access and the directory locked.
     fn with_entry<R>(
         &self,
         start: Start,
         name: &[u8],
-        change: impl FnOnce(Entry) -> Result<R>,
+        change: impl Fn(Entry, *mut c::delegated_inode) -> Result<R>,
     ) -> Result<R> {
         self.require_directory()?;
         let (mut name, _access) = (to_qstr(name)?, WriteAccess::new(self)?);
-        // SAFETY: `start` is `start_creating` or `start_removing`, and this is a directory.
-        change(Entry(from_err_ptr(unsafe { start(self.idmap(), self.0.dentry, &mut name) })?))
+        past_delegations(|holder| {
+            // SAFETY: `start` is `start_creating` or `start_removing`, and this is a directory.
+            let dentry = unsafe { start(self.idmap(), self.0.dentry, &mut name) };
+            change(Entry(from_err_ptr(dentry)?), holder)
+        })
     }
 
     /// Creates a regular file in this directory.
     pub(crate) fn create(&self, name: &[u8], mode: u16) -> Result {
         // SAFETY: The entry's parent is locked.
-        self.with_entry(c::start_creating, name, |entry| unsafe {
-            to_result(c::vfs_create(self.idmap(), entry.0, mode, null_mut()))
+        self.with_entry(c::start_creating, name, |entry, holder| unsafe {
+            to_result(c::vfs_create(self.idmap(), entry.0, mode, holder))
         })
     }
 
     pub(crate) fn make_directory(&self, name: &[u8], mode: u16) -> Result {
         // SAFETY: The entry's parent is locked. The call ends the entry if it fails, and otherwise
         // returns the dentry to end.
-        self.with_entry(c::start_creating, name, |entry| unsafe {
+        self.with_entry(c::start_creating, name, |entry, holder| unsafe {
             let dentry = ManuallyDrop::new(entry).0;
-            let made = c::vfs_mkdir(self.idmap(), self.inode(), dentry, mode, null_mut());
+            let made = c::vfs_mkdir(self.idmap(), self.inode(), dentry, mode, holder);
             from_err_ptr(made).map(|dentry| drop(Entry(dentry)))
         })
     }
@@ -84,42 +101,36 @@ impl Path {
     pub(crate) fn symlink(&self, name: &[u8], target: &[u8]) -> Result {
         let target = terminated(target)?;
         // SAFETY: The entry's parent is locked.
-        self.with_entry(c::start_creating, name, |entry| unsafe {
-            to_result(c::vfs_symlink(
-                self.idmap(),
-                self.inode(),
-                entry.0,
-                target.as_ptr(),
-                null_mut(),
-            ))
+        self.with_entry(c::start_creating, name, |entry, holder| unsafe {
+            to_result(c::vfs_symlink(self.idmap(), self.inode(), entry.0, target.as_ptr(), holder))
         })
     }
 
     /// Gives `file` another name, in this directory.
     pub(crate) fn link(&self, name: &[u8], file: &Self) -> Result {
         // SAFETY: The entry's parent is locked, and the call checks that the super blocks match.
-        self.with_entry(c::start_creating, name, |entry| unsafe {
-            to_result(c::vfs_link(file.0.dentry, self.idmap(), self.inode(), entry.0, null_mut()))
+        self.with_entry(c::start_creating, name, |entry, holder| unsafe {
+            to_result(c::vfs_link(file.0.dentry, self.idmap(), self.inode(), entry.0, holder))
         })
     }
 
     pub(crate) fn remove_file(&self, name: &[u8]) -> Result {
         // Freeing a large file takes long, so its inode is held until the directory is unlocked.
         // SAFETY: The entry's parent is locked, and the entry is positive.
-        let (inode, result) = self.with_entry(c::start_removing, name, |entry| unsafe {
+        self.with_entry(c::start_removing, name, |entry, holder| unsafe {
             let inode = (*entry.0).d_inode;
             c::ihold(inode);
-            Ok((inode, c::vfs_unlink(self.idmap(), self.inode(), entry.0, null_mut())))
-        })?;
-        // SAFETY: This owns the reference.
-        unsafe { c::iput(inode) };
-        to_result(result)
+            let result = c::vfs_unlink(self.idmap(), self.inode(), entry.0, holder);
+            drop(entry);
+            c::iput(inode);
+            to_result(result)
+        })
     }
 
     pub(crate) fn remove_directory(&self, name: &[u8]) -> Result {
         // SAFETY: The entry's parent is locked.
-        self.with_entry(c::start_removing, name, |entry| unsafe {
-            to_result(c::vfs_rmdir(self.idmap(), self.inode(), entry.0, null_mut()))
+        self.with_entry(c::start_removing, name, |entry, holder| unsafe {
+            to_result(c::vfs_rmdir(self.idmap(), self.inode(), entry.0, holder))
         })
     }
 
@@ -135,18 +146,18 @@ impl Path {
             mnt_idmap: self.idmap(),
             old_parent: self.0.dentry,
             new_parent: to.0.dentry,
-            flags: c::RENAME_NOREPLACE,
             ..Default::default()
         };
         // SAFETY: Both are directories of one mount, and stay locked from start to end.
-        unsafe {
+        past_delegations(|holder| unsafe {
+            (rename.flags, rename.delegated_inode) = (c::RENAME_NOREPLACE, holder);
             to_result(c::start_renaming(&mut rename, 0, &mut name, &mut to_name))?;
             // The lookup has checked the new name, and NFS refuses any flag.
             rename.flags = 0;
             let result = c::vfs_rename(&mut rename);
             c::end_renaming(&mut rename);
             to_result(result)
-        }
+        })
     }
 
     pub(crate) fn set_attributes(&self, new: &NewAttributes) -> Result {
@@ -162,16 +173,16 @@ impl Path {
         }
         let (inode, _access) = (self.inode(), WriteAccess::new(self)?);
         // SAFETY: The inode is locked around the change.
-        unsafe {
+        past_delegations(|holder| unsafe {
             c::down_write(&raw mut (*inode).i_rwsem);
             if let Some(mode) = new.mode {
                 request.ia_valid |= c::ATTR_MODE;
                 request.ia_mode = (mode & c::S_IALLUGO) | ((*inode).i_mode & c::S_IFMT);
             }
-            let result = c::notify_change(self.idmap(), self.0.dentry, &mut request, null_mut());
+            let result = c::notify_change(self.idmap(), self.0.dentry, &mut request, holder);
             c::up_write(&raw mut (*inode).i_rwsem);
             to_result(result)
-        }
+        })
     }
 
     pub(crate) fn set_xattr(&self, name: &CStr, value: &[u8]) -> Result {

@@ -134,6 +134,14 @@ impl Path {
         Ok(Status { mode: status.mode, inode: status.ino, links: status.nlink, size })
     }
 
+    /// Asking for no times spares NFS from writing the file out first.
+    pub(crate) fn size(&self) -> Result<u64> {
+        let mut status = c::kstat::default();
+        // SAFETY: By the invariants.
+        to_result(unsafe { c::vfs_getattr(&self.0, &mut status, c::STATX_SIZE, 0) })?;
+        Ok(status.size as u64)
+    }
+
     /// Does no I/O.
     pub(crate) fn identity(&self) -> Result<Identity> {
         let (mut status, wanted) = (c::kstat::default(), c::STATX_INO | c::STATX_SUBVOL);

@@ -11,6 +11,7 @@ mod disk;
 mod ending;
 mod machine;
 mod oracle;
+mod scenarios;
 mod schedule;
 mod setup;
 mod workload;

@@ -9,6 +9,7 @@ use crate::setup::Setup;
 use fastrand::Rng;
 use raif_core::control::Health;
 use raif_core::error::{Error, Result};
+use raif_core::mount::Purpose;
 use raif_core::sys;
 use raif_core::upkeep::{Janitor, PERIOD};
 use raif_core::volume::{Node, Options, Volume};
@@ -98,6 +99,7 @@ impl Run {
     pub fn mount(&mut self, options: Options) -> Result<(), String> {
         let options = Options { degraded: !self.weak.is_empty(), ..options };
         let opened = Volume::open(
+            Purpose::Use,
             b"raiftab",
             self.setup.raiftab(),
             options,

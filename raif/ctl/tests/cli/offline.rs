@@ -182,3 +182,28 @@ fn fsck_makes_a_lost_catalog_anew() {
     assert_eq!(outcome.code, 1, "{}{}", outcome.stdout, outcome.stderr);
     assert_extracts_whole(&sandbox);
 }
+
+#[test]
+fn equal_files_with_different_holes_become_a_whole_mirror() {
+    let sandbox = pool();
+    let dense = [&[0; 1 << 20][..], b"end"].concat();
+    fs::write(sandbox.path("a/image"), &dense).unwrap();
+    fs::File::create(sandbox.path("b/image")).unwrap().write_all_at(b"end", 1 << 20).unwrap();
+    assert_eq!(sandbox.run(&["adopt", "tab"]).code, 0);
+    assert_extracts_whole(&sandbox);
+    assert!(fs::read(sandbox.path("out/image")).unwrap() == dense);
+}
+
+#[test]
+fn a_catalog_that_is_only_damaged_is_given_up_on_request_alone() {
+    let sandbox = adopted();
+    for tree in ["a/.raif/tree", "b/.raif/tree"] {
+        fs::write(sandbox.path(tree), "").unwrap();
+    }
+    let before = snapshot(&sandbox);
+    assert_eq!(sandbox.run(&["fsck", "--repair", "tab"]).code, 4);
+    assert_eq!(snapshot(&sandbox), before);
+    let outcome = sandbox.run(&["fsck", "--repair", "--new-catalog", "tab"]);
+    assert_eq!(outcome.code, 1, "{}{}", outcome.stdout, outcome.stderr);
+    assert_extracts_whole(&sandbox);
+}

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # fsx does 20,000 random reads, writes, truncations and mapped accesses, and checks each read.
 # Without FULL=1 it does a tenth of that at the levels other than 5.
-# seconds: 150
+# seconds: 190
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -42,8 +42,8 @@ degraded() {
     assert_same_bytes $VOLUME/file /tmp/last-state
 }
 
-for level in 0 1 4 5; do check "level $level: all branches" healthy $level; done
+for level in 0 1 4 5 6 01; do check "level $level: all branches" healthy $level; done
 # A level 0 file cannot lose a member, so here the volume loses its leading name branch instead.
 check "level 0: degraded" degraded 0 'branch-ids d2,d3,d4'
-for level in 1 4 5; do check "level $level: degraded" degraded $level; done
+for level in 1 4 5 6 01; do check "level $level: degraded" degraded $level; done
 finish

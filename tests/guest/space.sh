@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # What df promises can be written, ENOSPC comes at write, and a full volume can delete.
 # seconds: 35
-# machine: --size 256M
+# machine: --size 1G
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -25,11 +25,12 @@ assert_near() {
     ((10 * $2 >= 9 * $3 && 10 * $2 <= 11 * $3)) || fail "$1 is $2, but should be within a tenth of $3"
 }
 
-# Writes files of 4 MiB until one is refused, and checks how much went in against what df said.
+# usage: fill MIB
+# Writes files of that size until one is refused, and checks how much went in against what df said.
 fill() {
     local promised number=0
     promised=$(available_kib $VOLUME)
-    while dd if=$LARGE_FILE of=$VOLUME/file-$number bs=1M count=4 status=none 2>/tmp/error; do
+    while dd if=$LARGE_FILE of=$VOLUME/file-$number bs=1M count="$1" status=none 2>/tmp/error; do
         number=$((number + 1))
     done
     assert_contains "the error" "$(</tmp/error)" 'No space left on device'
@@ -39,7 +40,7 @@ fill() {
     remount_volume
     assert_health healthy
     for file in "$VOLUME"/file-*; do cmp -n "$(stat -c %s "$file")" "$file" $LARGE_FILE; done
-    assert_sample $VOLUME/file-$((number - 1)) 4M
+    assert_sample $VOLUME/file-$((number - 1)) "$1M"
 }
 
 # usage: unequal_branches LEVEL
@@ -47,7 +48,7 @@ unequal_branches() {
     size_disks 48 48 64 128
     { branches "${BRANCHES[@]}" && rule default "$1"; } >$RAIFTAB
     mount_volume -o create
-    fill
+    fill 4
 }
 
 full_volume_deletes() {
@@ -55,6 +56,19 @@ full_volume_deletes() {
     sample_bytes 8M 1 >$VOLUME/successor
     remount_volume
     assert_sample $VOLUME/successor 8M 1
+}
+
+# At best every block has its copy on another disk, and half of all the room holds data.
+narrow_mirrors_use_unequal_disks() {
+    local disk room=0 stored
+    size_disks 256 512 768 1024
+    for disk in "${BRANCHES[@]}"; do room=$((room + $(available_kib "/branch/$disk"))); done
+    { branches "${BRANCHES[@]}" && rule default 1 'width 2'; } >$RAIFTAB
+    mount_volume -o create
+    fill 4
+    stored=$(du -sk --apparent-size $VOLUME | cut -f 1)
+    echo "<4>space: $stored KiB stored of $((room / 2))" >/dev/kmsg
+    assert_at_least "the KiB stored" "$stored" $((room * 9 / 20))
 }
 
 shared_file_system() {
@@ -70,5 +84,6 @@ shared_file_system() {
 check "level 5 on unequal branches holds what df says" unequal_branches 5
 check "a full volume can delete, and use the space again" full_volume_deletes
 check "level 1 on unequal branches holds what df says" unequal_branches 1
+check_if_full "disks of 1, 2, 3 and 4 units hold 90% of the best under width 2" narrow_mirrors_use_unequal_disks
 check "two branches on one file system count once" shared_file_system
 finish

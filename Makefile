@@ -4,10 +4,11 @@
 # make test        run the tests; ONLY='host tree' picks files, and CASE='level 5' cases in them
 #                  FULL=1 adds the cases that take too long for CI
 #                  DEBUG=1 runs them on a kernel with KASAN, lockdep and kmemleak
+# make bench       measure RAIF beside ext4, md, btrfs and mergerfs; ONLY=postmark picks workloads
 # make lint        run rustfmt, clippy and shellcheck
 # make clean       remove what was built; the build root stays
 
-.PHONY: all demo test lint clean
+.PHONY: all demo test bench lint clean
 
 ifdef KDIR
 all:
@@ -23,6 +24,9 @@ demo:
 
 test:
 	@CASE="$(CASE)" FULL="$(FULL)" DEBUG="$(DEBUG)" tests/run $(ONLY)
+
+bench:
+	@scripts/bench $(ONLY)
 
 lint:
 	@scripts/buildroot scripts/buildenv/lint

@@ -1,0 +1,126 @@
+# shellcheck shell=bash
+# The workloads that show how RAIF's costs grow.
+
+# usage: make_files COUNT FILES_PER_DIRECTORY
+make_files() {
+    perl -e 'my ($root, $count, $each) = @ARGV;
+        for my $number (0 .. $count - 1) {
+            my $directory = "$root/" . int($number / $each);
+            mkdir $directory unless $number % $each;
+            open my $file, ">", "$directory/file$number" or die "$directory: $!\n";
+            print $file "x" x 2000;
+        }' "$MOUNT" "$@"
+}
+
+fill() {
+    timed make_files "$@"
+    and_sync
+}
+
+fill_anew() {
+    rm -rf "${MOUNT:?}"/*
+    sync_volume
+    fill "$@"
+}
+
+workload_branches() {
+    ((${#all_disks[@]} >= $1)) || return 0
+    local disks=("${all_disks[@]::$1}")
+    new_raif 'raif-rule default' 'raif-level 1' 'width 2'
+    repeatedly after fill_anew 2000 100 record_instructions
+}
+
+workload_directory() {
+    set_up raif5
+    fill "$1" "$1"
+    once record "$took / $1"
+}
+
+memory_in_use() {
+    echo 3 >/proc/sys/vm/drop_caches
+    kib_of SUnreclaim VmallocUsed
+}
+
+# Leaves in `most` the highest memory_in_use while a command runs.
+watching_memory() {
+    local job now
+    "$@" &>/dev/null &
+    job=$! most=0
+    while kill -0 $job 2>/dev/null; do
+        now=$(kib_of SUnreclaim VmallocUsed)
+        most=$((now > most ? now : most))
+        sleep 0.1
+    done
+    wait $job
+}
+
+stat_all() { find "$MOUNT" -size +1M; }
+
+check_offline() {
+    umount "$MOUNT"
+    timed raifctl fsck "$RAIFTAB" &>/dev/null
+    record "$took / 1000" fsck-cost
+    timed mount -t raif "$RAIFTAB" "$MOUNT"
+    record "$took / 1000" mount
+}
+
+# Filling the volume takes longest, so this measures all that needs a full one.
+measure_tree() {
+    local before
+    set_up raif5
+    before=$(memory_in_use)
+    fill "$1" 100
+    record "$took / $1"
+    timed stat_all
+    record "($(memory_in_use) - $before) / 1024" idle-memory
+    timed stat_all
+    record "$took / $1" lookup
+    timed raifctl scrub "$MOUNT" &>/dev/null
+    and_sync
+    record "$took / 1000" scrub-cost
+    check_offline
+    lose_disk raif5
+    put_in_new_disk
+    before=$(memory_in_use)
+    timed watching_memory raifctl replace "$MOUNT" "$lost"
+    and_sync
+    record "$took / 1000" rebuild-cost
+    record "($most - $before) / 1024" job-memory
+}
+
+workload_tree() { once measure_tree "$1"; }
+
+write_and_read() {
+    local writing
+    write_data "$1"
+    writing=$took
+    read_data
+    record "($took + $writing) / $1"
+}
+
+workload_file_size() {
+    set_up raif5
+    repeatedly write_and_read "$1"
+}
+
+# usage: write_parts DISTANCE_IN_MIB
+write_parts() {
+    perl -e 'my ($path, $distance) = @ARGV;
+        open my $file, "+>", $path or die "$path: $!\n";
+        for my $part (0 .. 7) {
+            sysseek $file, $part * $distance << 20, 0;
+            syswrite $file, "x" x (8 << 20) or die "$path: $!\n";
+        }
+        truncate $file, 8 * $distance << 20' "$MOUNT/data" "$1"
+    sync_volume
+    raifctl scrub "$MOUNT" &>/dev/null
+    rm "$MOUNT/data"
+    sync_volume
+}
+
+workload_sparse() {
+    local distance=8
+    [ "$1" = dense ] || distance=$((1 << 17))
+    set_up raif5
+    repeatedly after timed write_parts $distance record_instructions
+}

@@ -34,3 +34,4 @@ pub mod store;
 pub mod text;
 pub mod upkeep;
 pub mod volume;
+pub mod witness;

@@ -15,6 +15,11 @@ pub trait Finder: Send + Sync {
     /// Resolves `path` afresh, following symlinks and mounts as the mounter would.
     /// Unless `writable`, nothing done through the result may write, not even an access time.
     fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>>;
+
+    /// Resolves the directory in which the machine keeps its votes, for writing.
+    fn find_witness(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {
+        Err(crate::error::Error::NotFound)
+    }
 }
 
 /// Tells one directory from every other on the machine.

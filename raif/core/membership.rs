@@ -9,8 +9,10 @@ use crate::branch::{Attachment, Branches, Patience, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, LabelError, Roster, SLOT_SIZE};
 use crate::format::paths::BranchFile;
+use crate::lower::Finder;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::sys::{self, mutex, Arc, Guard, Map, Mutex};
+use crate::witness::Witness;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// The newest label on a branch.
@@ -67,6 +69,8 @@ pub struct Labels {
     confirmed: Map<BranchId, u64>,
     /// The branches whose newest label is in the second slot.
     in_second_slot: BranchSet,
+    /// The machine's vote, while the volume is written.
+    pub witness: Option<Witness>,
 }
 
 impl Labels {
@@ -99,13 +103,21 @@ impl Membership {
         members.set(roster.members);
         current.set(roster.current);
         let (confirmed, in_second_slot) = (Map::new(), BranchSet::EMPTY);
-        let labels = mutex!(Labels { roster, confirmed, in_second_slot })?;
+        let labels = mutex!(Labels { roster, confirmed, in_second_slot, witness: None })?;
         Ok(Self { branches, labels, members, current, is_overruled: AtomicBool::new(false) })
     }
 
     /// Waits for any update, and gives the roster.
     pub fn lock(&self) -> Guard<'_, Labels> {
         self.labels.lock()
+    }
+
+    /// Gives the machine its vote. With `is_overruled`, the volume goes on even if that fails.
+    pub fn summon_witness(&self, finder: &Arc<dyn Finder>, is_overruled: bool) -> Result {
+        let mut labels = self.lock();
+        let (volume, patience) = (labels.roster.volume, self.branches.timeout());
+        labels.witness = Witness::find(finder, volume, patience, is_overruled)?;
+        Ok(())
     }
 
     /// The branches whose catalog has every commit.
@@ -158,10 +170,14 @@ impl Membership {
         // Each failure takes a branch out, so this ends.
         loop {
             let members = self.branches.online();
-            if members.is_empty() {
+            // Branches without the names cannot go on, and must not look as if they had.
+            if (members & labels.roster.current).is_empty() {
                 return Err(Error::Io);
             }
-            let token = sys::random();
+            let token = match &mut labels.witness {
+                Some(witness) => witness.announce(&labels.roster, members)?,
+                None => sys::random(),
+            };
             labels.roster.members = members;
             for seat in labels.roster.seats.iter_mut().filter(|seat| members.contains(seat.id)) {
                 seat.prior = labels.confirmed.get(&seat.id).copied().unwrap_or(0);
@@ -177,6 +193,9 @@ impl Membership {
                 labels.confirmed.insert(seat.id, token)?;
             }
             if self.write_round(labels, true)? == members {
+                if let Some(witness) = &mut labels.witness {
+                    witness.confirm(&labels.roster);
+                }
                 self.members.set(members);
                 self.current.set(labels.roster.current);
                 return Ok(());

@@ -72,23 +72,22 @@ impl Finder for Mounter {
                 sys::log(Severity::Error, format_args!("{path}: stacked too deep to be a branch"));
                 return Err(Error::Unsupported);
             }
-            let mut ancestors = Vec::new();
-            directory.visit_ancestors(|above| Ok(ancestors.push(above.identity()?.into())?))?;
-            let mount = PrivateMount::new(&directory, writable)?;
-            let lock = mount.root().clone().open(false)?;
-            lock.lock_shared().map_err(|error| if error == EAGAIN { EBUSY } else { error })?;
-            let medium = mount.medium();
-            let site = Site {
-                identity: directory.identity()?.into(),
-                ancestors,
-                remote: medium == Medium::Remote,
-                volatile: medium == Medium::Memory,
-            };
+            let branch = Branch::new(&directory, &self.agent, writable)?;
             if let Some(found) = &mut *self.found.lock() {
-                found.push(site.identity)?;
+                found.push(branch.site.identity)?;
             }
-            let access = share(Access { mount, medium, agent: self.agent.clone() })?;
-            Ok(share(Branch { _lock: lock, access, site, writable })? as Arc<dyn Lower>)
+            Ok(share(branch)? as Arc<dyn Lower>)
+        })
+    }
+
+    fn find_witness(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
+        self.agent.act(|| {
+            let directory = self.root.find_directory(path)?;
+            // A stacked file system may rest on this very volume.
+            if directory.stack_depth() > 0 {
+                return Err(Error::Unsupported);
+            }
+            Ok(share(Branch::new(&directory, &self.agent, true)?)? as Arc<dyn Lower>)
         })
     }
 }
@@ -124,6 +123,23 @@ fn lack_of_links(error: kernel::error::Error) -> Error {
 }
 
 impl Branch {
+    fn new(directory: &Path, agent: &Arc<Agent>, writable: bool) -> Result<Self> {
+        let mut ancestors = Vec::new();
+        directory.visit_ancestors(|above| Ok(ancestors.push(above.identity()?.into())?))?;
+        let mount = PrivateMount::new(directory, writable)?;
+        let lock = mount.root().clone().open(false)?;
+        lock.lock_shared().map_err(|error| if error == EAGAIN { EBUSY } else { error })?;
+        let medium = mount.medium();
+        let site = Site {
+            identity: directory.identity()?.into(),
+            ancestors,
+            remote: medium == Medium::Remote,
+            volatile: medium == Medium::Memory,
+        };
+        let access = share(Access { mount, medium, agent: agent.clone() })?;
+        Ok(Self { _lock: lock, access, site, writable })
+    }
+
     fn walk(&self, path: &[u8]) -> Result<Path> {
         let mut found = self.access.mount.root().clone();
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {

@@ -11,6 +11,7 @@ use crate::layout::{Member, MemberSet, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::sys::{self, Buffer, Vec};
+use core::num::NonZeroU64;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -137,7 +138,7 @@ impl Band {
             let mut runs = self.runs(member, reading != Reading::Careful, |_| Some(member))?;
             let mut buffer = self.take_buffer(member)?;
             let branch = self.layout().branch(member);
-            let queue = branches.get(branch).running() as u64 + 1;
+            let queue = NonZeroU64::MIN.saturating_add(branches.get(branch).running() as u64);
             let job = branches.start(branch, move |from| {
                 let started = sys::monotonic_nanos();
                 let outcome = read_runs(from, &mut runs, &mut buffer);

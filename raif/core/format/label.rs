@@ -142,6 +142,17 @@ impl Roster {
         self.seats.iter().map(|seat| seat.id).collect()
     }
 
+    /// The members that count towards a majority.
+    pub fn voters(&self) -> BranchSet {
+        self.members - self.spares
+    }
+
+    /// The token of the last update, which all its members were sent.
+    pub fn token(&self) -> u64 {
+        let members = self.seats.iter().filter(|seat| self.members.contains(seat.id));
+        members.map(|seat| seat.token).max().unwrap_or(0)
+    }
+
     /// The seat with this id.
     pub fn seat(&self, id: BranchId) -> Option<&Seat> {
         self.seats.iter().find(|seat| seat.id == id)

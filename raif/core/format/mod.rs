@@ -5,6 +5,7 @@
 //! Everything is little-endian. Decoders treat their input as hostile: they give `Damaged` for what
 //! makes no sense, and accept only values that the rest of the core can compute with.
 
+pub mod ballot;
 pub mod chunk;
 pub mod codec;
 pub mod items;

@@ -7,12 +7,13 @@ use super::{refuse, Names, Refusal};
 use crate::branch::{Branches, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, Roster};
-use crate::membership::{vet, Membership};
+use crate::membership::{vet, Labels, Membership};
 use crate::raiftab::{BranchEntry, Raiftab};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::Vec;
 use crate::text::Escaped;
 use crate::volume::{Options, Policy};
+use crate::witness::Vote;
 
 /// The newest roster of the volume that most of the directories belong to.
 pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<Roster, Refusal> {
@@ -137,14 +138,25 @@ pub(super) fn check_right_to_write(
     membership: &Membership,
     options: Options,
 ) -> Result<(), Refusal> {
-    let labels = membership.lock();
-    let unknown = labels.roster.features.read_only;
+    let Labels { roster, witness, .. } = &mut *membership.lock();
+    let unknown = roster.features.read_only;
     if unknown != 0 {
         refuse!(Error::ReadOnly, "the volume uses features {unknown:#x}, which need a newer RAIF to write; mount with -o ro");
     }
-    let voters = labels.roster.members - labels.roster.spares;
+    let voters = roster.voters();
     let missing = voters - branches.online();
-    if 2 * missing.len() >= voters.len() && !options.degraded {
+    if options.degraded {
+        return Ok(());
+    }
+    let vote = witness.as_mut().map_or(Vote::Abstains, |it| it.vote(voters - missing, roster));
+    if let Vote::Prefers(newer) = vote {
+        let names = Names(branches, newer);
+        refuse!(
+            Error::Io,
+            "the branches that are present are out of date; bring back {names}, or mount with -o ro, or with -o degraded to give up what was written since"
+        );
+    }
+    if 2 * missing.len() >= voters.len() + usize::from(vote == Vote::Backs) {
         let (present, all, names) =
             (voters.len() - missing.len(), voters.len(), Names(branches, missing));
         refuse!(

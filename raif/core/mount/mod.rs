@@ -64,6 +64,9 @@ impl Volume {
         })?;
         let policy = share(Policy::new(share(raiftab)?, &ids, &roster)?)?;
         let membership = share(Membership::new(branches.clone(), roster)?)?;
+        if !options.read_only {
+            membership.summon_witness(&finder, options.degraded)?;
+        }
         let (store, clean) = if is_new {
             (create::create_store(&policy, &mut survey, &branches, &membership)?, true)
         } else if purpose == Purpose::Rescue {

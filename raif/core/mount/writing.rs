@@ -27,6 +27,7 @@ impl Volume {
         if !self.membership.believes_labels() {
             refuse!(Error::ReadOnly, "these are not the newest names; unmount, and bring back the name branch that has them");
         }
+        self.membership.summon_witness(&self.finder, options.degraded)?;
         check_right_to_write(&self.branches, &self.membership, options)?;
         if options.degraded {
             self.allow_degraded();
@@ -89,6 +90,7 @@ impl Volume {
         self.writable.store(false, SeqCst);
         let stopped = self.store.stop_writing(true);
         let recorded = self.membership.record(&mut self.membership.lock());
+        self.membership.lock().witness = None;
         self.close_lower_files();
         synced.and(stopped).and(recorded)
     }

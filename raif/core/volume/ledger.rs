@@ -148,7 +148,7 @@ impl Ledger {
 }
 
 /// The most rows of `width` blocks that fit into `rooms`, with no two of a row in the same room.
-fn rows_that_fit(rooms: impl Iterator<Item = u64> + Clone, width: usize) -> u64 {
+pub fn rows_that_fit(rooms: impl Iterator<Item = u64> + Clone, width: usize) -> u64 {
     let (mut low, mut high) =
         (0, rooms.clone().max().unwrap_or(0).saturating_mul(MAX_BRANCHES as u64) / 2 * 2);
     while low < high {

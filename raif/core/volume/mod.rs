@@ -25,7 +25,7 @@ pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;
 pub use file::Usage;
-pub use ledger::Capacity;
+pub use ledger::{rows_that_fit, Capacity};
 pub use listing::Entry;
 pub use names::{NewNode, Rename};
 pub use path::Name;

@@ -147,6 +147,10 @@ impl Finder for Host {
             Location::find(Path::new(OsStr::from_bytes(path)), &self.0).map_err(translate_io)?.site;
         Ok(Arc::new(Branch { tree: Tree::open(path).map_err(translate)?, site, writable }))
     }
+
+    fn find_witness(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
+        self.find(path, true)
+    }
 }
 
 struct Branch {

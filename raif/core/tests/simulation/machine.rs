@@ -39,6 +39,8 @@ pub struct Machine {
     /// The next fault, and the number of changes that come before it.
     pub pending: Option<(Fault, u32)>,
     pub operations: u64,
+    /// The bay that holds the machine's votes.
+    pub witness: Option<usize>,
 }
 
 impl Machine {
@@ -61,7 +63,8 @@ impl Shared {
         let bays = (0..disks)
             .map(|_| Bay { disk: Disk::new(), fault: None, mount_count: 0, last_found: 0 })
             .collect();
-        Self(Arc::new(Mutex::new(Machine { bays, is_off: false, pending: None, operations: 0 })))
+        let machine = Machine { bays, is_off: false, pending: None, operations: 0, witness: None };
+        Self(Arc::new(Mutex::new(machine)))
     }
 
     pub fn lock(&self) -> MutexGuard<'_, Machine> {
@@ -85,6 +88,11 @@ impl Finder for Shared {
         let site =
             Site { identity: Identity { filesystem: bay as u64 + 1, inode: 0 }, ..Site::default() };
         Ok(Arc::new(Branch { mount, site }))
+    }
+
+    fn find_witness(&self, _: &[u8]) -> Result<Arc<dyn Lower>> {
+        let bay = self.lock().witness.ok_or(Error::NotFound)?;
+        self.find(path_of(bay).as_bytes(), true)
     }
 }
 

@@ -14,6 +14,7 @@ mod oracle;
 mod scenarios;
 mod schedule;
 mod setup;
+mod votes;
 mod workload;
 
 use schedule::{Run, Tally};

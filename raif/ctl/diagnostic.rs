@@ -7,6 +7,7 @@ use crate::source::Source;
 use annotate_snippets::{Level, Renderer, Snippet};
 use raif_core::raiftab::{Problem, Span, MAX_SIZE};
 use serde::Serialize;
+use std::fmt;
 use std::ops::Range;
 
 /// How many characters of a long line are shown before the fault, of it, and after it.
@@ -14,14 +15,14 @@ const CONTEXT: usize = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Severity {
+enum Severity {
     Error,
     Warning,
 }
 
 #[derive(Serialize)]
 pub struct Diagnostic {
-    pub severity: Severity,
+    severity: Severity,
     /// A fixed name for the kind, which scripts may test.
     code: &'static str,
     pub line: u32,
@@ -48,6 +49,10 @@ impl Diagnostic {
         Self { severity: Severity::Warning, code, line, column, cause, cure: cure.into(), bytes }
     }
 
+    pub fn is_error(&self) -> bool {
+        self.severity == Severity::Error
+    }
+
     /// The cause, the line with the fault underlined, and the cure.
     pub fn render(&self, source: &Source<'_>) -> String {
         let level = match self.severity {
@@ -68,6 +73,12 @@ impl Diagnostic {
         };
         // The excerpt is already short, so the renderer need not cut it.
         format!("{}\n\n", renderer.term_width(usize::from(u16::MAX)).render(message))
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}; {}", self.cause, self.cure)
     }
 }
 

@@ -4,8 +4,12 @@
 
 #![deny(unsafe_code, clippy::undocumented_unsafe_blocks)]
 
+mod boot;
+mod completions;
 mod diagnostic;
 mod explain;
+mod fstab;
+mod init;
 mod kernel;
 mod lint;
 mod location;
@@ -52,6 +56,7 @@ struct Arguments {
 
 const EXAMPLES: &str = "\
 Examples:
+  raifctl init --output /etc/raiftab /srv/disk1 /srv/disk2 /srv/disk3
   raifctl lint /etc/raiftab
   raifctl explain /etc/raiftab films/heat.mkv
   raifctl status /mnt/raif
@@ -59,6 +64,7 @@ Examples:
 
 #[derive(Subcommand)]
 enum Command {
+    Init(init::Arguments),
     Lint(lint::Arguments),
     Explain(explain::Arguments),
     Status(status::Arguments),
@@ -68,11 +74,14 @@ enum Command {
     Maintain(maintain::Command),
     #[command(flatten)]
     Offline(offline::Command),
+    Completions(completions::Arguments),
+    BootUnits(boot::Arguments),
 }
 
 fn run(arguments: &Arguments) -> Exit {
     let output = Output { json: arguments.json };
     let outcome = match &arguments.command {
+        Command::Init(arguments) => init::run(arguments, output),
         Command::Lint(arguments) => lint::run(arguments, output),
         Command::Explain(arguments) => explain::run(arguments, output),
         Command::Status(arguments) => status::run(arguments, output),
@@ -80,6 +89,8 @@ fn run(arguments: &Arguments) -> Exit {
         Command::Top(arguments) => top::run(arguments, output),
         Command::Maintain(command) => maintain::run(command, output),
         Command::Offline(command) => offline::run(command, output),
+        Command::Completions(arguments) => completions::run(arguments, output),
+        Command::BootUnits(arguments) => boot::run(arguments, output),
     };
     outcome.unwrap_or_else(|error| {
         output.failure(&error);

@@ -6,6 +6,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+pub const REMOTE_KINDS: &[&str] = &["nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "fuse.sshfs"];
+
 /// One line of `/proc/self/mountinfo`.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Mount {
@@ -63,7 +65,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
 }
 
 /// The kernel writes blanks and backslashes in octal, as in `\040`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut path = Vec::new();
     loop {
         let (byte, rest) = match *field {

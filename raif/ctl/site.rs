@@ -2,7 +2,7 @@
 
 //! Where a directory really is: below which others, on which file system, on which disks.
 
-use crate::mounts::{Mount, Mounts};
+use crate::mounts::{Mount, Mounts, REMOTE_KINDS};
 use raif_core::lower::{Identity, Site};
 use rustix::fs::{major, minor};
 use std::collections::BTreeSet;
@@ -11,7 +11,6 @@ use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-const REMOTE_KINDS: &[&str] = &["nfs", "nfs4", "cifs", "smb3", "ceph", "9p", "fuse.sshfs"];
 const VOLATILE_KINDS: &[&str] = &["tmpfs", "ramfs"];
 
 /// A directory that exists, and what lies below it.

@@ -2,15 +2,18 @@
 
 //! `raifctl lint`: checks a raiftab without mounting it.
 
+mod booting;
 mod directories;
 mod slips;
 mod unreachable;
 
-use crate::diagnostic::{Diagnostic, Severity};
+use crate::diagnostic::Diagnostic;
+use crate::fstab::{Fstab, FSTAB};
 use crate::output::{counted, Name, Output};
 use crate::source::Source;
 use crate::Exit;
 use anyhow::Result;
+use raif_core::raiftab::Raiftab;
 use serde::Serialize;
 use std::fmt;
 use std::path::PathBuf;
@@ -50,17 +53,24 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
     let source = Source::read(&arguments.raiftab)?;
     let Some(raiftab) = source.parse_or_report(output)? else { return Ok(Exit::Faulty) };
 
-    let mut diagnostics = directories::check(&raiftab);
+    let mut diagnostics = check_machine(&raiftab);
     diagnostics.extend(slips::check(&raiftab, &source.text));
     diagnostics.extend(unreachable::check(&raiftab));
     diagnostics.sort_by_key(|diagnostic| diagnostic.line);
     source.show(&diagnostics, output);
 
-    let valid = diagnostics.iter().all(|diagnostic| diagnostic.severity == Severity::Warning);
+    let valid = !diagnostics.iter().any(Diagnostic::is_error);
     let passed = if arguments.strict { diagnostics.is_empty() } else { valid };
     let (branches, rules) = (raiftab.branches.len(), raiftab.rules.len());
     output.report(&Report { raiftab: source.path, valid, branches, rules, diagnostics })?;
     Ok(if passed { Exit::Success } else { Exit::Faulty })
+}
+
+/// What is wrong with the way that this machine has the branches.
+pub fn check_machine(raiftab: &Raiftab) -> Vec<Diagnostic> {
+    let mut diagnostics = directories::check(raiftab);
+    diagnostics.extend(booting::check(raiftab, &Fstab::read(FSTAB.as_ref())));
+    diagnostics
 }
 
 impl fmt::Display for Report<'_> {

@@ -12,9 +12,17 @@ use std::os::unix::net::UnixStream;
 #[test]
 fn help_has_examples_and_wrong_usage_has_its_own_code() {
     let sandbox = Sandbox::new("");
-    for arguments in [&["--help"][..], &["lint", "--help"], &["explain", "-h"]] {
-        let outcome = sandbox.run(arguments);
-        assert!(outcome.code == 0 && outcome.stdout.contains("Examples:"));
+    let help = sandbox.run(&["--help"]).stdout;
+    assert!(help.contains("Examples:"));
+    let listed = help.lines().skip_while(|&line| line != "Commands:").skip(1);
+    let commands = listed.map_while(|line| line.split_whitespace().next());
+    let commands = Vec::from_iter(commands.filter(|&command| command != "help"));
+    assert!(commands.len() > 20);
+    let completions = ["bash", "zsh", "fish"].map(|shell| sandbox.run(&["completions", shell]));
+    for command in commands {
+        let outcome = sandbox.run(&[command, "-h"]);
+        assert!(outcome.code == 0 && outcome.stdout.contains("\nExample"), "{command}");
+        assert!(completions.iter().all(|script| script.stdout.contains(command)), "{command}");
     }
     for arguments in [&[][..], &["lint"], &["lnit", "tab"]] {
         assert_eq!(sandbox.run(arguments).code, 64);

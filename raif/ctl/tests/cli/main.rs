@@ -2,8 +2,10 @@
 
 //! Tests that run the raifctl program.
 
+mod boot;
 mod conventions;
 mod explain;
+mod init;
 mod lint;
 mod offline;
 

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `raifctl init`: writes a commented raiftab that suits some directories.
+
+mod branches;
+mod plan;
+
+use crate::kernel::Refused;
+use crate::output::{bytes, print_aside, reason, Name, Output};
+use crate::source::Source;
+use crate::Exit;
+use anyhow::{anyhow, bail, Result};
+use branches::Branch;
+use plan::{Layout, Medium, Plan};
+use raif_core::level::Level;
+use std::fmt::{self, Write as _};
+use std::io::{ErrorKind, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+/// Write a commented raiftab that suits the disks below some directories
+///
+/// It changes nothing in the directories.
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
+pub struct Arguments {
+    /// A directory on each disk, which has to be mounted
+    #[arg(required = true, num_args = 1..=64, value_name = "DIR")]
+    directories: Vec<PathBuf>,
+    /// Write to this file, which must not exist, instead of standard output
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Where the volume is to be mounted
+    #[arg(long, value_name = "DIR", default_value = "/mnt/raif")]
+    mount_point: PathBuf,
+}
+
+const AFTER_HELP: &str = "\
+Examples:
+  raifctl init /srv/disk1 /srv/disk2 /srv/disk3
+  raifctl init --output /etc/raiftab --mount-point /pool /srv/disk*";
+
+#[derive(serde::Serialize)]
+struct Report<'a> {
+    text: String,
+    capacity_bytes: u64,
+    written_to: Option<Name<'a>>,
+    diagnostics: Vec<crate::diagnostic::Diagnostic>,
+}
+
+impl fmt::Display for Report<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.written_to {
+            Some(path) => writeln!(
+                out,
+                "{path} is written, for a volume of about {}",
+                bytes(self.capacity_bytes)
+            ),
+            None => out.write_str(&self.text),
+        }
+    }
+}
+
+pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
+    let (branches, disks) = branches::examine(&arguments.directories)?;
+    let plan = plan::choose(&disks);
+    let text = compose(&std::path::absolute(&arguments.mount_point)?, &branches, &plan)?;
+
+    let written_to = arguments.output.as_ref().map(|path| Name(path.as_os_str().as_bytes()));
+    let source = Source { path: written_to.unwrap_or(Name(b"raiftab")), text: text.clone().into() };
+    let Some(raiftab) = source.parse_or_report(output)? else { return Ok(Exit::Faulty) };
+    let diagnostics = crate::lint::check_machine(&raiftab);
+    if let Some(error) = diagnostics.iter().find(|diagnostic| diagnostic.is_error()) {
+        bail!(Refused(error.to_string()));
+    }
+    if let Some(path) = &arguments.output {
+        save(path, &source)?;
+    }
+    source.show(&diagnostics, output);
+    if disks.len() == 1 {
+        print_aside("raifctl: there is only one disk, so no file gets redundancy; check that the disks are mounted\n");
+    }
+    for branch in branches.iter().filter(|branch| branch.has_files) {
+        let path = Name(branch.path.as_os_str().as_bytes());
+        print_aside(&format!("raifctl: {path} is not empty; give a new directory inside it, or see 'raifctl adopt --help'\n"));
+    }
+    output.report(&Report { text, capacity_bytes: plan.capacity, written_to, diagnostics })?;
+    Ok(Exit::Success)
+}
+
+fn save(path: &Path, source: &Source) -> Result<()> {
+    let name = source.path;
+    let failed = |error: std::io::Error| match error.kind() {
+        ErrorKind::AlreadyExists => Refused(format!("{name} exists; move it away first")).into(),
+        _ => anyhow!("cannot write {name}: {}", reason(&error)),
+    };
+    let mut file = std::fs::File::create_new(path).map_err(failed)?;
+    let written = file.write_all(&source.text).and_then(|()| file.sync_all());
+    written.inspect_err(|_| _ = std::fs::remove_file(path)).map_err(failed)
+}
+
+fn compose(mount_point: &Path, branches: &[Branch], plan: &Plan) -> Result<String> {
+    let mut text = format!(
+        "# A RAIF volume. raiftab(5) describes every keyword, and `raifctl lint` checks an edit.\n\n\
+         # If this file is /etc/raiftab, the volume is mounted here at boot.\n\
+         raifmnt {}\n\n",
+        quote(mount_point)?
+    );
+    for branch in branches {
+        let medium = match branch.medium {
+            Medium::Flash => "on flash",
+            Medium::Disk => "on a disk",
+            Medium::Server => "on a server",
+            Medium::Memory => "in memory",
+        };
+        writeln!(
+            text,
+            "# {} free, {medium}.\nraif-branch {}",
+            bytes(branch.free_bytes),
+            branch.label
+        )?;
+        writeln!(text, "    branch       {}", quote(&branch.path)?)?;
+        let on_its_disk = Vec::from_iter(branches.iter().filter(|other| other.disk == branch.disk));
+        if let [first, _, ..] = on_its_disk[..] {
+            writeln!(
+                text,
+                "    domain       {}    # shared with what lies on the same disk",
+                first.label
+            )?;
+        }
+        text.push('\n');
+    }
+    text += "# A file gets the first rule that matches it. This one would suit what can be made again:\n\
+             #\n# raif-rule scratch\n#     raif-level   0\n#     under        /scratch\n\n";
+    if let Some(small) = &plan.small {
+        text += "# Small files cannot fill a stripe, so each member holds a whole, plain copy.\n";
+        text += &compose_rule("small", small, branches);
+        text += "    smaller-than 256K\n\n";
+    }
+    let protection = match plan.default.level {
+        Level::Stripe => "There is only one disk, and losing it loses all.",
+        Level::Mirror => "Two whole copies survive the loss of any one disk.",
+        Level::DoubleParity => "Two parities survive the loss of any two disks.",
+        _ => "Parity survives the loss of any one disk.",
+    };
+    writeln!(
+        text,
+        "# The rule with no match line takes every other file, about {} in all.\n# {protection}",
+        bytes(plan.capacity)
+    )?;
+    Ok(text + &compose_rule("default", &plan.default, branches))
+}
+
+fn compose_rule(name: &str, layout: &Layout, branches: &[Branch]) -> String {
+    let members = branches.iter().filter(|branch| layout.disks.contains(&branch.disk));
+    let labels: Vec<&str> = members.map(|branch| branch.label.as_str()).collect();
+    let mut text = format!(
+        "raif-rule {name}\n    raif-level   {}\n    width        {}\n",
+        layout.level, layout.width
+    );
+    if labels.len() < branches.len() {
+        text += &format!("    branch-ids   {}\n", labels.join(", "));
+    }
+    text
+}
+
+/// A path as a value of the raiftab, which has no escapes.
+fn quote(path: &Path) -> Result<String> {
+    let is_plain =
+        |character: char| character.is_ascii_alphanumeric() || "/._-".contains(character);
+    match path.to_str().filter(|text| !text.contains(crate::output::disturbs_terminal)) {
+        Some(text) if text.chars().all(is_plain) => Ok(text.into()),
+        Some(text) if !text.contains(['"', '“', '”', '„']) => Ok(format!("\"{text}\"")),
+        Some(text) if !text.contains(['\'', '‘', '’', '‚']) => Ok(format!("'{text}'")),
+        _ => {
+            let name = Name(path.as_os_str().as_bytes());
+            bail!(Refused(format!(
+                "{name} has characters that a raiftab cannot quote; mount it at a plainer path"
+            )))
+        }
+    }
+}

@@ -5,10 +5,13 @@
 #                  FULL=1 adds the cases that take too long for CI
 #                  DEBUG=1 runs them on a kernel with KASAN, lockdep and kmemleak
 # make bench       measure RAIF beside ext4, md, btrfs and mergerfs; ONLY=postmark picks workloads
+# make deb         make the packages raif-dkms and raif-utils, in build/deb
+# make utils       build raifctl and the manual pages with this host's tools, for `make install`
+# make install     install them and the module, through DKMS; `make uninstall` removes them
 # make lint        run rustfmt, clippy and shellcheck
 # make clean       remove what was built; the build root stays
 
-.PHONY: all demo test bench lint clean
+.PHONY: all demo test bench deb lint clean
 
 ifdef KDIR
 all:
@@ -28,8 +31,13 @@ test:
 bench:
 	@scripts/bench $(ONLY)
 
+deb:
+	@scripts/buildroot scripts/buildenv/deb
+
 lint:
 	@scripts/buildroot scripts/buildenv/lint
 
 clean:
 	rm -rf build target
+
+include packaging/install.mk

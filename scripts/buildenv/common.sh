@@ -7,6 +7,22 @@ DEBUG_KERNEL=$KERNEL/debug
 
 progress() { printf '==> %s\n' "$*" >&2; }
 
+apt_get() {
+    DEBIAN_FRONTEND=noninteractive apt-get -qq -o APT::Sandbox::User=root -o DPkg::Lock::Timeout=600 "$@"
+}
+
+# usage: ensure_packages NAME...
+ensure_packages() {
+    local installed
+    installed=$(dpkg-query --show --showformat '${db:Status-Status}\n' "$@" 2>/dev/null || true)
+    [ "$(grep -cx installed <<<"$installed")" != $# ] || return 0
+    progress "Updating the build root's packages"
+    printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
+    chmod +x /usr/sbin/policy-rc.d
+    apt_get update
+    apt_get install --no-install-recommends "$@" >/dev/null
+}
+
 # Kbuild has no lock of its own. This one is held on descriptor 8.
 lock_build() {
     mkdir -p /src/build

@@ -1,0 +1,68 @@
+#!/usr/bin/env bash
+# A volume of format 1, with every level and a pending log, opens whole.
+# seconds: 20
+# machine: --size 64M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/format-1/describe.sh
+. /src/tests/format-1/describe.sh
+
+unpack_fixture() {
+    write_raiftab
+    start_afresh
+    tar --extract --xattrs --numeric-owner --directory /branch --file /src/tests/format-1/branches.tar.xz
+}
+
+assert_whole() { assert_same_lines "the tree in $1" "$(describe "$1")" "$(</src/tests/format-1/listing)"; }
+
+extract_opens_it() {
+    unpack_fixture
+    raifctl extract $RAIFTAB /tmp/out
+    assert_whole /tmp/out
+}
+
+module_opens_it() {
+    local level
+    unpack_fixture
+    mount_volume
+    assert_whole $VOLUME
+    for level in 0 1 4 5 6 01; do
+        assert_equal "the level" "$(file_layout $VOLUME/level-$level/large .level)" $level
+        grep -q overwritten $VOLUME/level-$level/large
+    done
+    assert_equal "the pin" "$(file_layout $VOLUME/pinned .rule)" level-6
+    raifctl scrub $VOLUME
+    assert_equal "the mismatches" "$(volume_status '[.branches[].mismatches] | add')" 0
+    unmount_volume
+    raifctl fsck $RAIFTAB
+}
+
+# Gives both slots of each label version 2, and the checksum that goes with that.
+raise_version() {
+    perl -e 'for my $path (@ARGV) { open my $file, "+<", $path or die; for my $slot (0, 8192) {
+        sysseek $file, $slot + 12, 0;
+        sysread $file, my $bytes, 8180;
+        substr($bytes, 4, 4) = pack "V", 2;
+        my $sum = 0xffffffff;
+        for my $byte (unpack "C*", substr $bytes, 0, 4 + unpack "V", $bytes) {
+            $sum ^= $byte;
+            $sum = $sum >> 1 ^ ($sum & 1) * 0x82f63b78 for 1 .. 8;
+        }
+        sysseek $file, $slot + 8, 0;
+        syswrite $file, pack("V", $sum ^ 0xffffffff) . $bytes;
+    } }' /branch/*/.raif/label
+}
+
+newer_format_is_refused() {
+    unpack_fixture
+    raise_version
+    assert_mount_refused 'format version 2' -o create
+    assert_refused 'format version 2' raifctl extract $RAIFTAB /tmp/newer
+    assert_refused 'format version 2' raifctl fsck --repair $RAIFTAB
+}
+
+check "extract copies it out" extract_opens_it
+check "the module recovers it, and a scrub finds nothing wrong" module_opens_it
+check "a newer format is refused by name" newer_format_is_refused
+finish

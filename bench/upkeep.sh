@@ -36,10 +36,11 @@ workload_catch_up() {
     local before disk=${disks[-1]}
     set_up raif5
     before=$(written_mib "$disk")
-    write_data $((LARGE_MIB * 8))
+    write_data 900
     if [ "$1" = missed ]; then
         lose_disk raif5
-        timed_fio --rw randwrite --bs 1M --io_size $((LARGE_MIB * 8 * 1024 / 100))K --end_fsync 1
+        # In whole stripes, so that the branch misses 1% of what it holds.
+        timed_fio --rw randwrite --bs 3M --io_size 9M --end_fsync 1
         sync_volume
         before=$(written_mib "$disk")
         mount -t ext4 -o noinit_itable "$disk" "$WORK/d$((${#disks[@]} - 1))"

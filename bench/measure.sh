@@ -23,9 +23,12 @@ once() {
 
 start_profile() {
     [ "$profile" = yes ] || return 0
-    perf record --quiet --all-cpus --event cpu-clock --freq 2000 --no-buildid --output "$WORK/perf.data" &
+    rm -f "$WORK/profiling"
+    # perf takes a while to start, and runs its command only once it is sampling.
+    perf record --quiet --all-cpus --event cpu-clock --freq 2000 --no-buildid --output "$WORK/perf.data" \
+        sh -c "touch $WORK/profiling && exec sleep infinity" &
     profiler=$!
-    until [ -s "$WORK/perf.data" ]; do sleep 0.1; done
+    until [ -e "$WORK/profiling" ]; do sleep 0.1; done
 }
 
 show_profile() {

@@ -115,13 +115,23 @@ unpack() {
     mkdir "$MOUNT/$round"
     timed tar --extract --file "$WORK/tree.tar" --directory "$MOUNT/$round"
     and_sync
-    record "$(tar --list --file "$WORK/tree.tar" | grep -vc '/$') / $took * 1e6"
 }
+
+# Leaves the number of its files in `files`.
+pack_tree() { files=$(tar --create --verbose --file "$WORK/tree.tar" --directory /usr include | grep -vc '/$'); }
+
+record_files() { record "$files / $took * 1e6"; }
 
 workload_unpack() {
     set_up "$1"
-    tar --create --file "$WORK/tree.tar" --directory /usr include
-    repeatedly unpack
+    pack_tree
+    repeatedly after unpack record_files
+}
+
+workload_unpack_cost() {
+    set_up "$1"
+    pack_tree
+    repeatedly after unpack record_instructions
 }
 
 # The slow disk comes first, so that a mirror which prefers its first copy does badly.

@@ -2,6 +2,7 @@
 
 //! RAIF's files on one branch that is in service. Only jobs use this, because every call may block.
 
+use super::runway::Runways;
 use crate::error::{Checked, Error, Result};
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
@@ -9,6 +10,7 @@ use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
 use crate::sys::{mutex, Arc, Buffer, Map, Mutex, Vec};
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// The most blocks in one buffer.
@@ -30,6 +32,7 @@ pub struct Attachment {
     shelving: Mutex<()>,
     /// See [`Self::has_links`].
     links: Mutex<Option<bool>>,
+    runways: Runways,
     /// The branch's directory.
     pub lower: Arc<dyn Lower>,
 }
@@ -42,6 +45,7 @@ impl Attachment {
             sure_shelf: AtomicU64::new(0),
             shelving: mutex!(())?,
             links: mutex!(None)?,
+            runways: Runways::new()?,
             lower,
         })
     }
@@ -63,6 +67,20 @@ impl Attachment {
         recent.insert(which, file.clone())?;
         drop(guard);
         drop(closed);
+        Ok(file)
+    }
+
+    /// The same, for a write of `bytes`, which are whole blocks.
+    pub fn file_to_write(
+        &self,
+        which: BranchFile,
+        open: Open,
+        bytes: Range<u64>,
+    ) -> Result<Arc<dyn LowerFile>> {
+        let file = self.file(which, open)?;
+        if matches!(which, BranchFile::Log(_) | BranchFile::Stage(_)) {
+            self.runways.extend(which, &*file, bytes)?;
+        }
         Ok(file)
     }
 
@@ -242,7 +260,8 @@ impl Attachment {
 
     /// Writes `bytes` at `offset`, padded with zeros to whole blocks.
     pub fn write_padded(&self, which: BranchFile, offset: u64, bytes: &[u8]) -> Result {
-        let file = self.file(which, Open::Existing)?;
+        let end = offset + bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
+        let file = self.file_to_write(which, Open::Existing, offset..end)?;
         let mut buffer = Buffer::new(bytes.len().div_ceil(BLOCK_SIZE).min(MAX_BUFFER_BLOCKS))?;
         let mut offset = offset;
         for part in bytes.chunks(buffer.len()) {

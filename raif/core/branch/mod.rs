@@ -5,6 +5,7 @@
 pub mod attachment;
 pub mod balance;
 mod job;
+mod runway;
 pub mod stage;
 mod trouble;
 

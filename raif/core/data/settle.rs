@@ -5,7 +5,7 @@
 use super::edit::Unsettled;
 use super::rows::{chunk_key, members_where, PendingChunk};
 use super::Editor;
-use crate::branch::{Attachment, Patience};
+use crate::branch::{Attachment, Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::chunk::{self, rows_per_chunk, Cell, Place};
 use crate::format::items::{encode_field, Misplaced};
@@ -38,6 +38,16 @@ impl Editor<'_> {
     /// Whether the catalog has all that was written.
     pub fn is_settled(&self) -> bool {
         self.progress.unsettled.is_none()
+    }
+
+    /// Whether the catalog lacks a change that began before `moment`.
+    pub fn has_unsettled_before(&self, moment: Tick) -> bool {
+        self.progress.unsettled.is_some_and(|unsettled| unsettled.since < moment)
+    }
+
+    /// Whether the catalog lacks new bytes, and not just new places of old ones.
+    pub fn has_unsettled_bytes(&self) -> bool {
+        self.progress.unsettled.is_some_and(|unsettled| unsettled.has_new_bytes)
     }
 
     /// Makes the file's changes ready to be committed. If too many members have lost them, the file

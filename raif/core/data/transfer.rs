@@ -77,8 +77,8 @@ fn write_runs(
     exact_size: Option<u64>,
 ) -> Result {
     for run in runs {
-        let (file, start) = (to.file(run.file, Open::Create)?, run.at * BLOCK_BYTES);
-        let mut bytes = run.bytes();
+        let (start, mut bytes) = (run.at * BLOCK_BYTES, run.bytes());
+        let file = to.file_to_write(run.file, Open::Create, start..start + bytes.len() as u64)?;
         let last_block = start + (bytes.len() - BLOCK_SIZE) as u64;
         let ends_inside = |size: &u64| (last_block + 1..last_block + BLOCK_BYTES).contains(size);
         if let (BranchFile::Piece(_), Some(size)) = (run.file, exact_size.filter(ends_inside)) {

@@ -11,9 +11,9 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 const FEW_FILES: usize = 8;
 
 impl Volume {
-    /// Settles every file. One that loses its writes says so at its own sync.
+    /// Settles all that has been changed so far. A file that loses its writes says so at its own sync.
     pub(crate) fn settle_all(&self) -> Result {
-        let (mut files, mut unsynced) = (0, BranchSet::EMPTY);
+        let (began, mut files, mut unsynced) = (self.branches.tick(), 0, BranchSet::EMPTY);
         self.each_untidy(|_, file| {
             let branches =
                 file.try_edit(self).map_or(BranchSet::EMPTY, |editor| editor.unsynced_branches());
@@ -23,7 +23,14 @@ impl Volume {
         if files > FEW_FILES {
             self.branches.flush(unsynced)?;
         }
-        self.each_untidy(|_, file| file.edit(self).settle_quietly())
+        self.each_untidy(|_, file| {
+            let mut editor = file.edit(self);
+            // The flush may have missed later changes, and each such file would cost its own syncs.
+            if editor.has_unsettled_before(began) {
+                editor.settle_quietly()?;
+            }
+            Ok(())
+        })
     }
 
     /// Tidies the files that have nothing dirty, and unless `all` have been left alone for a while.
@@ -40,9 +47,12 @@ impl Volume {
             self.make_room()?;
             // First, so that no crash can leave the file tidy and its move forgotten.
             self.reconsider(file)?;
-            file.edit(self)
-                .tidy()
-                .or_else(|error| if error == Error::Busy { Ok(()) } else { Err(error) })
+            let mut editor = file.edit(self);
+            // One that has been written again waits for the next group, and shares its syncs.
+            match (!editor.has_unsettled_bytes()).then(|| editor.tidy()) {
+                None | Some(Err(Error::Busy)) => Ok(()),
+                Some(outcome) => outcome,
+            }
         })
     }
 

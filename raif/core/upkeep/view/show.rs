@@ -139,8 +139,13 @@ impl Painter<'_> {
         match (wanted, shown) {
             (Wanted::Piece(body), None) => {
                 let piece = BranchFile::Piece(body).path()?;
-                if unless_missing(lower.status(piece.as_bytes()))?.is_some() {
-                    self.make_in(directory, || lower.link(piece.as_bytes(), &path))?;
+                let link = || lower.link(piece.as_bytes(), &path);
+                self.has_changed = true;
+                // A piece that is missing must not bring its directories into the view.
+                if unless_missing(link())?.is_none()
+                    && unless_missing(lower.status(piece.as_bytes()))?.is_some()
+                {
+                    self.make_in(directory, link)?;
                 }
             }
             (Wanted::Symlink(target), None) => {

@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # The workloads that show how RAIF's costs grow.
 
+# shellcheck source=bench/measure.sh
+. "$(dirname "${BASH_SOURCE[0]}")/measure.sh"
+
 # usage: make_files COUNT FILES_PER_DIRECTORY
 make_files() {
     perl -e 'my ($root, $count, $each) = @ARGV;

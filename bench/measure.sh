@@ -1,6 +1,12 @@
 # shellcheck shell=bash
 # Ways to take a sample. Where the clock counts instructions, a microsecond is a thousand of them.
 
+# shellcheck source=bench/peers.sh
+. "$(dirname "${BASH_SOURCE[0]}")/peers.sh"
+
+# bench/run sets these.
+workload='' series='' repeats=0 profile=no
+
 # usage: record EXPRESSION [WORKLOAD]
 record() {
     [ "$round" = 0 ] || printf '%s\t%s\t%s\n' "${2:-$workload}" "$series" "$(awk "BEGIN { print $1 }")"

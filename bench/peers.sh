@@ -6,6 +6,9 @@ MOUNT=$WORK/mount
 RAIFTAB=$WORK/raiftab
 ARRAY=/dev/md/raif-bench
 
+# shellcheck disable=SC2034 # bench/run sets these for the workloads.
+disks=() all_disks=() slow_disk=''
+
 # Without noinit_itable, ext4 would write on its own during a measurement.
 new_ext4() {
     mkfs.ext4 -qF -b 4096 -i 8192 -E lazy_itable_init=1,lazy_journal_init=1,nodiscard "$1"

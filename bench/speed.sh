@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # The workloads that compare RAIF with its peers. Each gets a series, and sets it up.
 
+# shellcheck source=bench/measure.sh
+. "$(dirname "${BASH_SOURCE[0]}")/measure.sh"
+
 LARGE_MIB=128
 
 # usage: after STEP [ARGUMENT]... RECORDER
@@ -155,5 +158,7 @@ workload_bystander() {
         writer=$!
     fi
     repeatedly after timed_fio --rw read --bs 1M --invalidate 1 record_rate
-    [ -z "$writer" ] || { kill $writer && wait $writer || true; }
+    [ -n "$writer" ] || return 0
+    kill $writer
+    wait $writer || true
 }

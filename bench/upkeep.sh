@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # The workloads that rebuild a lost disk.
 
+# shellcheck source=bench/measure.sh
+. "$(dirname "${BASH_SOURCE[0]}")/measure.sh"
+
 rebuild_md() {
     mdadm --quiet --zero-superblock "${disks[-1]}"
     mdadm --quiet "$ARRAY" --add "${disks[-1]}"

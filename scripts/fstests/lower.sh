@@ -4,6 +4,7 @@
 
 # shellcheck source=/dev/null # The guest script writes it.
 . /etc/raif-xfstests
+: "${device:?}"
 lower=/branch/${device##*/}
 
 # While the raiftab is there, umount.raif leaves the device alone.

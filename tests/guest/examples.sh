@@ -22,6 +22,7 @@ example() {
     # shellcheck disable=SC2016 # The marks are Markdown's.
     rows=$(section "$1" | sed -n 's/^| `\(.*\)` |/\1/p' | tr -d '|')
     assert_at_least "the rows of the table" "$(wc -l <<<"$rows")" 2
+    # shellcheck disable=SC2016 # The backticks are Markdown's.
     section "$1" | sed -n '/^```raiftab/,/^```$/{/^```/!p}' >$RAIFTAB
     start_afresh
     "${2:-true}"

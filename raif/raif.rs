@@ -5,6 +5,9 @@
 //! [`vfs`] wraps the kernel and holds all the unsafe code. The core decides what goes where on the
 //! branches. [`fs`] joins the two.
 
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![deny(clippy::undocumented_unsafe_blocks)]
+
 mod fs;
 // The core is also a crate, whose public items serve raifctl and the simulation.
 #[allow(dead_code, unreachable_pub, unused_imports)]

@@ -6,12 +6,13 @@ use super::blocks::{self, BLOCK};
 use super::{control, Inode, Locked, Raif};
 use crate::vfs::cache::WHOLE_FILE;
 use crate::vfs::extents::Extent;
-use crate::vfs::file::{Allocation, Operations, Seek};
+use crate::vfs::file::{Allocation, Operations, Seek, Shift};
 use crate::vfs::listing::Listing;
+use crate::vfs::world::caller_is_dying;
 use crate::volume;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-use kernel::error::code::ENOTTY;
+use kernel::error::code::{EINTR, ENOTTY};
 use kernel::error::Result;
 use kernel::uaccess::UserPtr;
 
@@ -95,6 +96,20 @@ impl Operations for Raif {
         let outcome = change_allocation(inode, request);
         inode.state().note_usage();
         outcome
+    }
+
+    fn shift(inode: &Locked<'_>, Shift { from, to, size }: Shift) -> Result {
+        let (state, cache) = (inode.state(), inode.hold_cache());
+        inode.write_back(WHOLE_FILE)?;
+        let shift = volume::Shift { from: from / BLOCK, to: to / BLOCK, size };
+        if !state.node.shift(shift, &|| !caller_is_dying())? {
+            return Err(EINTR);
+        }
+        // Nothing is dirty, and unlike forgetting this cannot leave a folio behind.
+        cache.remove(0..volume::MAX_FILE_SIZE);
+        cache.set_size(size);
+        state.note_usage();
+        Ok(())
     }
 
     fn ioctl(inode: &Inode, command: u32, argument: UserPtr) -> Result<usize> {

@@ -153,6 +153,8 @@ CONSTANT(int, MAY_READ)
 CONSTANT(int, MAY_WRITE)
 CONSTANT(int, SEEK_DATA)
 CONSTANT(int, SEEK_HOLE)
+CONSTANT(int, FALLOC_FL_COLLAPSE_RANGE)
+CONSTANT(int, FALLOC_FL_INSERT_RANGE)
 CONSTANT(int, FALLOC_FL_KEEP_SIZE)
 CONSTANT(int, FALLOC_FL_PUNCH_HOLE)
 CONSTANT(int, FALLOC_FL_ZERO_RANGE)
@@ -194,6 +196,7 @@ SHIM(bool, mem_cgroup_shrink_is_root, (struct shrink_control *control), (control
 
 /* Tasks */
 SHIM(struct task_struct *, get_current, (void), ())
+SHIM(int, fatal_signal_pending, (struct task_struct *task), (task))
 SHIM(struct task_struct *, get_task_struct, (struct task_struct *task), (task))
 SHIM(const struct cred *, get_current_cred, (void), ())
 VOID_SHIM(put_cred, (const struct cred *cred), (cred))

@@ -28,6 +28,15 @@ pub(crate) struct Allocation {
     pub(crate) keep_size: bool,
 }
 
+/// A call of fallocate(2) that collapses or inserts a range: the bytes at `from` go to `to`. Both
+/// are whole blocks, and `from` lies within the file.
+pub(crate) struct Shift {
+    pub(crate) from: u64,
+    pub(crate) to: u64,
+    /// The file's new size.
+    pub(crate) size: u64,
+}
+
 /// The operations on open files and directories.
 pub(crate) trait Operations: Types {
     /// Adds entries until the listing is full or finished.
@@ -45,6 +54,7 @@ pub(crate) trait Operations: Types {
     /// The first extent that has any of `bytes`, which have been written back.
     fn extent(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Option<Extent>>;
     fn fallocate(inode: &Locked<'_, Self>, request: Allocation) -> Result;
+    fn shift(inode: &Locked<'_, Self>, request: Shift) -> Result;
     /// Gives `ENOTTY` for an unknown command. The argument's layout is the same for 32-bit callers.
     fn ioctl(inode: &Inode<Self>, command: u32, argument: UserPtr) -> Result<usize>;
 }
@@ -193,24 +203,40 @@ impl<T: FileSystem> Table<T> {
         offset: i64,
         length: i64,
     ) -> isize {
-        let (punch, allocate) = match mode & !c::FALLOC_FL_KEEP_SIZE {
-            0 => (false, true),
-            c::FALLOC_FL_PUNCH_HOLE => (true, false),
-            c::FALLOC_FL_ZERO_RANGE => (true, true),
-            _ => return EOPNOTSUPP.to_errno() as isize,
-        };
         // The VFS has checked the range against the largest file.
-        let (end, keep_size) = (offset + length, mode & c::FALLOC_FL_KEEP_SIZE != 0);
-        let request = Allocation { bytes: offset as u64..end as u64, punch, allocate, keep_size };
+        let (start, end) = (offset as u64, (offset + length) as u64);
+        let keep_size = mode & c::FALLOC_FL_KEEP_SIZE != 0;
         // SAFETY: The caller holds the file, and the generic steps get the inode's lock.
         errno_of(|| unsafe {
             let inode = Self::inode(file);
             inode.with_lock(|inode| {
-                if !keep_size {
-                    to_result(c::inode_newsize_ok(inode.raw(), end))?;
+                let begin = |size: u64| {
+                    to_result(c::inode_newsize_ok(inode.raw(), to_offset(size)))?;
+                    to_result(c::file_modified(file))
+                };
+                let allocate = |punch, allocate| {
+                    begin(if keep_size { 0 } else { end })?;
+                    T::fallocate(
+                        inode,
+                        Allocation { bytes: start..end, punch, allocate, keep_size },
+                    )
+                };
+                let shift = |from: u64, to: u64| {
+                    let block_size = (*inode.super_block()).s_blocksize as u64;
+                    if (from | to) & (block_size - 1) != 0 || from >= inode.size() {
+                        return Err(EINVAL);
+                    }
+                    let size = inode.size() - from + to;
+                    begin(size).and_then(|()| T::shift(inode, Shift { from, to, size }))
+                };
+                match mode & !c::FALLOC_FL_KEEP_SIZE {
+                    0 => allocate(false, true),
+                    c::FALLOC_FL_PUNCH_HOLE => allocate(true, false),
+                    c::FALLOC_FL_ZERO_RANGE => allocate(true, true),
+                    c::FALLOC_FL_COLLAPSE_RANGE => shift(end, start),
+                    c::FALLOC_FL_INSERT_RANGE => shift(start, end),
+                    _ => Err(EOPNOTSUPP),
                 }
-                to_result(c::file_modified(file))?;
-                T::fallocate(inode, request)
             })?;
             match (*file).f_flags & c::O_SYNC as u32 != 0 || inode.is_synchronous() {
                 true => T::sync_file(inode),

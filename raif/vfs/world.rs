@@ -54,6 +54,12 @@ pub(crate) fn caller_is_administrator() -> bool {
     unsafe { c::ns_capable_noaudit(&raw mut c::init_user_ns, c::CAP_SYS_ADMIN) }
 }
 
+/// Whether the calling task has been killed.
+pub(crate) fn caller_is_dying() -> bool {
+    // SAFETY: The current task is alive.
+    unsafe { c::shim_fatal_signal_pending(c::shim_get_current()) != 0 }
+}
+
 /// A time-out that is at least `nanos` long.
 pub(super) fn to_jiffies(nanos: u64) -> isize {
     nanos.div_ceil(NANOS_PER_SECOND / c::HZ).min(c::MAX_SCHEDULE_TIMEOUT as u64) as isize

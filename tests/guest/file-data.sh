@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The ways to read, write and allocate a file, beyond plain read and write.
-# seconds: 30
+# seconds: 35
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -146,6 +146,41 @@ fallocate_modes() {
     assert_equal "the extents" "$(extents punched)" 'DATA 0 HOLE 102400 DATA 598016 HOLE 1048576'
 }
 
+# usage: shift_ranges FILE
+shift_ranges() { xfs_io -c 'fcollapse 20k 1m' -c 'pwrite -q 1m 5000' -c 'finsert 8k 100k' "$1"; }
+
+# Leaves in /tmp/expected what ext4 makes of it.
+shift_on_ext4() {
+    sample_bytes 6000001 >/branch/d1/reference
+    shift_ranges /branch/d1/reference
+    mv /branch/d1/reference /tmp/expected
+}
+
+ranges_collapse_and_insert() {
+    sample_bytes 6000001 >file
+    assert_refused 'Invalid argument' fallocate --collapse-range --offset 512 --length 4K file
+    assert_refused 'Invalid argument' fallocate --collapse-range --offset 4K --length 6M file
+    assert_refused 'Invalid argument' fallocate --insert-range --offset 6M --length 4K file
+    shift_ranges file
+    shift_on_ext4
+    assert_same_bytes file /tmp/expected
+    from_outside remount_volume
+    assert_same_bytes file /tmp/expected
+    assert_equal "the extents" "$(extents file)" 'DATA 0 HOLE 8192 DATA 110592 HOLE 5053825'
+}
+
+absent_branch_catches_up_on_a_shift() {
+    shift_on_ext4
+    sample_bytes 6000001 >file
+    from_outside remount_without d3
+    shift_ranges file
+    attach_disk d3
+    from_outside remount_volume
+    raifctl wait $VOLUME
+    from_outside remount_without d4
+    assert_same_bytes file /tmp/expected
+}
+
 # usage: extent_map FILE [OFFSET LENGTH]
 # Prints each extent's sectors and flags: 0x800 is unwritten, 2 has no one place, and 1 is the last.
 extent_map() { xfs_io -r -c "fiemap -v ${*:2}" "$1" | awk 'NR > 2 && $3 != "hole" { print $2 $5 }' | xargs; }
@@ -168,4 +203,6 @@ check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
 check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
 check_in_directory "FIEMAP gives the written and the reserved extents" fiemap_finds_extents
+check_in_directory "fallocate: collapse and insert" ranges_collapse_and_insert
+check_in_directory "a branch that missed a collapse catches up" absent_branch_catches_up_on_a_shift
 finish

@@ -28,6 +28,8 @@ mod resize;
 mod rows;
 mod scrub;
 mod settle;
+mod shadow;
+mod shift;
 mod tidy;
 mod transfer;
 mod write;
@@ -41,6 +43,7 @@ pub use import::Extents;
 pub use mend::{Mend, Mended};
 pub use read::Sink;
 pub use scrub::Scrubbed;
+pub use shift::Shift;
 pub use write::Source;
 
 use crate::error::Result;

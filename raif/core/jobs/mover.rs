@@ -4,9 +4,9 @@
 
 use super::{JobRecord, Phase};
 use crate::error::{Error, Result};
-use crate::format::record::{mode, Body, NodeId};
-use crate::sys::{self, Arc};
-use crate::volume::{NewNode, Node, Volume};
+use crate::format::record::{Body, NodeId};
+use crate::sys::Arc;
+use crate::volume::{Node, Volume};
 
 /// A move under way. Dropping it calls it off.
 pub(super) struct Mover {
@@ -18,22 +18,10 @@ pub(super) struct Mover {
 impl Mover {
     pub(super) fn start(volume: &Arc<Volume>, id: NodeId, body: Body) -> Result<Self> {
         let node = Node::load(volume.clone(), id)?;
-        let (members, blocks) = (body.layout.branches(), node.usage().blocks);
-        if !(members - volume.branches.serving()).is_empty() {
+        if !(body.layout.branches() - volume.branches.serving()).is_empty() {
             return Err(Error::Io);
         }
-        if volume.ledger.check(members, blocks.div_ceil(body.layout.data_columns() as u64)).is_err()
-        {
-            // The room may be that of files which have just moved.
-            volume.catch_up_on_upkeep()?;
-            volume.ledger.check(members, blocks.div_ceil(body.layout.data_columns() as u64))?;
-        }
-        let shadow = node.create(
-            None,
-            &NewNode { mode: mode::FILE, ..NewNode::default() },
-            sys::wall_time(),
-        )?;
-        shadow.file()?.edit(volume).become_shadow(body)?;
+        let shadow = node.new_shadow(body)?;
         node.file()?.edit(volume).begin_move()?;
         Ok(Self { node, shadow, body })
     }

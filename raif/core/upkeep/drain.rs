@@ -89,7 +89,10 @@ impl Volume {
         self.make_room()?;
         let strike = || {
             let mut batch = Batch::new();
-            batch.delete(key)?;
+            // A shadow may have handed the entry over with its body.
+            if self.store.get(key, decode_field)?.is_some_and(|now: Misplaced| now.file == file) {
+                batch.delete(key)?;
+            }
             self.store.apply(batch).map(|_| Mended::default())
         };
         let mended = self.node(file).and_then(|node| {

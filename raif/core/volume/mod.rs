@@ -17,10 +17,11 @@ mod path;
 mod placement;
 mod policy;
 mod rules;
+mod shadow;
 mod table;
 mod xattr;
 
-pub use crate::data::{Seek, Source};
+pub use crate::data::{Seek, Shift, Source};
 pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;

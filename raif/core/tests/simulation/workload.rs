@@ -10,7 +10,7 @@ use raif_core::error::Result;
 use raif_core::format::record::mode;
 use raif_core::level::BLOCK_SIZE;
 use raif_core::lower::Time;
-use raif_core::volume::{NewNode, Node, Rename, XattrMode};
+use raif_core::volume::{NewNode, Node, Rename, Shift, XattrMode};
 use std::sync::Arc;
 
 const NOW: Time = Time { seconds: 1, nanoseconds: 0 };
@@ -301,7 +301,7 @@ impl Run {
         let mut bytes = self.oracle.file(serial).latest().1.clone();
         let start = self.some_offset(bytes.size);
         let range = start..start + self.some_length();
-        match self.rng.u32(..6) {
+        match self.rng.u32(..7) {
             0 | 1 => {
                 self.note(format_args!("punch {range:?} of {serial}"));
                 bytes.zero(range.clone());
@@ -315,12 +315,34 @@ impl Run {
                 self.change_bytes(&path, serial, bytes, |node, _| node.allocate(range, keep_size));
                 self.is_reserving = false;
             }
+            6 => self.shift(&path, serial, bytes, range),
             kind => {
                 bytes.resize(if kind == 3 { 0 } else { start });
                 self.note(format_args!("truncate {serial} to {}", bytes.size));
                 self.change_bytes(&path, serial, bytes, |node, bytes| node.set_size(bytes.size));
             }
         }
+    }
+
+    /// Collapses or inserts the blocks around `range`.
+    fn shift(&mut self, path: &[u8], serial: u32, old: Bytes, range: std::ops::Range<u64>) {
+        let mut ends = [range.start / BLOCK, range.end.div_ceil(BLOCK)];
+        self.rng.shuffle(&mut ends);
+        let [from, to] = ends;
+        if from * BLOCK >= old.size {
+            return;
+        }
+        self.note(format_args!("shift block {from} of {serial} to {to}"));
+        let size = old.size - from * BLOCK + to * BLOCK;
+        let kept = old.blocks.range(..from.min(to)).map(|(&index, block)| (index, block.clone()));
+        let moved =
+            old.blocks.range(from..).map(|(index, block)| (index - from + to, block.clone()));
+        let bytes = Bytes { size, blocks: kept.chain(moved).collect() };
+        self.is_reserving = true;
+        self.change_bytes(path, serial, bytes, |node, _| {
+            node.shift(Shift { from, to, size }, &|| true).map(|is_done| assert!(is_done))
+        });
+        self.is_reserving = false;
     }
 
     fn fsync(&mut self) {

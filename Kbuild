@@ -6,6 +6,9 @@ raif-y := raif/raif.o raif/vfs/shims.o
 # Enough to decode a stack trace. Describing every type as well makes the build much slower.
 RUSTFLAGS_raif/raif.o := $(if $(CONFIG_DEBUG_INFO),-Cdebuginfo=line-tables-only)
 
+# Where the series differ, raif/vfs asks for LINUX_7_2 and the like.
+RUSTFLAGS_raif/raif.o += --cfg=LINUX_$(VERSION)_$(PATCHLEVEL)
+
 # The kernel crate's bindings leave out most of the VFS, so the module makes its own.
 bindings := raif/vfs/bindings_generated.rs
 targets += $(bindings)

@@ -10,13 +10,13 @@ use crate::lower::{
 };
 use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Vec};
 use crate::text::Escaped;
+use crate::vfs::errno::{
+    EACCES, EAGAIN, EBUSY, EEXIST, ENOENT, EOPENSTALE, EPERM, EROFS, ESTALE, ETXTBSY,
+};
 use crate::vfs::inode;
 use crate::vfs::lower::{self, Medium, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
 use core::sync::atomic::{AtomicU32, Ordering};
-use kernel::error::code::{
-    EACCES, EAGAIN, EBUSY, EEXIST, ENOENT, EOPENSTALE, EPERM, EROFS, ESTALE, ETXTBSY,
-};
 
 /// The root and credentials of whoever mounted the volume, which workers do not have.
 pub(super) struct Mounter {

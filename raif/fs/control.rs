@@ -5,8 +5,8 @@
 use super::Inode;
 use crate::control::MAX_REQUEST;
 use crate::sys::Vec;
+use crate::vfs::errno::E2BIG;
 use crate::vfs::world::caller_is_administrator;
-use kernel::error::code::E2BIG;
 use kernel::error::Result;
 use kernel::uaccess::{UserPtr, UserSlice, UserSliceReader};
 

@@ -3,9 +3,9 @@
 //! Errors and times, between the core's types and the kernel's.
 
 use crate::error::Error;
+use crate::vfs::errno::*;
 use crate::{lower, vfs};
 use kernel::alloc::AllocError;
-use kernel::error::code::*;
 
 impl From<Error> for kernel::error::Error {
     fn from(error: Error) -> Self {

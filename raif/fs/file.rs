@@ -5,6 +5,7 @@
 use super::blocks::{self, BLOCK};
 use super::{control, Inode, Locked, Raif};
 use crate::vfs::cache::WHOLE_FILE;
+use crate::vfs::errno::{EINTR, ENOTTY};
 use crate::vfs::extents::Extent;
 use crate::vfs::file::{Allocation, Operations, Seek, Shift};
 use crate::vfs::listing::Listing;
@@ -12,7 +13,6 @@ use crate::vfs::world::caller_is_dying;
 use crate::volume;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-use kernel::error::code::{EINTR, ENOTTY};
 use kernel::error::Result;
 use kernel::uaccess::UserPtr;
 

@@ -7,12 +7,12 @@ use super::{Inode, Locked, Raif};
 use crate::error::Error;
 use crate::level::BLOCK_SIZE;
 use crate::vfs::cache::WHOLE_FILE;
+use crate::vfs::errno::{EOPNOTSUPP, EPERM, ESTALE};
 use crate::vfs::inode::{self, flag, Description, Extras, Kind, Operations};
 use crate::vfs::memory::Array;
 use crate::vfs::world::Time;
 use crate::volume::{Attributes, Node, NodeId};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use kernel::error::code::{EOPNOTSUPP, EPERM, ESTALE};
 use kernel::error::Result;
 
 /// An inode's node, and copies of what stat(2) and open(2) would otherwise ask it.

@@ -15,12 +15,12 @@ use crate::raiftab::{self, Raiftab};
 use crate::sys::{self, mutex, share, Arc, Buffer, Mutex, Severity};
 use crate::text::Escaped;
 use crate::upkeep::Daemons;
+use crate::vfs::errno::EINVAL;
 use crate::vfs::inode::Kind;
 use crate::vfs::lower::{Path, Transfer};
 use crate::vfs::mount::{Operations, Outcome, Properties, Request, Usage};
 use crate::volume::{self, NodeId, Options, Volume};
 use core::ffi::CStr;
-use kernel::error::code::EINVAL;
 use kernel::error::Result;
 use kernel::seq_file::SeqFile;
 

@@ -3,9 +3,9 @@
 //! Mount options.
 
 use crate::text::Escaped;
+use crate::vfs::errno::{EINVAL, ENOPARAM};
 use crate::vfs::mount::Request;
 use crate::volume::Options;
-use kernel::error::code::{EINVAL, ENOPARAM};
 use kernel::error::Result;
 use kernel::seq_file::SeqFile;
 use kernel::seq_print;

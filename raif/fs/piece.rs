@@ -8,9 +8,9 @@ use crate::level::BLOCK_SIZE;
 use crate::lower::LowerFile;
 use crate::sys::{Arc, Buffer};
 use crate::vfs::cache::WHOLE_FILE;
+use crate::vfs::errno::EINVAL;
 use crate::vfs::lower::{File, Medium, Transfer};
 use core::ops::Range;
-use kernel::error::code::EINVAL;
 
 /// Smaller writes go to the lower cache, where those of many files can merge.
 const LEAST_DIRECT_WRITE: usize = 64 << 10;

@@ -4,11 +4,11 @@
 
 use super::inode::copy_attributes;
 use super::{Inode, Raif};
+use crate::vfs::errno::ENODATA;
 use crate::vfs::memory::Array;
 use crate::vfs::xattr::{Expect, Operations};
 use crate::volume::XattrMode;
 use core::sync::atomic::Ordering::Relaxed;
-use kernel::error::code::ENODATA;
 use kernel::error::Result;
 
 impl Operations for Raif {

@@ -57,6 +57,13 @@
 #define SHIM(type, name, parameters, arguments) SHIM_AS(type, name, parameters, name arguments)
 #define VOID_SHIM(name, parameters, arguments) VOID_SHIM_AS(name, parameters, name arguments)
 
+CONSTANT(int, EDQUOT)
+CONSTANT(int, ENAMETOOLONG)
+CONSTANT(int, ENODATA)
+CONSTANT(int, ENOSYS)
+CONSTANT(int, ENOTEMPTY)
+CONSTANT(int, EOPNOTSUPP)
+CONSTANT(int, ESTALE)
 CONSTANT(gfp_t, GFP_NOFS)
 CONSTANT(gfp_t, __GFP_NORETRY)
 CONSTANT(gfp_t, __GFP_NOWARN)

@@ -2,6 +2,7 @@
 
 //! File handles, for the NFS server and open_by_handle_at(2).
 
+use super::errno::ESTALE;
 use super::inode::{Inode, Reference};
 use super::{c, errno_of, table, FileSystem};
 use core::marker::PhantomData;

@@ -2,6 +2,7 @@
 
 //! Open regular files. All their data goes through the page cache.
 
+use super::errno::EOPNOTSUPP;
 use super::extents::Extent;
 use super::inode::{Inode, Locked};
 use super::listing::Listing;

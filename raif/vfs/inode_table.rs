@@ -2,6 +2,7 @@
 
 //! The tables of inode operations, and their entries for attributes.
 
+use super::errno::EOPNOTSUPP;
 use super::inode::{flag, Inode, Kind, Locked};
 use super::{c, errno_of, extents, names, table, xattr, FileSystem};
 use core::marker::PhantomData;

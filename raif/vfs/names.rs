@@ -2,6 +2,7 @@
 
 //! Looking up, making, removing and changing names.
 
+use super::errno::{ENAMETOOLONG, ESTALE};
 use super::inode::{Description, Inode, Locked, Parts};
 use super::memory::{Array, NOFS};
 use super::xattr::Inherited;
@@ -215,6 +216,7 @@ impl<T: FileSystem> Table<T> {
         directory: *mut c::inode,
         dentry: *mut c::dentry,
         mode: u16,
+        #[cfg(LINUX_7_2)] _exclusive: bool,
     ) -> c_int {
         // SAFETY: The VFS locked the directory and found the dentry negative.
         unsafe { Self::make((idmap, directory, dentry), mode | c::S_IFREG, 0, None) }

@@ -2,6 +2,7 @@
 
 //! Extended attributes, and the ACLs and security labels that are stored as such.
 
+use super::errno::ENODATA;
 use super::inode::{Inode, Locked};
 use super::inode_table::commit_if_synchronous;
 use super::memory::{joined, Array, NOFS};

@@ -3,6 +3,7 @@
 //! Finding and examining objects.
 
 use crate::vfs::c;
+use crate::vfs::errno::ENAMETOOLONG;
 use crate::vfs::inode::Kind;
 use crate::vfs::memory::{joined, terminated, Array};
 use crate::vfs::mount::Usage;

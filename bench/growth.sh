@@ -33,10 +33,18 @@ workload_branches() {
     repeatedly after fill_anew 2000 100 record_instructions
 }
 
+mount_again() {
+    umount "$MOUNT"
+    sync
+    timed mount -t raif "$RAIFTAB" "$MOUNT"
+    record "$took / 1000" mount
+}
+
 workload_directory() {
     set_up raif5
     fill "$1" "$1"
     once record "$took / $1"
+    repeatedly mount_again
 }
 
 memory_in_use() {
@@ -63,8 +71,7 @@ check_offline() {
     umount "$MOUNT"
     timed raifctl fsck "$RAIFTAB" &>/dev/null
     record "$took / 1000" fsck-cost
-    timed mount -t raif "$RAIFTAB" "$MOUNT"
-    record "$took / 1000" mount
+    mount -t raif "$RAIFTAB" "$MOUNT"
 }
 
 # Filling the volume takes longest, so this measures all that needs a full one.

@@ -17,6 +17,7 @@ pub use board::JobState;
 use crate::branch::SECOND;
 use crate::error::Result;
 use crate::format::key::Key;
+use crate::store::Budget;
 use crate::sys::{monotonic_nanos, Arc, Map, Vec};
 use crate::upkeep::Pause;
 use crate::volume::Volume;
@@ -66,7 +67,10 @@ impl Crew {
             |kind: &JobKind| volume.job(*kind).phase != Phase::Idle && !volume.job(*kind).paused;
         let next = JobKind::ALL.into_iter().find(is_ready);
         volume.upkeep.board.lock().running = next;
-        let Some(kind) = next else { return Ok(None) };
+        let Some(kind) = next else {
+            volume.store.set_budget(Budget::Full);
+            return Ok(None);
+        };
         if now < self.rests_until {
             return Ok(Some(self.rests_until - now));
         }
@@ -74,6 +78,7 @@ impl Crew {
         let mut record = volume.job(kind);
         let activity = volume.activity.load(Relaxed);
         let is_in_use = core::mem::replace(&mut self.seen_activity, activity) != activity;
+        volume.store.set_budget(if is_in_use { Budget::Full } else { Budget::Small });
         let most = if is_in_use { 4 << 20 } else { 32 << 20 };
         let bytes = if record.rate == 0 { most } else { most.min(record.rate / 2) };
         let (allowance, bytes_before) =

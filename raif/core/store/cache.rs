@@ -2,6 +2,7 @@
 
 //! The tree's pages that were used lately.
 
+use super::Budget;
 use crate::format::page::{Page, Pointer};
 use crate::sys::{Arc, Map};
 
@@ -20,19 +21,19 @@ impl Cache {
         self.recent.len() + self.earlier.len()
     }
 
-    pub(super) fn get(&mut self, pointer: Pointer) -> Option<Arc<Page>> {
+    pub(super) fn get(&mut self, pointer: Pointer, budget: Budget) -> Option<Arc<Page>> {
         let is_it = |page: &Arc<Page>| page.pointer() == pointer;
         if let Some(page) = self.recent.get(&pointer.address) {
             return Some(page.clone()).filter(is_it);
         }
         let page = self.earlier.remove(&pointer.address).filter(is_it)?;
-        self.keep(page.clone());
+        self.keep(page.clone(), budget);
         Some(page)
     }
 
     /// Keeps a page if there is memory for it.
-    pub(super) fn keep(&mut self, page: Arc<Page>) {
-        if self.recent.len() >= RECENT_PAGES {
+    pub(super) fn keep(&mut self, page: Arc<Page>, budget: Budget) {
+        if self.recent.len() >= budget.share_of(RECENT_PAGES) {
             self.earlier = core::mem::take(&mut self.recent);
         }
         self.earlier.remove(&page.pointer().address);

@@ -103,7 +103,7 @@ impl Pages for PageWriter<'_> {
 
     fn write(&mut self, page: Page) -> Result {
         let page = share(page)?;
-        self.store.cache.lock().keep(page.clone());
+        self.store.cache.lock().keep(page.clone(), self.store.budget());
         self.push(page)
     }
 }
@@ -111,7 +111,11 @@ impl Pages for PageWriter<'_> {
 impl Store {
     /// Whether the changes or the log have grown enough for a checkpoint.
     pub fn is_checkpoint_due(&self) -> bool {
-        self.weight.load(Relaxed) >= DUE_WEIGHT || self.log_is_long.load(Relaxed)
+        self.weighs(DUE_WEIGHT) || self.log_is_long.load(Relaxed)
+    }
+
+    fn weighs(&self, limit: usize) -> bool {
+        self.weight.load(Relaxed) >= self.budget().share_of(limit)
     }
 
     /// Whether a checkpoint would have anything to write.
@@ -128,11 +132,11 @@ impl Store {
         if (self.membership.current() & self.branches.online()).is_empty() {
             return Err(Error::Io);
         }
-        if self.weight.load(Relaxed) < FULL_WEIGHT {
+        if !self.weighs(FULL_WEIGHT) {
             return Ok(());
         }
         let mut checkpoints = self.checkpoints.lock();
-        if self.weight.load(Relaxed) < FULL_WEIGHT {
+        if !self.weighs(FULL_WEIGHT) {
             return Ok(());
         }
         self.checkpoint_locked(&mut checkpoints)

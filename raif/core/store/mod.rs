@@ -51,6 +51,25 @@ pub enum Next {
     Stop,
 }
 
+/// How much memory the store may take for changes and for cached pages.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Budget {
+    /// For programs, which come back to what they have used.
+    #[default]
+    Full,
+    /// For a job, which passes each key once and would fill any amount to no gain.
+    Small,
+}
+
+impl Budget {
+    fn share_of(self, full: usize) -> usize {
+        match self {
+            Self::Full => full,
+            Self::Small => full / 8,
+        }
+    }
+}
+
 /// One state of the tree.
 #[derive(Clone, Copy)]
 struct Tree {
@@ -90,6 +109,7 @@ pub struct Store {
     durable: AtomicU64,
     /// The bytes of the active table, for reading without its lock.
     weight: AtomicUsize,
+    has_small_budget: AtomicBool,
     log_is_long: AtomicBool,
     writable: AtomicBool,
     /// The branch to read first, if it is current.
@@ -121,10 +141,23 @@ impl Store {
             })?,
             cache: mutex!(Cache::default())?,
             durable: AtomicU64::new(0),
+            has_small_budget: AtomicBool::new(false),
             log_is_long: AtomicBool::new(false),
             writable: AtomicBool::new(false),
             leader: SharedSet::default(),
         })
+    }
+
+    /// Takes effect as further changes and pages come in.
+    pub fn set_budget(&self, budget: Budget) {
+        self.has_small_budget.store(budget == Budget::Small, Relaxed);
+    }
+
+    fn budget(&self) -> Budget {
+        match self.has_small_budget.load(Relaxed) {
+            true => Budget::Small,
+            false => Budget::Full,
+        }
     }
 
     /// Makes all of `batch` visible at once, or none of it. Does no I/O.

@@ -34,11 +34,11 @@ impl Store {
 
     /// A page of `tree`, from memory if it is there.
     pub(super) fn page(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
-        if let Some(page) = self.cache.lock().get(pointer) {
+        if let Some(page) = self.cache.lock().get(pointer, self.budget()) {
             return Ok(page);
         }
         let page = self.read_page(tree, pointer)?;
-        self.cache.lock().keep(page.clone());
+        self.cache.lock().keep(page.clone(), self.budget());
         Ok(page)
     }
 

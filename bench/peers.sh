@@ -40,7 +40,6 @@ new_md() {
 }
 
 set_up() {
-    mkdir -p $MOUNT
     wipefs --quiet --all "${disks[@]}"
     case $1 in
     ext4) new_ext4 "${disks[0]}" $MOUNT ;;

@@ -33,6 +33,20 @@ workload_branches() {
     repeatedly after fill_anew 2000 100 record_instructions
 }
 
+memory_in_use() {
+    echo 3 >/proc/sys/vm/drop_caches
+    kib_of SUnreclaim VmallocUsed
+}
+
+stat_all() { find "$MOUNT" -size +1M; }
+
+# The catalog's latest changes stay in memory until the volume falls idle.
+record_idle_memory() {
+    stat_all
+    sleep 20
+    record "($(memory_in_use) - $1) / 1024" idle-memory
+}
+
 mount_again() {
     umount "$MOUNT"
     sync
@@ -41,15 +55,13 @@ mount_again() {
 }
 
 workload_directory() {
+    local before
     set_up raif5
+    before=$(memory_in_use)
     fill "$1" "$1"
     once record "$took / $1"
+    once record_idle_memory "$before"
     repeatedly mount_again
-}
-
-memory_in_use() {
-    echo 3 >/proc/sys/vm/drop_caches
-    kib_of SUnreclaim VmallocUsed
 }
 
 # Leaves in `most` the highest memory_in_use while a command runs.
@@ -65,8 +77,6 @@ watching_memory() {
     wait $job
 }
 
-stat_all() { find "$MOUNT" -size +1M; }
-
 check_offline() {
     umount "$MOUNT"
     timed raifctl fsck "$RAIFTAB" &>/dev/null
@@ -78,11 +88,9 @@ check_offline() {
 measure_tree() {
     local before
     set_up raif5
-    before=$(memory_in_use)
     fill "$1" 100
     record "$took / $1"
-    timed stat_all
-    record "($(memory_in_use) - $before) / 1024" idle-memory
+    echo 3 >/proc/sys/vm/drop_caches
     timed stat_all
     record "$took / $1" lookup
     timed raifctl scrub "$MOUNT" &>/dev/null

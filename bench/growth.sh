@@ -33,6 +33,7 @@ workload_branches() {
     repeatedly after fill_anew 2000 100 record_instructions
 }
 
+# What reclaim cannot take. Without it, each cached inode of the branches would count too.
 memory_in_use() {
     echo 3 >/proc/sys/vm/drop_caches
     kib_of SUnreclaim VmallocUsed
@@ -45,6 +46,22 @@ record_idle_memory() {
     stat_all
     sleep 20
     record "($(memory_in_use) - $1) / 1024" idle-memory
+}
+
+record_job_memory() {
+    local before job now most=0
+    lose_disk raif5
+    put_in_new_disk
+    before=$(memory_in_use)
+    raifctl replace "$MOUNT" "$lost" &>/dev/null &
+    job=$!
+    while kill -0 $job 2>/dev/null; do
+        now=$(memory_in_use)
+        most=$((now > most ? now : most))
+        sleep 0.3
+    done
+    wait $job
+    record "($most - $before) / 1024" job-memory
 }
 
 mount_again() {
@@ -62,19 +79,7 @@ workload_directory() {
     once record "$took / $1"
     once record_idle_memory "$before"
     repeatedly mount_again
-}
-
-# Leaves in `most` the highest memory_in_use while a command runs.
-watching_memory() {
-    local job now
-    "$@" &>/dev/null &
-    job=$! most=0
-    while kill -0 $job 2>/dev/null; do
-        now=$(kib_of SUnreclaim VmallocUsed)
-        most=$((now > most ? now : most))
-        sleep 0.1
-    done
-    wait $job
+    once record_job_memory
 }
 
 check_offline() {
@@ -86,7 +91,6 @@ check_offline() {
 
 # Filling the volume takes longest, so this measures all that needs a full one.
 measure_tree() {
-    local before
     set_up raif5
     fill "$1" 100
     record "$took / $1"
@@ -99,11 +103,9 @@ measure_tree() {
     check_offline
     lose_disk raif5
     put_in_new_disk
-    before=$(memory_in_use)
-    timed watching_memory raifctl replace "$MOUNT" "$lost"
+    timed raifctl replace "$MOUNT" "$lost" &>/dev/null
     and_sync
     record "$took / 1000" rebuild-cost
-    record "($most - $before) / 1024" job-memory
 }
 
 workload_tree() { once measure_tree "$1"; }

@@ -56,13 +56,15 @@ assert_writes_out() {
 is_blocked() { [[ $(<"/proc/$1/wchan") == percpu_rwsem_wait ]]; }
 
 syncfs_and_freeze() {
+    local writer
     assert_writes_out sync --file-system .
     assert_writes_out fsfreeze --freeze $VOLUME
     echo late >waiting &
-    eventually "the writer waits" is_blocked $!
+    writer=$!
+    eventually "the writer waits" is_blocked $writer
     assert_sample fsfreeze 1M
     fsfreeze --unfreeze $VOLUME
-    wait $!
+    wait $writer
     assert_equal "what was written after the thaw" "$(<waiting)" late
 }
 

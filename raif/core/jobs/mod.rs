@@ -91,6 +91,10 @@ impl Crew {
         if is_finished? {
             self.finish(volume, kind, &record, now)?;
         }
+        if !is_in_use {
+            // What fails here is left to the committer.
+            let _ = volume.shed_changed_files();
+        }
 
         let (end, moved) = (monotonic_nanos(), record.bytes - bytes_before);
         let for_the_rate = moved.saturating_mul(SECOND).checked_div(record.rate).unwrap_or(0);

@@ -9,6 +9,8 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// With more unsynced files than this, one sync of each lower file system is cheaper.
 const FEW_FILES: usize = 8;
+/// A job keeps about this many changed files in memory at most.
+const MANY_FILES: usize = 2048;
 
 impl Volume {
     /// Settles all that has been changed so far. A file that loses its writes says so at its own sync.
@@ -54,6 +56,14 @@ impl Volume {
                 Some(outcome) => outcome,
             }
         })
+    }
+
+    /// Lets go of the changed files if there are many. The committer would keep them for two periods.
+    pub(crate) fn shed_changed_files(&self) -> Result {
+        if self.count_untidy() < MANY_FILES {
+            return Ok(());
+        }
+        self.settle_all().and_then(|()| self.tidy_files(true))
     }
 
     /// The committer's work for one period.

@@ -252,6 +252,10 @@ impl Volume {
         *released_in = version.max(*released_in);
     }
 
+    pub(crate) fn count_untidy(&self) -> usize {
+        self.table.lock().untidy.len()
+    }
+
     /// Calls `visit` with each file that is untidy now, and returns the first error.
     pub(crate) fn each_untidy(
         &self,

@@ -65,7 +65,10 @@ reads_go_on() {
 }
 
 all_disks_fail_for_a_moment() {
+    local disk
     new_volume 5
+    # ext4 would not work again if its own timer made it commit while the disks fail.
+    for disk in "${BRANCHES[@]}"; do mount -o remount,commit=600 "/branch/$disk"; done
     echo old >$VOLUME/file
     sync
     DISK_NAMES=${BRANCHES[*]} FILE=$VOLUME/file in_python <<'END'
@@ -74,8 +77,8 @@ def set_disks(state):
     script = f". /src/tests/guest/lib/disks.sh; for disk in $DISK_NAMES; do {state}_disk $disk; done"
     subprocess.run(["bash", "-ec", script], check=True)
 one, other = (os.open(os.environ["FILE"], os.O_WRONLY) for _ in range(2))
-set_disks("fail")
 os.pwrite(one, b"new", 0)
+set_disks("fail")
 refused(errno.EIO, os.fsync, one)
 set_disks("heal")
 refused(errno.EIO, os.fsync, other)

@@ -119,6 +119,9 @@ write_and_read() {
 }
 
 workload_file_size() {
+    local disk
+    # A RAM disk allocates at a block's first write, which only the large file would keep paying for.
+    for disk in "${disks[@]}"; do dd if=/dev/zero of="$disk" bs=16M count=128 oflag=direct status=none; done
     set_up raif5
     repeatedly write_and_read "$1"
 }

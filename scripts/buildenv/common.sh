@@ -19,8 +19,8 @@ ensure_packages() {
     progress "Updating the build root's packages"
     printf '#!/bin/sh\nexit 101\n' >/usr/sbin/policy-rc.d
     chmod +x /usr/sbin/policy-rc.d
-    apt_get update
-    apt_get install --no-install-recommends "$@" >/dev/null
+    # An update gives up at once if another is running.
+    (flock 7 && apt_get update && apt_get install --no-install-recommends "$@" >/dev/null) 7>/var/lib/apt/turn
 }
 
 # Kbuild has no lock of its own. This one is held on descriptor 8.

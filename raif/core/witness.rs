@@ -96,6 +96,11 @@ impl Witness {
         Ok(sys::random())
     }
 
+    /// Whether the last attempt to write the file failed.
+    pub fn is_failing(&self) -> bool {
+        self.is_failing
+    }
+
     /// Hears that every member of `roster` has it.
     pub fn confirm(&mut self, roster: &Roster) {
         if self.is_failing {

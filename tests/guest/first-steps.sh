@@ -80,8 +80,7 @@ vote_that_cannot_change_is_not_used() {
     unmount_volume
     mount -o remount,ro $VOTES
     detach_disks d1
-    # mount(8) tries again read-only by itself.
-    assert_refused 'read-only' mount_volume --rw
+    assert_mount_refused "vote, which cannot be written in $VOTES (read-only file system)"
     assert_contains "the kernel log" "$(kernel_log)" "cannot write $VOTES/"
     attach_disk d1
     mount_volume

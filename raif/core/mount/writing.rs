@@ -9,7 +9,9 @@ use crate::error::{Error, Result};
 use crate::format::key::Table;
 use crate::format::record::NodeId;
 use crate::store::Next;
+use crate::text::Escaped;
 use crate::volume::{Handle, Options, Volume};
+use crate::witness::{self, Witness};
 use core::sync::atomic::Ordering::SeqCst;
 
 impl Volume {
@@ -42,7 +44,13 @@ impl Volume {
         let names = Names(&self.branches, labels.roster.current);
         // The labels go first: a branch that is left out must not pass for current afterwards.
         let recorded = self.membership.record(&mut labels);
+        let lacks_vote = labels.witness.as_ref().is_some_and(Witness::is_failing);
         drop(labels);
+        if let Some(error) = recorded.err().filter(|&error| lacks_vote && error != Error::NoMemory)
+        {
+            let votes = Escaped(witness::DIRECTORY);
+            refuse!(Error::Io, "half of the branches need this machine's vote, which cannot be written in {votes} ({error}); mend that, or mount with -o ro or -o degraded");
+        }
         if let Err(error) = recorded.and_then(|()| self.recover()) {
             self.writable.store(false, SeqCst);
             refuse!(error, "cannot write the catalog on {names} ({error}); check the disks, or mount with -o ro");

@@ -121,6 +121,27 @@ privileges_in_modes() {
     assert_equal "the mode after a write" "$(stat -c %a setuid)" 777
 }
 
+# As on ext4, the flag also stops those who had the file open or mapped before.
+immutable_while_open() {
+    sample_bytes 8K >held
+    python3 -S -c 'import mmap, os, signal, subprocess
+file = os.open("held", os.O_RDWR)
+mapped = mmap.mmap(file, 8192)
+mapped[0] = mapped[0]
+subprocess.run(["chattr", "+i", "held"], check=True)
+try:
+    os.write(file, b"changed")
+    raise SystemExit("the write was taken")
+except PermissionError:
+    pass
+if os.fork() == 0:
+    mapped[0] ^= 1
+    os._exit(0)
+assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGBUS, "the mapping took a store"'
+    chattr -i held
+    assert_sample held 8K
+}
+
 immutable_and_append_only() {
     echo one | tee fixed log >/dev/null
     chattr +i fixed
@@ -218,6 +239,7 @@ check_in_directory "255-byte names of any bytes, deeper than PATH_MAX" long_name
 check_in_directory "xattrs and ACLs" xattrs_and_acls
 check_in_directory "setgid directories, file capabilities and setuid stripping" privileges_in_modes
 check_in_directory "immutable and append-only files" immutable_and_append_only
+check_in_directory "a file that turns immutable while it is open" immutable_while_open
 check_in_directory "locks and leases" locks_and_leases
 check_in_directory "inotify" inotify_events
 check_in_directory "birth time, and times before 1970" birth_time

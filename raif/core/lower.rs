@@ -47,12 +47,20 @@ pub struct Site {
 /// The size of a lower file system, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Space {
-    /// Its whole size.
+    /// What is used and what is `free`. The share that it keeps for root is neither.
     pub total: u64,
     /// What an ordinary user may still fill.
     pub free: u64,
     /// How many more files it can hold, or `u64::MAX` if it sets no limit.
     pub free_files: u64,
+}
+
+impl Space {
+    /// From statfs(2): all bytes, those unused and those available; all files and those unused.
+    pub fn of_statfs([all, unused, free]: [u64; 3], [files, unused_files]: [u64; 2]) -> Self {
+        let free_files = if files == 0 { u64::MAX } else { unused_files };
+        Self { total: all.saturating_sub(unused).saturating_add(free), free, free_files }
+    }
 }
 
 /// The kinds of lower object that the core tells apart.
@@ -73,6 +81,8 @@ pub enum Kind {
 pub struct Status {
     /// What it is.
     pub kind: Kind,
+    /// Its permission bits.
+    pub mode: u16,
     /// Its inode number, which two hard links share.
     pub inode: u64,
     /// Its number of hard links.

@@ -211,8 +211,8 @@ impl Lower for Branch {
 
     fn space(&self) -> Result<Space> {
         let usage = self.at(b"", |root| Ok(root.usage()?))?;
-        let free_files = if usage.files == 0 { u64::MAX } else { usage.free_files };
-        Ok(Space { total: usage.total, free: usage.available, free_files })
+        let bytes = [usage.total, usage.free, usage.available];
+        Ok(Space::of_statfs(bytes, [usage.files, usage.free_files]))
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -235,7 +235,8 @@ impl Lower for Branch {
             inode::Kind::Symlink => Kind::Symlink,
             inode::Kind::Special | inode::Kind::Unknown => Kind::Other,
         };
-        Ok(Status { kind, inode: status.inode, links: status.links, size: status.size })
+        let mode = status.mode & 0o7777;
+        Ok(Status { kind, mode, inode: status.inode, links: status.links, size: status.size })
     }
 
     fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {

@@ -5,6 +5,8 @@
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/faults.sh
+. /src/tests/guest/lib/faults.sh
 # shellcheck source=tests/guest/lib/ordinary.sh
 . /src/tests/guest/lib/ordinary.sh
 # shellcheck source=tests/guest/lib/servers.sh
@@ -83,6 +85,9 @@ mixed() {
     take_over_tree
     sync --file-system $VOLUME
     assert_health healthy
+    # Mounted as here, these two ignore chmod.
+    assert_equal "the branches that are said to be open" \
+        "$(kernel_log | sed -n "s/.*branch '\(.*\)' has mode 0755, so other users.*/\1/p" | xargs)" 'exfat smb'
     assert_layout $VOLUME/tree/large 'default 5 btrfs,encrypted,exfat,ext4,nfs,smb,tmpfs,xfs'
     unmount_all_volumes
     echo 3 >/proc/sys/vm/drop_caches

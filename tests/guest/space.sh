@@ -71,6 +71,22 @@ narrow_mirrors_use_unequal_disks() {
     assert_at_least "the KiB stored" "$stored" $((room * 9 / 20))
 }
 
+# The share that ext4 keeps for root is not the volume's, and so cannot be used by its files.
+used_is_what_was_written() {
+    local disk
+    start_afresh
+    for disk in "${BRANCHES[@]}"; do tune2fs -m 30 "/dev/mapper/$disk"; done
+    reattach_disks
+    { branches "${BRANCHES[@]}" && rule default 5; } >$RAIFTAB
+    mount_volume -o create
+    assert_at_most "the per cent used of a new volume" "$(df --output=pcent $VOLUME | tr -dc 0-9)" 3
+    local before
+    before=$(df -k --output=used $VOLUME | tail -n 1)
+    sample_bytes 30M >$VOLUME/file
+    sync
+    assert_near "the KiB newly used" $(($(df -k --output=used $VOLUME | tail -n 1) - before)) $((30 * 1024))
+}
+
 shared_file_system() {
     start_afresh
     mkdir /branch/d1/{a,b}
@@ -85,5 +101,6 @@ check "level 5 on unequal branches holds what df says" unequal_branches 5
 check "a full volume can delete, and use the space again" full_volume_deletes
 check "level 1 on unequal branches holds what df says" unequal_branches 1
 check_if_full "disks of 1, 2, 3 and 4 units hold 90% of the best under width 2" narrow_mirrors_use_unequal_disks
+check "df counts what was written as used, and not root's share of the disks" used_is_what_was_written
 check "two branches on one file system count once" shared_file_system
 finish

@@ -21,14 +21,15 @@ pub use import::Purpose;
 pub use refusal::Refusal;
 pub(crate) use refusal::{refuse, Names};
 
-use crate::branch::Branches;
+use crate::branch::{Attachment, Branches, Patience};
 use crate::error::Error;
 use crate::format::key::Table;
 use crate::format::label::VolumeId;
-use crate::lower::Finder;
+use crate::lower::{Finder, Status};
 use crate::membership::Membership;
 use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
-use crate::sys::{share, Arc, Vec};
+use crate::set::BranchSet;
+use crate::sys::{share, Arc, Severity, Vec};
 use crate::text::Escaped;
 use crate::volume::{Options, Parts, Policy, Volume};
 use catalog::{load_store, unreadable_catalog};
@@ -97,6 +98,7 @@ impl Volume {
         if !options.read_only {
             volume.start_writing()?;
         }
+        volume.warn_of_open_branches(branches.online());
         if purpose == Purpose::Rewind {
             // The commit that gave out the last range of ids may be among those undone.
             volume.count_mount(true)?;
@@ -114,6 +116,19 @@ impl Volume {
         }
     }
 
+    /// Permissions are checked on the volume alone, so whoever can enter a branch gets round them.
+    pub(crate) fn warn_of_open_branches(&self, branches: BranchSet) {
+        let look = |_, on: &Attachment| on.lower.status(b"");
+        let _ = self.branches.run_each(branches, Patience::Normal, look, |job, status| {
+            if let Some(Status { mode, .. }) = status.ok().filter(|found| found.mode & 0o011 != 0) {
+                self.branches.get(job.branch).log(
+                    Severity::Warning,
+                    format_args!("has mode {mode:04o}, so other users may read all that it holds; give it mode 0700, by a mount option if chmod cannot"),
+                );
+            }
+        });
+    }
+
     fn take_stock(&self) -> Result<(), Error> {
         self.choose_leader();
         self.node(crate::volume::NodeId::ROOT).map(drop).or_else(|error| {
@@ -125,7 +140,7 @@ impl Volume {
         })?;
         for id in self.seats.get().iter() {
             if self.store.first_key(Table::Missed.all_on(id))?.is_some() {
-                self.lagging.add(crate::set::BranchSet::of(id));
+                self.lagging.add(BranchSet::of(id));
             }
         }
         self.measure_space(self.branches.online())
@@ -136,7 +151,7 @@ impl Volume {
         if let Err(error) = self.stop_writing() {
             let source = Escaped(&self.source);
             crate::sys::log(
-                crate::sys::Severity::Error,
+                Severity::Error,
                 format_args!("{source}: the last changes may be lost ({error})"),
             );
         }

@@ -71,6 +71,7 @@ impl Volume {
             Ok(())
         })?;
         self.choose_leader();
+        self.warn_of_open_branches(added);
         Ok(self.measure_space(self.branches.online())?)
     }
 

@@ -89,6 +89,7 @@ impl Volume {
             sighting.attach(id, &entry.path, &self.branches, labels)
         })?;
         self.branches.get(id).forget_history();
+        self.warn_of_open_branches(own);
         Ok(self.measure_space(self.branches.online())?)
     }
 

@@ -148,6 +148,7 @@ impl Volume {
         self.membership.record(&mut labels)?;
         drop(labels);
         self.branches.get(id).log(Severity::Info, format_args!("is back"));
+        self.warn_of_open_branches(BranchSet::of(id));
         self.store.remove_copy(BranchSet::of(id) - self.holders.get())?;
         self.measure_space(self.branches.online())
     }

@@ -185,12 +185,9 @@ impl Lower for Branch {
 
     fn space(&self) -> Result<Space> {
         let usage = fs::fstatvfs(&self.tree.root).map_err(translate)?;
-        let free_files = if usage.f_files == 0 { u64::MAX } else { usage.f_ffree };
-        Ok(Space {
-            total: usage.f_blocks * usage.f_frsize,
-            free: usage.f_bavail * usage.f_frsize,
-            free_files,
-        })
+        let blocks = [usage.f_blocks, usage.f_bfree, usage.f_bavail];
+        let bytes = blocks.map(|count| count.saturating_mul(usage.f_frsize));
+        Ok(Space::of_statfs(bytes, [usage.f_files, usage.f_ffree]))
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -220,6 +217,7 @@ impl Lower for Branch {
         };
         Ok(Status {
             kind,
+            mode: stat.st_mode as u16 & 0o7777,
             inode: stat.st_ino,
             links: stat.st_nlink as u32,
             size: stat.st_size as u64,

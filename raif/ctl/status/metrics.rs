@@ -27,7 +27,9 @@ const OF_VOLUME: &[Metric<Report>] = &[
 const OF_BRANCH: &[Metric<Branch>] = &[
     ("branch_up", "Whether the branch takes writes.", |branch| branch.trouble.is_none().into()),
     ("branch_stale", "Whether it lacks blocks or names.", |branch| branch.stale.into()),
-    ("branch_size_bytes", "The size of its file system.", |branch| branch.total_bytes as f64),
+    ("branch_size_bytes", "The usable size of its file system.", |branch| {
+        branch.total_bytes as f64
+    }),
     ("branch_free_bytes", "The free space there.", |branch| branch.free_bytes as f64),
     ("branch_delay_seconds", "How long its reads take.", |branch| {
         branch.delay_microseconds as f64 / 1e6

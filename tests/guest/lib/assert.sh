@@ -7,6 +7,8 @@ assert_equal() { [ "$2" = "$3" ] || fail "$1 is '$2', but should be '$3'"; }
 # usage: assert_at_least WHAT NUMBER LEAST
 assert_at_least() { [ "$2" -ge "$3" ] || fail "$1 is $2, but should be $3 or more"; }
 
+assert_at_most() { [ "$2" -le "$3" ] || fail "$1 is $2, but should be $3 or less"; }
+
 # usage: assert_contains WHAT TEXT PART...
 assert_contains() {
     local part

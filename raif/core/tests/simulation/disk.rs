@@ -123,7 +123,8 @@ impl Disk {
 
     pub fn status(&self, inode: usize) -> Status {
         let found = &self.inodes[inode];
-        Status { kind: found.kind, inode: inode as u64, links: found.links, size: found.size() }
+        let (kind, links, size) = (found.kind, found.links, found.size());
+        Status { kind, mode: 0o700, inode: inode as u64, links, size }
     }
 
     fn need_space(&self) -> Result {

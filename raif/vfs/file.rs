@@ -78,7 +78,7 @@ impl<T: FileSystem> Table<T> {
         llseek: Some(Self::llseek),
         read_iter: Some(Self::read),
         write_iter: Some(Self::write),
-        splice_read: Some(c::filemap_splice_read),
+        splice_read: Some(Self::splice_read),
         splice_write: Some(c::iter_file_splice_write),
         mmap_prepare: Some(cache::Table::<T>::mmap_prepare),
         fsync: Some(Self::fsync),
@@ -153,6 +153,20 @@ impl<T: FileSystem> Table<T> {
             }
             count
         }
+    }
+
+    unsafe extern "C" fn splice_read(
+        file: *mut c::file,
+        position: *mut i64,
+        pipe: *mut c::pipe_inode_info,
+        length: usize,
+        flags: u32,
+    ) -> isize {
+        // SAFETY: The caller holds the file, and lends the position and the pipe.
+        count_of(|| unsafe {
+            T::check_usable(Self::inode(file))?;
+            to_count(c::filemap_splice_read(file, position, pipe, length, flags))
+        })
     }
 
     unsafe extern "C" fn write(request: *mut c::kiocb, from: *mut c::iov_iter) -> isize {

@@ -132,7 +132,10 @@ shutdown_is_a_crash() {
     sync synced
     sample_bytes 1M >unsynced
     assert_refused 'not permitted' as_user xfs_io -x -r -c shutdown synced
-    xfs_io -x -c shutdown .
+    {
+        xfs_io -x -c shutdown .
+        assert_refused 'Input/output error' python3 -c 'import os; os.sendfile(os.pipe()[1], 3, 0, 10)'
+    } 3<synced
     assert_refused 'Input/output error' mkdir late
     assert_refused 'Input/output error' cat synced
     assert_refused 'Input/output error' setfattr -n user.late synced

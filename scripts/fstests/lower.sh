@@ -18,7 +18,7 @@ mount_lower() {
     [ ! -e "$lower/lost+found" ] || return 0
     # Under a name of its own, or xfstests would find its device mounted twice.
     cp -aL "$device" "$lower.device"
-    mount -t ext4 -o noinit_itable "$lower.device" "$lower"
+    mount -i -t ext4 -o noinit_itable "$lower.device" "$lower"
 }
 
 release_lower() { grep -q "^$device [^ ]* raif " /proc/mounts || umount -l "$lower"; }

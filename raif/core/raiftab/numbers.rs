@@ -73,9 +73,10 @@ fn write_scaled(
     amount: u64,
     units: &[(u64, &[&str])],
 ) -> fmt::Result {
-    let divides = |(scale, _): &&(u64, _)| amount.max(1) % scale == 0;
+    let divides = |(scale, _): &&(u64, _)| amount.max(1).checked_rem(*scale) == Some(0);
     let &(scale, names) = units.iter().rev().find(divides).ok_or(fmt::Error)?;
-    write!(out, "{}{}", amount / scale, names.first().ok_or(fmt::Error)?)
+    let count = amount.checked_div(scale).ok_or(fmt::Error)?;
+    write!(out, "{count}{}", names.first().ok_or(fmt::Error)?)
 }
 
 /// Shows a number of bytes exactly, as a raiftab could spell it.

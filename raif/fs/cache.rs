@@ -4,25 +4,32 @@
 
 use super::blocks::{self, BLOCK};
 use super::{writeback, Inode, Raif};
+use crate::error::Error;
 use crate::vfs::cache::Operations;
 use crate::vfs::folio::{LockedFolio, Reading};
 use crate::vfs::work::{self, Queue};
 use crate::vfs::writeback::Writeback;
 use core::ops::Range;
 use kernel::error::Result;
+use kernel::time::{delay::fsleep, Delta};
 
 /// How often a full volume is synced for the sake of one write.
 const ATTEMPTS_AT_ROOM: u32 = 3;
+
+const WAIT_FOR_MEMORY: Delta = Delta::from_millis(20);
 
 fn bytes_of(block: u64) -> Range<u64> {
     block.saturating_mul(BLOCK)..block.saturating_add(1).saturating_mul(BLOCK)
 }
 
-/// A folio that misses a block stays out of date, and that is how its readers get EIO.
+/// A folio that misses a block stays out of date, and that is how its readers get EIO or SIGBUS.
+/// They cannot be told of another error, so this waits for memory.
 fn read(reading: Reading<Raif>) {
     let node = &reading.inode().state().node;
     let fill = &mut |block, data: Option<&[u8]>| reading.fill(bytes_of(block), data);
-    let _ = node.read(blocks::covering(reading.bytes()), fill);
+    while node.read(blocks::covering(reading.bytes()), fill) == Err(Error::NoMemory) {
+        fsleep(WAIT_FOR_MEMORY);
+    }
 }
 
 /// Fills the folio but for `written`, reading only the blocks that keep some of their bytes.

@@ -92,8 +92,9 @@ fn read_raiftab(request: &Request, path: &CStr) -> Result<Raiftab> {
     const CURE: &str =
         "give the raiftab as the source, as in: mount -t raif /etc/raiftab /mnt/raif";
     let name = Escaped(path.to_bytes());
-    let unreadable = |error: &kernel::error::Error| {
-        request.explain(format_args!("{name}: cannot be read ({}); {CURE}", Error::from(*error)));
+    let unreadable = |error: &kernel::error::Error| match Error::from(*error) {
+        Error::NoMemory => {}
+        cause => request.explain(format_args!("{name}: cannot be read ({cause}); {CURE}")),
     };
     let file = Path::find(path).inspect_err(unreadable)?;
     if file.kind() != Kind::File {
@@ -103,7 +104,7 @@ fn read_raiftab(request: &Request, path: &CStr) -> Result<Raiftab> {
     let (text, length) = read_text(file).inspect_err(unreadable)?;
     Raiftab::parse(text.get(..length).unwrap_or_default()).map_err(|problem| {
         request.explain(format_args!("{}", problem.in_file(path.to_bytes())));
-        EINVAL
+        problem.error().into()
     })
 }
 

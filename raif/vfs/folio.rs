@@ -161,6 +161,10 @@ pub(crate) struct Reading<T> {
 // SAFETY: Any thread may end the read of a folio, and inodes are shared between threads.
 unsafe impl<T: Types> Send for Reading<T> {}
 
+fn is_full((folio, filled): &(LockedFolio, Cell<u64>)) -> bool {
+    filled.get().count_ones() as usize * FILL_UNIT == folio.size
+}
+
 impl<T: Types> Reading<T> {
     /// Takes folios from `next` while it has some and there is memory. Fails only if it took none.
     ///
@@ -185,9 +189,9 @@ impl<T: Types> Reading<T> {
         unsafe { self.inode.as_ref() }
     }
 
-    /// The part of the file that is wanted.
+    /// The part of the file that is wanted, from the first folio that is not yet full.
     pub(crate) fn bytes(&self) -> Range<u64> {
-        let ends = self.folios.first().zip(self.folios.last());
+        let ends = self.folios.iter().find(|entry| !is_full(entry)).zip(self.folios.last());
         ends.map_or(0..0, |(first, last)| first.0.bytes().start..last.0.bytes().end)
     }
 
@@ -211,14 +215,11 @@ impl<T: Types> Reading<T> {
 
 impl<T> Drop for Reading<T> {
     fn drop(&mut self) {
-        for (folio, filled) in &self.folios {
+        for entry @ (folio, _) in &self.folios {
             // SAFETY: This owns the lock, and the folio is not used again.
             unsafe {
                 c::shim_flush_dcache_folio(folio.raw);
-                c::folio_end_read(
-                    folio.raw,
-                    filled.get().count_ones() as usize * FILL_UNIT == folio.size,
-                );
+                c::folio_end_read(folio.raw, is_full(entry));
             }
         }
     }

@@ -29,7 +29,8 @@ fail_allocations() {
 attempt() {
     local message
     message=$(trap - ERR && "$@" 2>&1) && return
-    [[ $message == *'Cannot allocate memory'* ]] || fail "'$*' failed with: $message"
+    # mount(8) prints the module's own words, where there are some, in place of the errno's.
+    [[ $message =~ 'Cannot allocate memory'|'out of memory' ]] || fail "'$*' failed with: $message"
     echo "$*" >>/run/refused
     return 1
 }

@@ -19,7 +19,10 @@ is_over() { ((SECONDS >= end)) || [ -e /run/failed ]; }
 repeat() {
     local turn=0
     until is_over; do
-        "${@:2}" $((++turn)) &>"/run/$1.log" && continue
+        # As a job, because a command that is tested directly runs without `set -e`.
+        turn=$((turn + 1))
+        "${@:2}" $turn &>"/run/$1.log" &
+        wait $! && continue
         { echo "$1 failed in turn $turn:" && tail -n 15 "/run/$1.log"; } >>/run/failed
     done
     echo "$1: $turn turns" >>/run/turns
@@ -30,7 +33,7 @@ run_fsx() { fsx -f /src/tests/guest/fsx.toml -N 1000 -S $((seed * 100000 + $2)) 
 run_stress_ng() {
     local stressor=${STRESSORS[(seed + $1) % ${#STRESSORS[@]}]}
     stress-ng "--$stressor" 2 --timeout 10 --verify --temp-path $VOLUME \
-        --{hdd,iomix,copy-file,fallocate,readahead,sync-file}-bytes 16M --seek-size 16M \
+        --{hdd,iomix,fallocate,readahead,sync-file}-bytes=16M --copy-file-bytes 128M --seek-size 16M \
         --dir-dirs 500 --dentries 500 --open-max 200
 }
 
@@ -40,14 +43,16 @@ has_caught_up() { is_healthy || [ -e /run/failed ]; }
 
 # One at a time, because that is all that the files tolerate.
 lose_a_branch() {
-    local disk=${BRANCHES[RANDOM % 4]}
+    RANDOM=$((seed * 100000 + $1))
+    local disk=${BRANCHES[RANDOM % 4]} harm=fail_disk cure=revive_disk
+    ((RANDOM % 3)) || harm=hang_disk cure=heal_disk
     sleep $((RANDOM % 10))
-    if ((RANDOM % 3)); then fail_disk "$disk"; else hang_disk "$disk"; fi
+    $harm "$disk"
     # Something for the disk to miss, whatever the others are doing.
     sample_bytes 1M $(($1 % 100)) | dd of=$VOLUME/probe bs=1M conv=fsync status=none
     eventually "$disk is set aside" is_set_aside "$disk"
     sleep $((RANDOM % 10))
-    revive_disk "$disk"
+    $cure "$disk"
     until has_caught_up; do sleep 1; done
 }
 
@@ -63,7 +68,7 @@ stress() {
         rule default 5 'stripe-unit 16K'
     )
     remount_with timeout=15
-    end=$((SECONDS + length)) RANDOM=$seed
+    end=$((SECONDS + length))
     for level in 1 4 5; do repeat "fsx-$level" run_fsx "$level" & done
     repeat stress-ng run_stress_ng &
     repeat lost-branches lose_a_branch

@@ -116,7 +116,7 @@ impl Request {
         }
     }
 
-    /// Tells both the caller and the kernel log why the request fails.
+    /// Tells both the caller and the kernel log why the request fails. Formatting must not sleep.
     pub(crate) fn explain(&self, reason: fmt::Arguments<'_>) {
         pr_err!("{}\n", reason);
         // SAFETY: By the invariants. `%pA` takes a pointer to `fmt::Arguments`.

@@ -17,6 +17,7 @@ pub(crate) use threads::{mutex, spawn, Guard, Mutex, Signal, Task, Thread};
 
 use crate::error::Result;
 use crate::lower::Time;
+use crate::text::Text;
 use crate::vfs::{arithmetic, world};
 use core::fmt;
 use kernel::{pr_err, pr_info, pr_warn};
@@ -29,6 +30,9 @@ pub(crate) enum Severity {
 }
 
 pub(crate) fn log(severity: Severity, line: fmt::Arguments<'_>) {
+    // printk would format it with interrupts off, and some values take a lock to show themselves.
+    let text = Text::format(line);
+    let line = text.as_ref().map_or("a message was lost: out of memory", Text::as_str);
     match severity {
         Severity::Error => pr_err!("{}\n", line),
         Severity::Warning => pr_warn!("{}\n", line),

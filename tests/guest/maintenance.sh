@@ -161,7 +161,8 @@ health_reaches_sysfs_and_udev() {
     busybox uevent sh -c 'echo "$SUBSYSTEM $ACTION $RAIF_HEALTH" >>/tmp/events' &
     listener=$!
     eventually "uevents are heard" sh -c 'echo change >/sys/class/mem/null/uevent; test -s /tmp/events'
-    fail_disk d2
+    # Above a failed disk, ext4 may turn read-only first, and the state would then say that.
+    xfs_io -x -c shutdown /branch/d2
     sample_bytes 1M | dd of=$VOLUME/file conv=fsync status=none
     eventually "the uevent has come" grep -qx 'raif change degraded' /tmp/events
     kill $listener

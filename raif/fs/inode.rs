@@ -140,7 +140,10 @@ impl Operations for Raif {
         cache.set_size(size);
         // A writeback that began earlier still carries the old size.
         inode.wait_for_writeback();
-        let outcome = state.node.set_size(size);
+        let outcome = match size > old_size {
+            true => state.node.set_size(size),
+            false => state.node.cut_to(size),
+        };
         if outcome.is_err() {
             // The branches still have what the cache has just dropped.
             cache.set_size(size.min(old_size).max(state.node.usage().size));

@@ -194,6 +194,16 @@ fiemap_finds_extents() {
     assert_equal "the extents of a range" "$(extent_map file 96k 64k)" '[192..255]:0x2 [256..319]:0x802'
 }
 
+truncation_frees_what_is_reserved() {
+    xfs_io -f -c 'falloc -k 0 1m' -c 'pwrite -q 0 64k' -c 'truncate 64k' same
+    xfs_io -f -c 'falloc -k 0 1m' -c 'pwrite -q 128k 64k' -c 'truncate 64k' shorter
+    xfs_io -f -c 'falloc -k 0 1m' -c 'pwrite -q 0 64k' -c 'truncate 128k' longer
+    sync
+    assert_equal "the extents, cut at the end" "$(extent_map same)" '[0..127]:0x3'
+    assert_equal "the extents, cut before the data" "$(extent_map shorter)" '[0..127]:0x803'
+    assert_equal "the extents, extended" "$(extent_map longer)" '[0..127]:0x2 [128..2047]:0x803'
+}
+
 check_in_directory "a shared mapping agrees with read and write" mapping_is_coherent
 check_in_directory "splice, sendfile and copy_file_range" kernel_copies
 check_in_directory "O_APPEND from two writers" appenders_lose_nothing
@@ -203,6 +213,7 @@ check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
 check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
 check_in_directory "FIEMAP gives the written and the reserved extents" fiemap_finds_extents
+check_in_directory "truncating unwritten data frees what is reserved past it" truncation_frees_what_is_reserved
 check_in_directory "fallocate: collapse and insert" ranges_collapse_and_insert
 check_in_directory "a branch that missed a collapse catches up" absent_branch_catches_up_on_a_shift
 finish

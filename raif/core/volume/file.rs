@@ -5,6 +5,7 @@
 use super::{Handle, Volume};
 use crate::data::{Editor, Extent, File, Seek, Sink, Source};
 use crate::error::{Error, Result};
+use crate::layout::BLOCK_BYTES;
 use core::ops::{Deref, Range};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -73,6 +74,17 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     pub fn set_size(&self, size: u64) -> Result {
         self.file()?.expected_size.store(size, Relaxed);
         self.edit()?.set_size(size)
+    }
+
+    /// Truncates a file that is `size` bytes long or more, counting what is not yet written to it.
+    pub fn cut_to(&self, size: u64) -> Result {
+        let extends = self.file()?.content().size < size;
+        self.set_size(size)?;
+        // Extending keeps what is set aside past the end.
+        if extends && self.extent(size.div_ceil(BLOCK_BYTES)..u64::MAX)?.is_some() {
+            self.set_size(size)?;
+        }
+        Ok(())
     }
 
     /// Turns `bytes` into zeros, and the whole blocks among them into holes.

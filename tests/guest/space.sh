@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # What df promises can be written, ENOSPC comes at write, and a full volume can delete.
 # seconds: 35
-# machine: --size 1G
+# machine: --size 4G
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -87,6 +87,14 @@ used_is_what_was_written() {
     assert_near "the KiB newly used" $(($(df -k --output=used $VOLUME | tail -n 1) - before)) $((30 * 1024))
 }
 
+# The catalog grows with the file, by more than the branches' fixed reserve.
+all_that_is_available_can_be_reserved() {
+    new_volume 5
+    fallocate --length "$(available_kib $VOLUME)K" $VOLUME/file
+    sync
+    assert_at_most "the KiB left" "$(available_kib $VOLUME)" $(($(stat -c %s $VOLUME/file) / 1024 / 50))
+}
+
 shared_file_system() {
     start_afresh
     mkdir /branch/d1/{a,b}
@@ -102,5 +110,6 @@ check "a full volume can delete, and use the space again" full_volume_deletes
 check "level 1 on unequal branches holds what df says" unequal_branches 1
 check_if_full "disks of 1, 2, 3 and 4 units hold 90% of the best under width 2" narrow_mirrors_use_unequal_disks
 check "df counts what was written as used, and not root's share of the disks" used_is_what_was_written
+check "all that df shows can be reserved" all_that_is_available_can_be_reserved
 check "two branches on one file system count once" shared_file_system
 finish

@@ -20,6 +20,10 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 const METADATA_RESERVE: u64 = 16 << 20;
 /// A branch that can hold fewer new files than this counts as full.
 const FILE_RESERVE: u64 = 256;
+/// What a member's block costs on each name branch at most: a reserved cell, in a page with slack.
+const CATALOG_BYTES_PER_BLOCK: u64 = 12;
+/// The two logs hold the same bytes again, up to about this many, until checkpoints empty them.
+const MOST_LOG_BYTES: u64 = 48 << 20;
 
 /// What the default rule can store, in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -224,6 +228,7 @@ impl Volume {
         // A stripe goes round an absent branch. Other levels go on as if it had room.
         let width =
             rule.width.min(if rule.level == Level::Stripe { present } else { all }.len()).max(1);
+        let names = self.membership.current();
         let data_bytes = |figure: &dyn Fn(BranchId) -> u64| {
             let stand_in = present
                 .iter()
@@ -231,9 +236,15 @@ impl Volume {
                 .max()
                 .filter(|_| rule.level != Level::Stripe)
                 .unwrap_or(0);
-            let rooms =
-                all.iter().map(|id| if present.contains(id) { figure(id) } else { stand_in });
-            rows_that_fit(rooms, width)
+            let rows_beside = |catalog: u64| {
+                let room = |id| {
+                    let whole = if present.contains(id) { figure(id) } else { stand_in };
+                    whole.saturating_sub(if names.contains(id) { catalog } else { 0 })
+                };
+                rows_that_fit(all.iter().map(room), width)
+            };
+            let tree = rows_beside(0).saturating_mul(width as u64 * CATALOG_BYTES_PER_BLOCK);
+            rows_beside(tree.saturating_add(tree.min(MOST_LOG_BYTES)) / BLOCK_BYTES)
                 .saturating_mul(rule.level.data_columns(width) as u64 * BLOCK_BYTES)
         };
         let promised = ledger.promised.load(Relaxed).saturating_mul(BLOCK_BYTES);

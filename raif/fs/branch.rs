@@ -210,9 +210,10 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
-        let usage = self.at(b"", |root| Ok(root.usage()?))?;
+        let (usage, longest_file) =
+            self.at(b"", |root| Ok((root.usage()?, root.longest_file())))?;
         let bytes = [usage.total, usage.free, usage.available];
-        Ok(Space::of_statfs(bytes, [usage.files, usage.free_files]))
+        Ok(Space { longest_file, ..Space::of_statfs(bytes, [usage.files, usage.free_files]) })
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {

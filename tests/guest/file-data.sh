@@ -117,6 +117,27 @@ sparse_past_4_gib() {
     assert_at_least "the KiB left of 100 MiB on the branches" $((102400 - $(du -skc /branch/* | tail -n 1 | cut -f 1))) 0
 }
 
+# Each of the three data columns is a file on ext4, which allows 16 TiB less a block.
+length_stops_at_what_the_branches_take() {
+    in_python <<'END'
+longest = (48 << 40) - (1 << 20)
+for name, start in ("new", b""), ("begun", b"data"):
+    file = os.open(name, os.O_RDWR | os.O_CREAT)
+    os.write(file, start)
+    os.fsync(file)
+    refused(errno.EFBIG, os.pwrite, file, b"x", longest)
+    refused(errno.EFBIG, os.ftruncate, file, longest + 1)
+    refused(errno.EFBIG, os.posix_fallocate, file, longest, 1)
+    equal(os.fstat(file).st_size, len(start))
+    equal(os.pwrite(file, b"last, and too far", longest - 4), 4)
+    os.fsync(file)
+END
+    assert_equal "the answer to an insertion" "$(xfs_io -c 'finsert 0 4k' begun 2>&1)" 'fallocate: File too large'
+    from_outside remount_volume
+    assert_equal "the ends of the files" "$(tail -qc 4 new begun)" lastlast
+    assert_health healthy
+}
+
 blocks_before_writeback() {
     sample_bytes 64K >overwritten
     fallocate --length 64K allocated
@@ -210,6 +231,7 @@ check_in_directory "O_APPEND from two writers" appenders_lose_nothing
 check_in_directory "O_SYNC, O_DSYNC and O_DIRECT" synchronous_and_direct
 check_in_directory "O_TMPFILE, and a file unlinked while open" files_without_names
 check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
+check_in_directory "a file grows as long as its branches allow, and is refused at once past that" length_stops_at_what_the_branches_take
 check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
 check_in_directory "FIEMAP gives the written and the reserved extents" fiemap_finds_extents

@@ -25,7 +25,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         Usage { size: content.size, blocks: content.blocks }
     }
 
-    fn edit(&self) -> Result<Editor<'_>> {
+    pub(super) fn edit(&self) -> Result<Editor<'_>> {
         self.volume.make_room()?;
         Ok(self.file()?.edit(&self.volume))
     }
@@ -72,6 +72,9 @@ impl<V: Deref<Target = Volume>> Handle<V> {
 
     /// Truncates or extends the file.
     pub fn set_size(&self, size: u64) -> Result {
+        if size > self.usage().size {
+            self.require_reach(size)?;
+        }
         self.file()?.expected_size.store(size, Relaxed);
         self.edit()?.set_size(size)
     }
@@ -94,6 +97,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
 
     /// Sets space aside for `bytes`.
     pub fn allocate(&self, bytes: Range<u64>, keep_size: bool) -> Result {
+        self.require_reach(bytes.end)?;
         self.edit()?.allocate(bytes, keep_size)
     }
 
@@ -110,6 +114,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     /// Promises space for `count` of `blocks`, which are about to be dirtied.
     pub fn reserve(&self, blocks: Range<u64>, count: u64) -> Result {
         let (volume, file) = (&*self.volume, self.file()?);
+        self.require_reach(blocks.end.saturating_mul(BLOCK_BYTES))?;
         // By the time of writeback the mark is then durable, and no write has to wait for that.
         volume.mark_untidy(file)?;
         if !volume.ledger.promise(count) {

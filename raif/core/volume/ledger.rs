@@ -46,6 +46,8 @@ struct Account {
     /// What it could hold if it were empty.
     size: AtomicU64,
     stage_limit: AtomicU64,
+    /// The longest file that it takes, in bytes, or 0 until it is measured.
+    longest_piece: AtomicU64,
 }
 
 /// The room of all branches.
@@ -55,6 +57,8 @@ pub(crate) struct Ledger {
     promised: AtomicU64,
     /// No online branch has less room than this.
     least_room: AtomicU64,
+    /// Every branch takes a file of this many bytes.
+    longest_piece_anywhere: AtomicU64,
     /// The branches that are eating into their reserve.
     cramped: SharedSet,
     /// The branches whose room counts.
@@ -70,6 +74,7 @@ impl Ledger {
             accounts,
             promised,
             least_room,
+            longest_piece_anywhere: u64::MAX.into(),
             cramped: SharedSet::default(),
             measured: SharedSet::default(),
         })
@@ -94,6 +99,16 @@ impl Ledger {
     /// The blocks that may be staged on a branch before writers wait.
     pub(crate) fn stage_limit(&self, branch: BranchId) -> u64 {
         self.figure(branch, |account| account.stage_limit.load(Relaxed))
+    }
+
+    /// The longest file, in bytes, that each of `branches` takes, as far as is known.
+    pub(super) fn longest_piece(&self, branches: BranchSet) -> u64 {
+        let limit = |branch| self.figure(branch, |account| account.longest_piece.load(Relaxed));
+        branches.iter().map(limit).filter(|&bytes| bytes != 0).min().unwrap_or(u64::MAX)
+    }
+
+    pub(super) fn longest_piece_anywhere(&self) -> u64 {
+        self.longest_piece_anywhere.load(Relaxed)
     }
 
     pub(crate) fn spend(&self, branch: BranchId, blocks: u64) {
@@ -144,6 +159,8 @@ impl Ledger {
         account.brim.store(spent.saturating_add(to_the_brim), Relaxed);
         account.size.store((space.total - reserve) / BLOCK_BYTES, Relaxed);
         account.stage_limit.store(stage_limit / BLOCK_BYTES, Relaxed);
+        account.longest_piece.store(space.longest_file, Relaxed);
+        self.longest_piece_anywhere.fetch_min(space.longest_file, Relaxed);
         match space.free < for_metadata / 2 {
             true => self.cramped.add(BranchSet::of(branch)),
             false => self.cramped.remove(BranchSet::of(branch)),

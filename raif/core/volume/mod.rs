@@ -16,6 +16,7 @@ mod names;
 mod path;
 mod placement;
 mod policy;
+mod reach;
 mod rules;
 mod shadow;
 mod table;

@@ -29,6 +29,14 @@ impl Volume {
         Ok(self.members_for_writing(&policy, &self.judge(&policy, file, None)?, file))
     }
 
+    /// The layout that [`Self::choose_body`] would give a file now, but for the members' order.
+    pub(super) fn likely_layout(&self, file: &File) -> Result<Layout> {
+        let policy = self.policy();
+        let verdict = self.judge(&policy, file, None)?;
+        let members = self.members_for_writing(&policy, &verdict, file);
+        Ok(self.body_on(&policy, &verdict, members)?.layout)
+    }
+
     /// The body that a file should move to, unless its own suits its rule.
     pub(crate) fn body_under_rule(&self, file: &File) -> Result<Option<Body>> {
         self.body_to_move_to(file, |_, _| true)

@@ -30,6 +30,9 @@ impl Node {
         if self.usage().blocks == 0 {
             return self.set_size(shift.size).map(|()| true);
         }
+        if shift.to > shift.from {
+            self.require_reach(shift.size)?;
+        }
         self.file()?.expected_size.store(shift.size, Relaxed);
         while may_go_on() {
             if self.try_shift(shift, may_go_on)? {

@@ -188,6 +188,12 @@ impl Path {
         })
     }
 
+    /// The length that its file system allows a file.
+    pub(crate) fn longest_file(&self) -> u64 {
+        // SAFETY: The path holds its super block.
+        unsafe { (*self.super_block()).s_maxbytes as u64 }
+    }
+
     /// The target of a symlink.
     pub(crate) fn read_link(&self) -> Result<Array<u8>> {
         let mut release = c::delayed_call::default();

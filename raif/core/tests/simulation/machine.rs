@@ -142,7 +142,7 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
-        self.mount.read(|_| Ok(Space { total: DISK_BYTES, free: DISK_BYTES, free_files: u64::MAX }))
+        self.mount.read(|_| Ok(Space::of_statfs([DISK_BYTES; 3], [0; 2])))
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {

@@ -67,6 +67,8 @@ impl Editor<'_> {
         self.progress.published_in =
             self.volume.publish_member(self.file.id, &content, &old, lost)?;
         self.file.live.lock().content = content;
+        // A crash that forgot the new member would leave its piece behind for good.
+        self.file.raise_barrier(self.progress.published_in);
         self.progress.touched.insert(spare);
         self.progress.uncopied = None;
         store.delete_range(missed)

@@ -228,6 +228,8 @@ impl Editor<'_> {
         wanted.iter().for_each(|(member, rows)| {
             volume.ledger.spend(layout.branch(*member), rows.end - rows.start)
         });
+        // This may make a piece, which only a file that is known to be untidy gets rid of.
+        self.pass_barrier()?;
         let id = body.id;
         let allocate = move |branch, on: &Attachment| {
             let piece = on.file(BranchFile::Piece(id), Open::Create)?;

@@ -54,6 +54,8 @@ impl Volume {
             return Ok(false);
         }
         self.review(leaving)?;
+        // Once the labels have freed a spare, nothing would ask for its view to be cleared again.
+        self.store.commit()?;
         self.change_roster(None, |roster| {
             for seat in roster
                 .seats

@@ -29,6 +29,14 @@ fn seeds() -> Range<u64> {
         .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
 }
 
+/// Rare schedules: a freed spare that kept its view, and pieces that a crash left without a file.
+#[test]
+fn nothing_is_left_over_on_a_spare_or_after_reserving() {
+    for seed in [4408, 9492, 14141, 17630, 21665] {
+        Run::play(seed, false);
+    }
+}
+
 #[test]
 fn the_promises_hold_through_every_schedule() {
     let (seeds, mut total, mut failed) = (seeds(), Tally::default(), Vec::new());

@@ -26,7 +26,9 @@ pub(crate) struct Planner<'a> {
 impl<'a> Planner<'a> {
     pub(crate) fn new(volume: &'a Volume, branch: BranchId) -> Self {
         let plan = Plan { branch, chores: Vec::new(), has_changed: false };
-        let is_drained = volume.policy().leaving.contains(branch) && !volume.has_files_on(branch);
+        // A spare hears of no renames, so it must not keep directories from when it stood in.
+        let is_drained = volume.spares.get().contains(branch)
+            || volume.policy().leaving.contains(branch) && !volume.has_files_on(branch);
         Self {
             volume,
             plan,

@@ -49,7 +49,7 @@ impl Machine {
             Fault::PowerCut => self.is_off = true,
             Fault::Dead(bay) | Fault::ReadOnly(bay) | Fault::Full(bay) => {
                 self.bays[bay].fault = Some(fault);
-                self.bays[bay].disk.is_full = matches!(fault, Fault::Full(_));
+                self.bays[bay].disk.is_full |= matches!(fault, Fault::Full(_));
             }
         }
     }

@@ -17,8 +17,13 @@ use core::sync::atomic::Ordering::Relaxed;
 impl Volume {
     /// A body for a file that has none. It gets its id when it is published.
     pub(crate) fn choose_body(&self, file: &File) -> Result<Body> {
-        let policy = self.policy();
         let name = file.take_expected_name().map(|(directory, name)| Name { directory, name });
+        self.body_by_name(file, name)
+    }
+
+    /// The same, going by `name`, or else by the names that the file has.
+    pub(super) fn body_by_name(&self, file: &File, name: Option<Name>) -> Result<Body> {
+        let policy = self.policy();
         let verdict = self.judge(&policy, file, name)?;
         self.body_on(&policy, &verdict, self.members_for_writing(&policy, &verdict, file))
     }
@@ -27,14 +32,6 @@ impl Volume {
     pub(super) fn likely_members(&self, file: &File) -> Result<BranchSet> {
         let policy = self.policy();
         Ok(self.members_for_writing(&policy, &self.judge(&policy, file, None)?, file))
-    }
-
-    /// The layout that [`Self::choose_body`] would give a file now, but for the members' order.
-    pub(super) fn likely_layout(&self, file: &File) -> Result<Layout> {
-        let policy = self.policy();
-        let verdict = self.judge(&policy, file, None)?;
-        let members = self.members_for_writing(&policy, &verdict, file);
-        Ok(self.body_on(&policy, &verdict, members)?.layout)
     }
 
     /// The body that a file should move to, unless its own suits its rule.

@@ -36,7 +36,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         }
         // The answer depends on the members, so they are chosen now, unless it is no anyway.
         let expected = file.expected_size.fetch_max(size, Relaxed);
-        let likely = volume.likely_layout(file).and_then(require);
+        let likely = volume.body_by_name(file, None).and_then(|body| require(body.layout));
         likely.inspect_err(|_| file.expected_size.store(expected, Relaxed))?;
         require(self.edit()?.body_for_writing()?.layout)
     }

@@ -72,6 +72,41 @@ replacement_resumes_after_a_remount() {
     assert_filled
 }
 
+# usage: leave_only_label DISK FILE
+leave_only_label() {
+    mkdir -p "/branch/$1/.raif/pieces"
+    touch "/branch/$1"/.raif/stage.{0,1}
+    cp "$2" "/branch/$1/.raif/label"
+}
+
+interrupted_commands_can_be_repeated() {
+    local label file
+    new_filled_volume
+    cp /branch/d1/.raif/label /tmp/unrecorded
+    sample_bytes 512 >/tmp/torn
+    for label in torn unrecorded; do
+        remount_without d1
+        put_in_new_disk d1
+        leave_only_label d1 /tmp/$label
+        remount_volume
+        assert_contains "the advice" "$(branch_status d1 trouble)" 'raifctl replace'
+        for file in notes .raif/{pieces/0,stage.1,tree}; do
+            echo kept >/branch/d1/$file
+            assert_refused "branch 'd1' at /branch/d1" raifctl replace $VOLUME d1
+            assert_same_bytes /branch/d1/.raif/label /tmp/$label
+            rm /branch/d1/$file
+        done
+        raifctl replace $VOLUME d1
+        assert_health healthy
+    done
+    leave_only_label d5 /tmp/torn
+    write_raiftab d1 d2 d3 d4 d5
+    raifctl reload $VOLUME
+    remount_without d2
+    assert_equal "the state of d5" "$(branch_status d5 state)" online
+    assert_filled
+}
+
 spare_steps_in() {
     write_raiftab d1 d2 d3 d4
     { branches d5 && echo spare; } >>$RAIFTAB
@@ -173,6 +208,7 @@ health_reaches_sysfs_and_udev() {
 
 check "replace refuses a wrong label, a forgotten mount, a full directory and a user" replace_refuses_mistakes
 check "a rebuild can be paused, and goes on after a remount" replacement_resumes_after_a_remount
+check "replace and reload take a directory with a first label and nothing else" interrupted_commands_can_be_repeated
 check "a spare steps in by itself, for names too" spare_steps_in
 check "a scrub repairs data, parity, names and the view" scrub_repairs_data_parity_and_names
 check "a scrub names what it cannot repair" scrub_names_what_is_lost

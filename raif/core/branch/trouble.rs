@@ -21,7 +21,7 @@ pub enum Trouble {
     Foreign,
     /// Its directory holds another branch of this volume.
     Displaced,
-    /// Its directory is a disk that has since been replaced or removed.
+    /// Its directory is a disk that has since been replaced or removed, or never finished joining.
     Retired,
     /// Its directory is an earlier state of the branch.
     OldCopy,
@@ -75,7 +75,7 @@ impl fmt::Display for Trouble {
             Self::Foreign => write!(out, "holds a disk of another volume; mount the right disk"),
             Self::Displaced => write!(out, "holds another branch of this volume; mount its disk"),
             Self::Retired => {
-                write!(out, "holds a disk that has left this volume; mount the right disk")
+                write!(out, "holds a disk that is not in use; mount the current disk, or {REPLACE}")
             }
             Self::OldCopy => write!(
                 out,

@@ -6,6 +6,7 @@
 
 pub(crate) mod assemble;
 mod catalog;
+mod claim;
 mod create;
 mod holders;
 mod import;

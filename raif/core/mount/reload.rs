@@ -3,7 +3,6 @@
 //! Puts an edited raiftab into force. One that is refused changes nothing.
 
 use super::assemble::{identify, match_entries};
-use super::create::check_blank;
 use super::survey::Survey;
 use super::{refuse, Names, Refusal};
 use crate::branch::{Attachment, Trouble};
@@ -27,7 +26,7 @@ impl Volume {
         let seated = planned.seated();
         let ids =
             match_entries(&raiftab, &mut planned, &survey, &mut |roster, entry, sighting| {
-                check_blank(entry, sighting)?;
+                self.check_vacant(entry, sighting)?;
                 add_seat(roster, entry)
             })?;
         let listed: BranchSet = ids.iter().copied().collect();

@@ -2,8 +2,7 @@
 
 //! Takes an empty directory as the successor of a branch.
 
-use super::create::{check_blank, furnish};
-use super::survey::{Sighting, Survey};
+use super::survey::Survey;
 use super::{refuse, Names, Refusal};
 use crate::branch::Trouble;
 use crate::error::{Checked, Error, Result};
@@ -42,24 +41,6 @@ impl Volume {
         Ok(command)
     }
 
-    /// Gives an empty directory the files of a branch.
-    pub(super) fn furnish(
-        &self,
-        entry: &BranchEntry,
-        sighting: &mut Sighting,
-    ) -> Result<(), Refusal> {
-        let attachment = sighting.attachment.clone().ok_or(Error::Invalid)?;
-        if let Err(error) = self
-            .branches
-            .await_task(sys::spawn(move || furnish(&attachment))?)
-            .and_then(|done| done)
-        {
-            refuse!(error, "cannot write to {} ({error}); check the disk", Escaped(&entry.path));
-        }
-        sighting.label = Err(Trouble::Bare);
-        Ok(())
-    }
-
     /// Retires the disk of the branch `label`, and rebuilds onto the empty directory at its path.
     pub fn replace(&self, label: &[u8]) -> Result<(), Refusal> {
         let (_command, policy) = (self.begin_command()?, self.policy());
@@ -69,7 +50,7 @@ impl Volume {
             Survey::take(&policy.raiftab, &self.finder, true, self.branches.timeout())?;
         survey.check_sites(&policy.raiftab, &self.source)?;
         let sighting = survey.0.at_mut(index)?;
-        check_blank(entry, sighting)?;
+        self.check_vacant(entry, sighting)?;
         self.check_dispensable(entry, id)?;
         self.furnish(entry, sighting)?;
 

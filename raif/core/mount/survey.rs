@@ -102,7 +102,8 @@ fn is_finished(label: &Result<FoundLabel, Trouble>) -> bool {
     }
 }
 
-fn is_blank(lower: &dyn Lower) -> Result<bool> {
+/// Whether a directory holds neither a piece nor anything that is not RAIF's.
+pub(super) fn is_blank(lower: &dyn Lower) -> Result<bool> {
     let has_only = |path: &[u8], allowed: &[&[u8]]| match lower
         .list(path, &mut |name| allowed.contains(&name).then_some(()).ok_or(Error::NotEmpty))
     {

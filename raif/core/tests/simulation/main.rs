@@ -37,6 +37,14 @@ fn nothing_is_left_over_on_a_spare_or_after_reserving() {
     }
 }
 
+/// Rare schedules: a new disk whose first label was torn, or which the others never recorded.
+#[test]
+fn an_interrupted_replace_can_be_repeated() {
+    for seed in [28474, 47967, 53411, 89832, 90921] {
+        Run::play(seed, false);
+    }
+}
+
 #[test]
 fn the_promises_hold_through_every_schedule() {
     let (seeds, mut total, mut failed) = (seeds(), Tally::default(), Vec::new());

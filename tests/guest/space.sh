@@ -105,6 +105,34 @@ shared_file_system() {
     assert_near "the KiB available" "$volume" "$disk"
 }
 
+# usage: mirror_on_tmpfs SIZE
+mirror_on_tmpfs() {
+    unmount_all_volumes
+    ! mountpoint -q /tmp/tight || umount /tmp/tight
+    mount --mkdir -t tmpfs -o "size=$1" tmpfs /tmp/tight
+    mkdir /tmp/tight/{a,b,c,d}
+    { printf 'raif-branch %s\nbranch /tmp/tight/%s\n' a a b b c c d d && rule default 1; } >$RAIFTAB
+}
+
+tight_disk_is_used_or_named() {
+    local size
+    for size in 8K 32K 64K; do
+        mirror_on_tmpfs $size
+        assert_refused 'no space left' mount_volume -o create
+    done
+    mirror_on_tmpfs 256K
+    mount_volume -o create
+    assert_refused 'No space left' cp /bin/bash $VOLUME/
+    # The room that four name branches set aside on larger disks would leave nothing.
+    mirror_on_tmpfs 16M
+    mount_volume -o create
+    sample_bytes 256K >$VOLUME/file
+    unmount_volume
+    mount_volume
+    assert_health healthy
+    assert_sample $VOLUME/file 256K
+}
+
 check "level 5 on unequal branches holds what df says" unequal_branches 5
 check "a full volume can delete, and use the space again" full_volume_deletes
 check "level 1 on unequal branches holds what df says" unequal_branches 1
@@ -112,4 +140,5 @@ check_if_full "disks of 1, 2, 3 and 4 units hold 90% of the best under width 2" 
 check "df counts what was written as used, and not root's share of the disks" used_is_what_was_written
 check "all that df shows can be reserved" all_that_is_available_can_be_reserved
 check "two branches on one file system count once" shared_file_system
+check "a volume fits on a tight disk, or is refused for lack of space" tight_disk_is_used_or_named
 finish

@@ -183,6 +183,13 @@ impl Attachment {
         }
     }
 
+    /// Reserves up to `most` bytes of a file from `start` on. A tiny disk gives less, since it may
+    /// hold several name branches and needs room for data too.
+    pub fn set_aside(&self, which: BranchFile, start: u64, most: u64) -> Result {
+        let bytes = (self.lower.space()?.total / 32).max(BLOCK_BYTES).min(most);
+        self.file(which, Open::Existing)?.allocate(start..start.saturating_add(bytes))
+    }
+
     /// Sets the ballast aside, if the branch has ample room for it.
     pub fn take_on_ballast(&self) -> Result {
         let space = self.lower.space()?;

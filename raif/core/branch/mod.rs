@@ -230,6 +230,16 @@ impl Branches {
         self.get(id).link.lock().attachment.as_ref().is_some_and(|to| to.lower.site().remote)
     }
 
+    /// A write that too few branches took ends in a bare I/O error. If one of `suspects` takes no
+    /// writes for a known reason, such as being full, this gives that instead.
+    pub fn cause_of(&self, error: Error, suspects: BranchSet) -> Error {
+        let reason = |id| match self.get(id).link.lock().trouble {
+            Some(Trouble::Unwritable(reason)) if error == Error::Io => Some(reason),
+            _ => None,
+        };
+        suspects.iter().find_map(reason).unwrap_or(error)
+    }
+
     /// Puts a branch into service: in full, or with `trouble` for reading only.
     pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, trouble: Option<Trouble>) {
         let branch = self.get(id);

@@ -116,8 +116,11 @@ pub(super) fn create_store(
 
     let unwritten = all - branches.sync_each(all, Patience::Normal, |_, on| furnish(on))?;
     if !unwritten.is_empty() {
-        let names = Names(branches, unwritten);
-        refuse!(Error::Io, "cannot write to {names}; the kernel's log says why");
+        let (names, error) = (Names(branches, unwritten), branches.cause_of(Error::Io, unwritten));
+        refuse!(error, "cannot write to {names} ({error}); the kernel's log says more");
     }
-    Ok(Store::create(branches.clone(), membership.clone())?)
+    Store::create(branches.clone(), membership.clone()).or_else(|error| {
+        let (names, error) = (Names(branches, current), branches.cause_of(error, current));
+        refuse!(error, "cannot write the catalog on {names} ({error}); the kernel's log says more")
+    })
 }

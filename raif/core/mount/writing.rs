@@ -53,6 +53,7 @@ impl Volume {
         }
         if let Err(error) = recorded.and_then(|()| self.recover()) {
             self.writable.store(false, SeqCst);
+            let error = self.branches.cause_of(error, names.1);
             refuse!(error, "cannot write the catalog on {names} ({error}); check the disks, or mount with -o ro");
         }
         Ok(())

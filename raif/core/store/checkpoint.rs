@@ -85,9 +85,8 @@ impl<'a> PageWriter<'a> {
         let branches = &self.store.branches;
         let synced = branches.sync_each(self.targets, Patience::Normal, |_, to| {
             let file = to.file(BranchFile::Tree, Open::Existing)?;
-            let size = file.size()?;
             // Without the slack a full disk is worse, but nothing is wrong yet.
-            let _ = file.allocate(size..size.saturating_add(TREE_SLACK));
+            let _ = to.set_aside(BranchFile::Tree, file.size()?, TREE_SLACK);
             file.sync()
         })?;
         Ok(synced & branches.intact_since(self.since))

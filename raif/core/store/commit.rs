@@ -11,7 +11,7 @@ use crate::level::BLOCK_SIZE;
 use crate::sys::{Arc, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// A checkpoint is due when the log has this many bytes. So much is set aside for each log file.
+/// A checkpoint is due when the log has this many bytes. A roomy branch sets so much aside per log.
 pub(super) const LOG_BYTES: u64 = 2 << 20;
 
 /// With a log this long the committer must be held up, so whoever commits writes the checkpoint.

@@ -12,7 +12,6 @@ use crate::error::{Error, Result};
 use crate::format::log::{Commit, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
 use crate::level::BLOCK_SIZE;
-use crate::lower::Open;
 use crate::membership::Membership;
 use crate::set::BranchSet;
 use crate::sys::{Arc, Vec};
@@ -67,7 +66,7 @@ pub(super) fn read_root(from: &Attachment, seed: u32) -> Result<Option<Root>> {
 pub(super) fn create_files(on: &Attachment) -> Result {
     on.create_files(&CATALOG_FILES)?;
     for half in Half::BOTH {
-        match on.file(BranchFile::Log(half), Open::Existing)?.allocate(0..LOG_BYTES) {
+        match on.set_aside(BranchFile::Log(half), 0, LOG_BYTES) {
             Ok(()) | Err(Error::Unsupported | Error::NoSpace) => {}
             Err(error) => return Err(error),
         }

@@ -13,7 +13,7 @@ use core::ops::Range;
 use kernel::error::Result;
 use kernel::time::{delay::fsleep, Delta};
 
-/// How often a full volume is synced for the sake of one write.
+/// How often a full volume is synced for the sake of one write or fallocate.
 const ATTEMPTS_AT_ROOM: u32 = 3;
 
 const WAIT_FOR_MEMORY: Delta = Delta::from_millis(20);
@@ -87,7 +87,7 @@ impl Operations for Raif {
     fn make_room(inode: &Inode, attempt: u32) -> bool {
         attempt < ATTEMPTS_AT_ROOM && {
             inode.flush_filesystem();
-            inode.mount().volume().catch_up_on_upkeep().is_ok()
+            inode.mount().volume().reclaim_space().is_ok()
         }
     }
 

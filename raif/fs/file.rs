@@ -4,8 +4,8 @@
 
 use super::blocks::{self, BLOCK};
 use super::{control, Inode, Locked, Raif};
-use crate::vfs::cache::WHOLE_FILE;
-use crate::vfs::errno::{EINTR, ENOTTY};
+use crate::vfs::cache::{self, WHOLE_FILE};
+use crate::vfs::errno::{EINTR, ENOSPC, ENOTTY};
 use crate::vfs::extents::Extent;
 use crate::vfs::file::{Allocation, Operations, Seek, Shift};
 use crate::vfs::listing::Listing;
@@ -16,8 +16,8 @@ use core::sync::atomic::Ordering::Relaxed;
 use kernel::error::Result;
 use kernel::uaccess::UserPtr;
 
-fn change_allocation(inode: &Locked<'_>, request: Allocation) -> Result {
-    let Allocation { bytes, punch, allocate, keep_size } = request;
+fn change_allocation(inode: &Locked<'_>, request: &Allocation) -> Result {
+    let &Allocation { ref bytes, punch, allocate, keep_size } = request;
     let (node, cache) = (&inode.state().node, inode.hold_cache());
     if punch {
         inode.write_back(bytes.clone())?;
@@ -93,7 +93,10 @@ impl Operations for Raif {
     }
 
     fn fallocate(inode: &Locked<'_>, request: Allocation) -> Result {
-        let outcome = change_allocation(inode, request);
+        let (mut outcome, mut attempt) = (change_allocation(inode, &request), 0);
+        while outcome == Err(ENOSPC) && <Self as cache::Operations>::make_room(inode, attempt) {
+            (outcome, attempt) = (change_allocation(inode, &request), attempt + 1);
+        }
         inode.state().note_usage();
         outcome
     }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # What df promises can be written, ENOSPC comes at write, and a full volume can delete.
-# seconds: 35
+# seconds: 45
 # machine: --size 4G
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -95,6 +95,33 @@ all_that_is_available_can_be_reserved() {
     assert_at_most "the KiB left" "$(available_kib $VOLUME)" $(($(stat -c %s $VOLUME/file) / 1024 / 50))
 }
 
+new_small_mirror() {
+    size_disks 96 96 96 96
+    { branches "${BRANCHES[@]}" && rule default 1; } >$RAIFTAB
+    mount_volume -o create
+}
+
+deleted_space_can_be_reserved_at_once() {
+    new_small_mirror
+    local most=$(($(available_kib $VOLUME) * 3 / 4))
+    for _ in 1 2 3; do
+        fallocate --length ${most}K $VOLUME/file
+        rm $VOLUME/file
+    done
+    assert_refused 'No space left' fallocate --length $((2 * most))K $VOLUME/file
+}
+
+deleted_space_takes_names_at_once() {
+    new_small_mirror
+    sample_bytes 16M >$VOLUME/file
+    sync
+    fallocate --length $(($(available_kib /branch/d1) - 1024))K /branch/d1/lost+found/filler
+    assert_equal "the KiB available" "$(($(available_kib $VOLUME)))" 0
+    assert_refused 'No space left' mkdir $VOLUME/directory
+    rm $VOLUME/file
+    mkdir $VOLUME/directory
+}
+
 shared_file_system() {
     start_afresh
     mkdir /branch/d1/{a,b}
@@ -139,6 +166,8 @@ check "level 1 on unequal branches holds what df says" unequal_branches 1
 check_if_full "disks of 1, 2, 3 and 4 units hold 90% of the best under width 2" narrow_mirrors_use_unequal_disks
 check "df counts what was written as used, and not root's share of the disks" used_is_what_was_written
 check "all that df shows can be reserved" all_that_is_available_can_be_reserved
+check "the space of a file just deleted can be reserved" deleted_space_can_be_reserved_at_once
+check "the space of a file just deleted can take new names" deleted_space_takes_names_at_once
 check "two branches on one file system count once" shared_file_system
 check "a volume fits on a tight disk, or is refused for lack of space" tight_disk_is_used_or_named
 finish

@@ -215,9 +215,19 @@ impl Volume {
         self.branches.online().filter(|id| !self.branches.is_remote(id))
     }
 
-    /// Like [`Self::make_room`], for a change that makes the catalog grow.
+    /// Frees what deleted and moved files still hold, so it comes before any ENOSPC is final.
+    /// The caller must hold no file's editor.
+    pub fn reclaim_space(&self) -> Result {
+        self.catch_up_on_upkeep()?;
+        self.measure_space(self.branches.online())
+    }
+
+    /// Like [`Self::make_room`], for a change that makes the catalog grow. It may reclaim space.
     pub(super) fn make_room_for_names(&self) -> Result {
         self.make_room()?;
+        if !self.has_room_for_names() {
+            self.reclaim_space()?;
+        }
         self.has_room_for_names().then_some(()).ok_or(Error::NoSpace)
     }
 

@@ -14,8 +14,7 @@ impl Node {
         let (volume, members) = (self.volume(), body.layout.branches());
         let rows = self.usage().blocks.div_ceil(body.layout.data_columns() as u64);
         if volume.ledger.check(members, rows).is_err() {
-            // The room may be that of files which have just moved.
-            volume.catch_up_on_upkeep()?;
+            volume.reclaim_space()?;
             volume.ledger.check(members, rows)?;
         }
         let new = NewNode { mode: mode::FILE, ..NewNode::default() };

@@ -91,10 +91,10 @@ interrupted_commands_can_be_repeated() {
         remount_volume
         assert_contains "the advice" "$(branch_status d1 trouble)" 'raifctl replace'
         for file in notes .raif/{pieces/0,stage.1,tree}; do
-            echo kept >/branch/d1/$file
+            echo kept >"/branch/d1/$file"
             assert_refused "branch 'd1' at /branch/d1" raifctl replace $VOLUME d1
             assert_same_bytes /branch/d1/.raif/label /tmp/$label
-            rm /branch/d1/$file
+            rm "/branch/d1/$file"
         done
         raifctl replace $VOLUME d1
         assert_health healthy

@@ -3,6 +3,7 @@
 //! Disks as the branches of a volume, with faults that strike after a chosen number of operations.
 
 use crate::disk::{Disk, BLOCK};
+use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::lower::{
     Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
@@ -44,6 +45,15 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// Turns the power off and on. The disks' own faults stay.
+    pub fn cycle_power(&mut self, rng: &mut Rng) {
+        for bay in &mut self.bays {
+            bay.disk.cut_power(rng);
+            bay.mount_count += 1;
+        }
+        (self.is_off, self.pending) = (false, None);
+    }
+
     pub fn strike(&mut self, fault: Fault) {
         match fault {
             Fault::PowerCut => self.is_off = true,

@@ -4,60 +4,13 @@
 
 use crate::client;
 use crate::disk::BLOCK;
+use crate::fixture::{new_volume, raiftab, Known};
 use crate::machine::{path_of, Shared};
-use crate::oracle::Bytes;
-use raif_core::format::record::mode;
 use raif_core::jobs::{JobKind, JobState};
 use raif_core::level::Level;
 use raif_core::lower::Finder;
-use raif_core::mount::Purpose;
-use raif_core::raiftab::Raiftab;
 use raif_core::sys;
 use raif_core::upkeep::Janitor;
-use raif_core::volume::{NewNode, Node, Options, Volume};
-use std::ops::Range;
-use std::sync::Arc;
-
-fn raiftab(default_level: u8) -> Raiftab {
-    let branches = [0, 1, 2].map(|bay| format!("raif-branch d{bay}\nbranch {}\n", path_of(bay)));
-    let rules =
-        format!("raif-rule owned\nraif-level 1\nuid 1\nraif-rule rest\nraif-level {default_level}");
-    Raiftab::parse((branches.concat() + &rules).as_bytes()).unwrap()
-}
-
-fn new_volume(machine: &Shared) -> Arc<Volume> {
-    sys::seed_world(1);
-    let (options, finder) =
-        (Options { create: true, ..Options::default() }, Arc::new(machine.clone()));
-    Volume::open(Purpose::Use, b"raiftab", raiftab(0), options, finder, &mut |_| true).unwrap()
-}
-
-/// A file, and what it should hold.
-struct Known(Node, Bytes);
-
-impl Known {
-    fn new(volume: &Arc<Volume>, name: &[u8], blocks: u64) -> Self {
-        let (root, new) = (
-            client::open(volume, b"").unwrap(),
-            NewNode { mode: mode::FILE, ..NewNode::default() },
-        );
-        let node = root.create(Some(name), &new, sys::wall_time()).unwrap();
-        let mut file = Self(node, Bytes { size: blocks * BLOCK, ..Bytes::default() });
-        file.write(0..blocks, 1);
-        file
-    }
-
-    fn write(&mut self, blocks: Range<u64>, value: u8) {
-        self.1.blocks.extend(
-            blocks.clone().map(|block| (block, Arc::new([value ^ block as u8; BLOCK as usize]))),
-        );
-        client::write(&self.0, &[blocks], &self.1).unwrap();
-    }
-
-    fn level(&self) -> Level {
-        self.0.file().unwrap().content().body.unwrap().layout.level()
-    }
-}
 
 #[test]
 fn the_log_stays_short_while_the_committer_is_held_up() {
@@ -77,11 +30,12 @@ fn the_log_stays_short_while_the_committer_is_held_up() {
 #[test]
 fn a_large_move_gains_on_random_writes_and_outlasts_small_moves() {
     const BLOCKS: u64 = 6000;
-    let volume = new_volume(&Shared::new(3));
+    let machine = Shared::new(3);
+    let volume = new_volume(&machine);
     let (mut large, small) =
         (Known::new(&volume, b"large", BLOCKS), Known::new(&volume, b"small", 1));
     volume.sync().unwrap();
-    volume.reload(raiftab(5)).unwrap();
+    volume.reload(raiftab(&machine, 5)).unwrap();
     volume.tune_job(JobKind::Apply, None, Some(1 << 20)).unwrap();
     volume.request_job(JobKind::Apply).unwrap();
     let (mut janitor, mut rng) = (Janitor::default(), fastrand::Rng::with_seed(1));

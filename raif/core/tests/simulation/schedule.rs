@@ -296,12 +296,7 @@ impl Run {
         self.machine.lock().is_off = true;
         self.open_files.clear();
         (self.janitor, self.volume) = (Janitor::default(), None);
-        let machine = &mut *self.machine.lock();
-        for bay in &mut machine.bays {
-            bay.disk.cut_power(&mut self.rng);
-            bay.mount_count += 1;
-        }
-        (machine.is_off, machine.pending) = (false, None);
+        self.machine.lock().cycle_power(&mut self.rng);
     }
 
     /// Cuts the power, loses some branches, and recovers, with more cuts on the way.

@@ -40,11 +40,10 @@ impl Pair {
 
     fn reboot(&mut self, fault: Option<Fault>) {
         let machine = &mut *self.machine.lock();
+        machine.cycle_power(&mut self.rng);
         for bay in &mut machine.bays {
-            bay.disk.cut_power(&mut self.rng);
-            (bay.fault, bay.disk.is_full, bay.mount_count) = (None, false, bay.mount_count + 1);
+            (bay.fault, bay.disk.is_full) = (None, false);
         }
-        (machine.is_off, machine.pending) = (false, None);
         fault.inspect(|&fault| machine.strike(fault));
     }
 

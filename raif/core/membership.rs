@@ -5,7 +5,7 @@
 //! An update is two writes of every member's label. Nothing relies on it until the second, which
 //! tells each member that all the others have had the first.
 
-use crate::branch::{Attachment, Branches, Patience, Trouble};
+use crate::branch::{Attachment, Branches, Errand, Patience, Trouble};
 use crate::error::{Error, Result};
 use crate::format::label::{Label, LabelError, Roster, SLOT_SIZE};
 use crate::format::paths::BranchFile;
@@ -211,7 +211,7 @@ impl Membership {
             encoded.insert(id, labels.roster.encode(id)?)?;
         }
         let in_second_slot = labels.in_second_slot;
-        let write = move |id, to: &Attachment| {
+        let write = move |id, to: &Errand| {
             // Never over the newest label, which must outlast a torn write.
             let offset = if in_second_slot.contains(id) { 0 } else { SLOT_SIZE as u64 };
             to.write_padded(BranchFile::Label, offset, encoded.get(&id).ok_or(Error::Invalid)?)?;

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A branch that stops answering is set aside, and delays only what cannot be done without it.
-# seconds: 45
+# seconds: 60
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -71,6 +71,22 @@ unmount_finishes() {
     assert_sample $VOLUME/file.bare 2M 1
 }
 
+# Each block is a request of its own, and together they take several times the time-out.
+slow_disk_stays() {
+    local block expected
+    volume_with_timeout 2
+    for block in {0..58..2}; do
+        sample_bytes 4K "$block" | dd of=/tmp/scattered bs=4K seek="$block" status=none
+    done
+    expected=$(cksum </tmp/scattered)
+    delay_disk d3 200
+    dd if=/tmp/scattered of=$VOLUME/scattered.bare bs=4K conv=sparse,fsync status=none
+    forget_cached_data
+    assert_equal "the checksum" "$(cksum <$VOLUME/scattered.bare)" "$expected"
+    heal_disk d3
+    assert_equal "the errors of d3" "$(branch_status d3 errors)" 0
+}
+
 # The server holds names too, and its mount is hard, so nothing but the time-out ends a wait.
 nfs_server_stops() {
     start_afresh
@@ -103,5 +119,6 @@ nfs_server_stops() {
 check "a suspended name branch is set aside, and rejoins" files_go_on d1
 check "a reader that waits for a hung disk can be killed" reader_can_be_killed
 check "unmounting finishes while a disk hangs" unmount_finishes
+check "a slow disk that keeps answering stays in service" slow_disk_stays
 check "an NFS server stops, and later catches up" nfs_server_stops
 finish

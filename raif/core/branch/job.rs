@@ -8,9 +8,11 @@ use super::{Attachment, Branch, Branches, Trouble, SECOND};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{self, share, Arc, Task, Vec};
+use core::ops::Deref;
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// How long a job may take.
+/// How long a job may go without an answer.
 #[derive(Clone, Copy)]
 pub enum Patience {
     /// The volume's time-out.
@@ -24,8 +26,31 @@ pub struct Job<T: Send + 'static> {
     /// The branch.
     pub branch: BranchId,
     attached_at: u64,
-    started: u64,
+    /// When it started, or last had an answer.
+    waiting_since: Arc<AtomicU64>,
     task: Task<T>,
+}
+
+/// The branch, as one job sees it.
+pub struct Errand {
+    attachment: Arc<Attachment>,
+    waiting_since: Arc<AtomicU64>,
+}
+
+impl Errand {
+    /// Starts the time-out anew. A job of many requests calls this after each that has worked, so
+    /// that a busy disk is not taken for a hung one.
+    pub fn note_answer(&self) {
+        self.waiting_since.store(sys::monotonic_nanos(), Relaxed);
+    }
+}
+
+impl Deref for Errand {
+    type Target = Attachment;
+
+    fn deref(&self) -> &Attachment {
+        &self.attachment
+    }
 }
 
 /// The same work under way on several branches.
@@ -73,36 +98,43 @@ impl Branches {
     pub fn start<T: Send + 'static>(
         &self,
         id: BranchId,
-        work: impl FnOnce(&Attachment) -> T + Send + 'static,
+        work: impl FnOnce(&Errand) -> T + Send + 'static,
     ) -> Result<Job<T>> {
-        let branch = self.get(id);
+        let (branch, waiting_since) =
+            (self.get(id), share(AtomicU64::new(sys::monotonic_nanos()))?);
         let link = branch.link.lock();
         let attachment = link.attachment.clone().ok_or(Error::Io)?;
         let attached_at = branch.attached_at.load(SeqCst);
         branch.running.fetch_add(1, SeqCst);
         let running = Running(branch.clone());
         drop(link);
-        let started = sys::monotonic_nanos();
+        let errand = Errand { attachment, waiting_since: waiting_since.clone() };
         let task = sys::spawn(move || {
-            let outcome = work(&attachment);
-            drop((attachment, running));
+            let outcome = work(&errand);
+            drop((errand, running));
             outcome
         })?;
-        Ok(Job { branch: id, attached_at, started, task })
+        Ok(Job { branch: id, attached_at, waiting_since, task })
     }
 
-    /// Waits for a job. If it does not end in time, its branch is set aside.
+    /// Waits for a job. If it gets no answer in time, its branch is set aside.
     pub fn finish<T: Send + 'static>(&self, job: &mut Job<T>, patience: Patience) -> Result<T> {
         let link = &self.get(job.branch).link;
         let is_not_hung = || link.lock().trouble != Some(Trouble::Hung);
-        let waited = sys::monotonic_nanos().saturating_sub(job.started);
-        let left = (self.timeout() * patience as u64).saturating_sub(waited).max(SECOND);
-        wait(&mut job.task, left, is_not_hung).ok_or_else(|| {
-            // Even if it has been attached anew: it must not serve while this job may still land.
-            self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
-            self.set_aside(job.branch, Trouble::Hung);
-            Error::TimedOut
-        })
+        loop {
+            let since = job.waiting_since.load(Relaxed);
+            let waited = sys::monotonic_nanos().saturating_sub(since);
+            let left = (self.timeout() * patience as u64).saturating_sub(waited).max(SECOND);
+            if let Some(outcome) = wait(&mut job.task, left, is_not_hung) {
+                return Ok(outcome);
+            }
+            if job.waiting_since.load(Relaxed) == since || !is_not_hung() {
+                // Even if it has been attached anew: it must not serve while this job may still land.
+                self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
+                self.set_aside(job.branch, Trouble::Hung);
+                return Err(Error::TimedOut);
+            }
+        }
     }
 
     /// Counts a job's failure and, unless it was only for lack of room, sets its branch aside.
@@ -123,7 +155,7 @@ impl Branches {
     pub fn run<T: Send + 'static>(
         &self,
         id: BranchId,
-        work: impl FnOnce(&Attachment) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Errand) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.finish(&mut self.start(id, work)?, Patience::Normal)?
     }
@@ -134,7 +166,7 @@ impl Branches {
         &self,
         branches: BranchSet,
         patience: Patience,
-        work: impl Fn(BranchId, &Attachment) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(BranchId, &Errand) -> Result<T> + Send + Sync + 'static,
         done: impl FnMut(&Job<Result<T>>, Result<T>),
     ) -> Result {
         self.finish_each(self.start_each(branches, work)?, patience, done)
@@ -144,7 +176,7 @@ impl Branches {
     pub fn start_each<T: Send + 'static>(
         &self,
         branches: BranchSet,
-        work: impl Fn(BranchId, &Attachment) -> Result<T> + Send + Sync + 'static,
+        work: impl Fn(BranchId, &Errand) -> Result<T> + Send + Sync + 'static,
     ) -> Result<Jobs<T>> {
         let branches = branches & self.online();
         let mut jobs = Jobs { started: Vec::with_capacity(branches.len())?, memory: Ok(()) };
@@ -184,7 +216,7 @@ impl Branches {
     pub fn write_each(
         &self,
         branches: BranchSet,
-        work: impl Fn(BranchId, &Attachment) -> Result + Send + Sync + 'static,
+        work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
         let mut taken = BranchSet::EMPTY;
         self.run_each(branches, Patience::Normal, work, |job, outcome| match outcome {
@@ -200,7 +232,7 @@ impl Branches {
         &self,
         branches: BranchSet,
         patience: Patience,
-        work: impl Fn(BranchId, &Attachment) -> Result + Send + Sync + 'static,
+        work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
         let mut synced = BranchSet::EMPTY;
         self.run_each(branches, patience, work, |job, outcome| match outcome {

@@ -10,7 +10,7 @@ pub mod stage;
 mod trouble;
 
 pub use attachment::Attachment;
-pub use job::{Job, Jobs, Patience};
+pub use job::{Errand, Job, Jobs, Patience};
 pub use trouble::Trouble;
 
 pub(crate) use job::{discard, wait};

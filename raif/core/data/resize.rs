@@ -6,7 +6,7 @@ use super::band::for_each_band;
 use super::extents::{rest_of_group, MAX_BLOCKS};
 use super::write::Fill;
 use super::Editor;
-use crate::branch::{Attachment, Patience};
+use crate::branch::{Errand, Patience};
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Cell;
 use crate::format::paths::BranchFile;
@@ -231,11 +231,13 @@ impl Editor<'_> {
         // This may make a piece, which only a file that is known to be untidy gets rid of.
         self.pass_barrier()?;
         let id = body.id;
-        let allocate = move |branch, on: &Attachment| {
+        let allocate = move |branch, on: &Errand| {
             let piece = on.file(BranchFile::Piece(id), Open::Create)?;
             let mut own = wanted.iter().filter(|(member, _)| layout.branch(*member) == branch);
             own.try_for_each(|(_, rows)| {
-                piece.allocate(rows.start * BLOCK_BYTES..rows.end * BLOCK_BYTES)
+                piece
+                    .allocate(rows.start * BLOCK_BYTES..rows.end * BLOCK_BYTES)
+                    .map(|()| on.note_answer())
             })
         };
         let mut outcome = Ok(());

@@ -5,7 +5,7 @@
 use super::edit::Unsettled;
 use super::rows::{chunk_key, members_where, PendingChunk};
 use super::Editor;
-use crate::branch::{Attachment, Patience, Tick};
+use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::chunk::{self, rows_per_chunk, Cell, Place};
 use crate::format::items::{encode_field, Misplaced};
@@ -100,7 +100,7 @@ impl Editor<'_> {
         let flushed = branches.flushed_after(written, unsettled.until);
         let (Unsettled { pieces, stages, .. }, linked, body) =
             (*unsettled, self.progress.linked, body.id);
-        let sync = move |id, on: &Attachment| {
+        let sync = move |id, on: &Errand| {
             if pieces.contains(id) {
                 on.sync(BranchFile::Piece(body))?;
             }

@@ -5,7 +5,7 @@
 
 use super::band::whole_chunk_rows;
 use super::Editor;
-use crate::branch::Attachment;
+use crate::branch::Errand;
 use crate::error::{Checked, Error, Result};
 use crate::format::items::MAX_ROWS;
 use crate::format::paths::BranchFile;
@@ -42,7 +42,7 @@ impl Editor<'_> {
         loop {
             let (holes, next) =
                 self.holes(&body, member, from..loose.end.min(size.div_ceil(BLOCK_BYTES)))?;
-            let trim = move |_, on: &Attachment| trim_piece(on, body.id, size, is_plain, &holes);
+            let trim = move |_, on: &Errand| trim_piece(on, body.id, size, is_plain, &holes);
             if self.volume.branches.write_each(BranchSet::of(branch), trim)?.is_empty() {
                 return Err(Error::Io);
             }
@@ -140,7 +140,7 @@ impl Editor<'_> {
     }
 }
 
-fn trim_piece(on: &Attachment, body: BodyId, size: u64, is_plain: bool, holes: &[Hole]) -> Result {
+fn trim_piece(on: &Errand, body: BodyId, size: u64, is_plain: bool, holes: &[Hole]) -> Result {
     let piece = match on
         .file(BranchFile::Piece(body), if is_plain { Open::Create } else { Open::Existing })
     {
@@ -157,10 +157,11 @@ fn trim_piece(on: &Attachment, body: BodyId, size: u64, is_plain: bool, holes: &
         }
         let reserve_again = |()| if *is_reserved { piece.allocate(bytes.clone()) } else { Ok(()) };
         match piece.punch(bytes.clone()).and_then(reserve_again) {
-            Err(Error::Unsupported) if is_plain => zero_stray_blocks(&*piece, bytes)?,
+            Err(Error::Unsupported) if is_plain => zero_stray_blocks(on, &*piece, bytes)?,
             Ok(()) | Err(Error::Unsupported) => {}
             Err(error) => return Err(error),
         }
+        on.note_answer();
     }
     let has = piece.size()?;
     if has > size || (is_plain && has < size) {
@@ -170,7 +171,7 @@ fn trim_piece(on: &Attachment, body: BodyId, size: u64, is_plain: bool, holes: &
 }
 
 /// For a file system without holes: zeroes the blocks in `bytes` that are not zeros already.
-fn zero_stray_blocks(piece: &dyn LowerFile, bytes: Range<u64>) -> Result {
+fn zero_stray_blocks(on: &Errand, piece: &dyn LowerFile, bytes: Range<u64>) -> Result {
     const STEP: usize = 64 * BLOCK_SIZE;
     let mut buffer = Buffer::new(STEP / BLOCK_SIZE)?;
     for start in bytes.clone().step_by(STEP) {
@@ -180,6 +181,7 @@ fn zero_stray_blocks(piece: &dyn LowerFile, bytes: Range<u64>) -> Result {
             buffer.fill(0);
             piece.write(start, &buffer, 0..read)?;
         }
+        on.note_answer();
     }
     Ok(())
 }

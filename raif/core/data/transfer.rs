@@ -3,7 +3,7 @@
 //! Moves a band's chosen blocks between its buffers and the members, all members at once.
 
 use super::band::{block_range, Band};
-use crate::branch::{Attachment, Branches, Job, Jobs, Patience};
+use crate::branch::{Branches, Errand, Job, Jobs, Patience};
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
@@ -55,11 +55,14 @@ struct Fetched {
     outcome: Result,
 }
 
-fn read_runs(from: &Attachment, runs: &mut [Run], buffer: &mut Buffer) -> Result {
+fn read_runs(from: &Errand, runs: &mut [Run], buffer: &mut Buffer) -> Result {
     for run in runs {
         let file = from.file(run.file, Open::Existing);
         match file.and_then(|file| file.read(run.at * BLOCK_BYTES, buffer, run.bytes())) {
-            Ok(read) => run.read = Some(read),
+            Ok(read) => {
+                run.read = Some(read);
+                from.note_answer();
+            }
             Err(Error::NoMemory) => return Err(Error::NoMemory),
             Err(error) if !from.is_alive() => return Err(error),
             Err(Error::NotFound | Error::Damaged | Error::NotDirectory) => run.read = Some(0),
@@ -71,7 +74,7 @@ fn read_runs(from: &Attachment, runs: &mut [Run], buffer: &mut Buffer) -> Result
 
 /// `exact_size` is the length that the piece should have, if it must be exact.
 fn write_runs(
-    to: &Attachment,
+    to: &Errand,
     runs: &[Run],
     buffers: &[Option<Buffer>],
     exact_size: Option<u64>,
@@ -88,6 +91,7 @@ fn write_runs(
             }
         }
         file.write(start, buffers.at(run.buffer.0)?.as_ref().ok_or(Error::Invalid)?, bytes)?;
+        to.note_answer();
     }
     Ok(())
 }
@@ -236,7 +240,7 @@ impl Band {
         }
         let buffers = core::mem::take(&mut self.buffers);
         let exact_size = layout.is_plain().then_some(size);
-        let write = move |id, to: &Attachment| {
+        let write = move |id, to: &Errand| {
             let (_, runs) = runs.iter().find(|(branch, _)| *branch == id).ok_or(Error::Invalid)?;
             write_runs(to, runs, &buffers, exact_size)?;
             Ok(runs.iter().map(|run| run.bytes().len() as u64).sum::<u64>())

@@ -22,7 +22,7 @@ pub use import::Purpose;
 pub use refusal::Refusal;
 pub(crate) use refusal::{refuse, Names};
 
-use crate::branch::{Attachment, Branches, Patience};
+use crate::branch::{Branches, Errand, Patience};
 use crate::error::Error;
 use crate::format::key::Table;
 use crate::format::label::VolumeId;
@@ -119,7 +119,7 @@ impl Volume {
 
     /// Permissions are checked on the volume alone, so whoever can enter a branch gets round them.
     pub(crate) fn warn_of_open_branches(&self, branches: BranchSet) {
-        let look = |_, on: &Attachment| on.lower.status(b"");
+        let look = |_, on: &Errand| on.lower.status(b"");
         let _ = self.branches.run_each(branches, Patience::Normal, look, |job, status| {
             if let Some(Status { mode, .. }) = status.ok().filter(|found| found.mode & 0o011 != 0) {
                 self.branches.get(job.branch).log(

@@ -5,7 +5,7 @@
 use super::assemble::{identify, match_entries};
 use super::survey::Survey;
 use super::{refuse, Names, Refusal};
-use crate::branch::{Attachment, Trouble};
+use crate::branch::{Errand, Trouble};
 use crate::error::{Error, Result};
 use crate::format::key::Table;
 use crate::format::label::{Roster, Seat};
@@ -125,7 +125,7 @@ fn remove_seats(roster: &mut Roster, removed: BranchSet) {
     }
 }
 
-fn clear_out(on: &Attachment) -> Result {
+fn clear_out(on: &Errand) -> Result {
     let own = [
         BranchFile::Label,
         BranchFile::Ballast,
@@ -140,6 +140,7 @@ fn clear_out(on: &Attachment) -> Result {
     // What is not empty is not RAIF's, and stays.
     for shelf in shelves {
         let _ = on.lower.remove_directory(paths::shelf_path(shelf)?.as_bytes());
+        on.note_answer();
     }
     let _ = on
         .lower

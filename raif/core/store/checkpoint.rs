@@ -5,7 +5,7 @@
 use super::commit::Log;
 use super::merge::{merge, Pages};
 use super::{Store, Tree};
-use crate::branch::{Attachment, Patience, Tick};
+use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::log::Root;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
@@ -72,6 +72,7 @@ impl<'a> PageWriter<'a> {
             let file = to.file(BranchFile::Tree, Open::Existing)?;
             pages.iter().try_for_each(|page| {
                 file.write(page.pointer().offset(), page.bytes(), 0..PAGE_SIZE)
+                    .map(|()| to.note_answer())
             })
         })?;
         Ok(())
@@ -206,7 +207,7 @@ impl Store {
 
     fn write_root(&self, root: &Root, targets: BranchSet) -> Result<BranchSet> {
         let (bytes, file) = (root.encode(self.seed)?, BranchFile::Root(Half::of(root.generation)));
-        let write = move |_, to: &Attachment| {
+        let write = move |_, to: &Errand| {
             to.write_padded(file, 0, &bytes)?;
             to.sync(file)
         };

@@ -3,7 +3,7 @@
 //! Commits: one write and one sync of the log on every name branch.
 
 use super::{Layers, Store, Version};
-use crate::branch::{Attachment, Patience};
+use crate::branch::{Errand, Patience};
 use crate::error::{Error, Result};
 use crate::format::log::{CommitWriter, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half};
@@ -100,7 +100,7 @@ impl Store {
         let Some(sealed) = &log.sealed else { return Ok(()) };
         let (bytes, file, offset) =
             (sealed.bytes.clone(), BranchFile::Log(sealed.file), sealed.offset);
-        let append = move |_, to: &Attachment| {
+        let append = move |_, to: &Errand| {
             to.write_padded(file, offset, &bytes)?;
             to.sync(file)
         };

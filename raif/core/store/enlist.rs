@@ -111,7 +111,7 @@ impl Store {
 
     /// Frees the space that a former name branch's copy takes.
     pub fn remove_copy(&self, branches: BranchSet) -> Result {
-        let remove = |_, from: &crate::branch::Attachment| {
+        let remove = |_, from: &crate::branch::Errand| {
             // The roots go first and for good, since they vouch for the pages.
             for file in crate::format::paths::CATALOG_FILES {
                 from.remove(file)?;

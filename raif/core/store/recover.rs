@@ -7,7 +7,7 @@
 use super::commit::LOG_BYTES;
 use super::memtable::Memtable;
 use super::Store;
-use crate::branch::{Attachment, Branches, Patience};
+use crate::branch::{Attachment, Branches, Errand, Patience};
 use crate::error::{Error, Result};
 use crate::format::log::{Commit, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
@@ -100,7 +100,7 @@ impl Store {
     pub fn load(branches: Arc<Branches>, membership: Arc<Membership>) -> Result<Loaded, LoadError> {
         let seed = seed_of(&membership);
         let mut roots = Vec::with_capacity(membership.current().len())?;
-        let read = move |_, from: &Attachment| read_root(from, seed);
+        let read = move |_, from: &Errand| read_root(from, seed);
         branches.run_each(
             membership.current(),
             Patience::Normal,
@@ -152,7 +152,7 @@ fn read_logs(
 ) -> Result<Vec<Vec<u8>>> {
     let mut logs = Vec::with_capacity(sound.len())?;
     let mut answered = BranchSet::EMPTY;
-    let read = move |_, from: &Attachment| {
+    let read = move |_, from: &Errand| {
         from.read_whole(BranchFile::Log(Half::of(generation)), limit, false)
     };
     branches.run_each(*sound, Patience::Long, read, |job, log| {

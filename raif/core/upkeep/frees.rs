@@ -2,7 +2,7 @@
 
 //! Removes the pieces and chunks of bodies that no file has any more.
 
-use crate::branch::{Attachment, Patience};
+use crate::branch::{Attachment, Errand, Patience};
 use crate::data::discard_chunks;
 use crate::error::{Error, Result};
 use crate::format::items::decode_field;
@@ -102,7 +102,7 @@ impl Volume {
         let (lists, allowed, since) =
             (share(lists)?, self.branches.timeout() / 2, self.branches.tick());
         let mut freed = Vec::with_capacity(branches.len())?;
-        let free = move |branch, on: &Attachment| {
+        let free = move |branch, on: &Errand| {
             lists.get(&branch).ok_or(Error::Invalid)?.carry_out(on, allowed)
         };
         self.branches.run_each(branches, Patience::Long, free, |job, outcome| match outcome {

@@ -191,7 +191,7 @@ impl Volume {
         let mut spent = Vec::with_capacity(MAX_BRANCHES)?;
         ledger.accounts.iter().try_for_each(|account| spent.push(account.spent.load(Relaxed)))?;
         let filesystem = |id| self.branches.get(id).link.lock().filesystem;
-        let measure = |_, on: &crate::branch::Attachment| on.forgive(on.lower.space());
+        let measure = |_, on: &crate::branch::Errand| on.forgive(on.lower.space());
         self.branches.run_each(branches, Patience::Normal, measure, |job, space| {
             let space = space.inspect_err(|&error| self.branches.blame(job, error));
             let (Ok(Some(space)), id) = (space, job.branch) else { return };

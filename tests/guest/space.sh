@@ -75,8 +75,11 @@ narrow_mirrors_use_unequal_disks() {
 used_is_what_was_written() {
     local disk
     start_afresh
-    for disk in "${BRANCHES[@]}"; do tune2fs -m 30 "/dev/mapper/$disk"; done
-    reattach_disks
+    detach_disks "${BRANCHES[@]}"
+    for disk in "${BRANCHES[@]}"; do
+        tune2fs -m 30 "/dev/mapper/$disk"
+        attach_disk "$disk"
+    done
     { branches "${BRANCHES[@]}" && rule default 5; } >$RAIFTAB
     mount_volume -o create
     assert_at_most "the per cent used of a new volume" "$(df --output=pcent $VOLUME | tr -dc 0-9)" 3

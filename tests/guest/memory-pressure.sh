@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Writing ten times the memory of the machine neither deadlocks nor brings the OOM killer.
 # seconds: 70
-# machine: --memory 192M
+# machine: --memory 192M --size 4G
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

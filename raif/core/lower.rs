@@ -161,9 +161,19 @@ pub trait Lower: Send + Sync {
     fn set_note(&self, path: &[u8], note: &[u8]) -> Result;
     /// Makes the entries of one directory durable.
     fn sync_directory(&self, path: &[u8]) -> Result;
-    /// Writes out the whole file system, as syncfs(2) does, and fails if any write to it has failed
-    /// since the branch was found. Not every server makes this durable.
+    /// Writes out the whole file system, as syncfs(2) does. Success proves nothing by itself:
+    /// [`Self::check_running`] and each written file's [`LowerFile::check`] must agree. A write of
+    /// another program that fails is no failure of this.
     fn sync_filesystem(&self) -> Result;
+    /// Whether [`Self::sync_filesystem`] makes files' data durable. If not, each file needs a sync.
+    fn has_barrier(&self) -> bool {
+        !self.site().remote
+    }
+    /// Fails if the file system has given up since it was found: with `ReadOnly` if it has turned
+    /// read-only, and with `Io` if it has shut down or lost its disk. Does no I/O and never blocks.
+    fn check_running(&self) -> Result {
+        Ok(())
+    }
 }
 
 /// An open regular file on a branch. It leaves nothing in the lower page cache once it is read or
@@ -182,7 +192,12 @@ pub trait LowerFile: Send + Sync {
     fn allocate(&self, range: Range<u64>) -> Result;
     /// Turns `range` into a hole, keeping the length. May give `Unsupported`.
     fn punch(&self, range: Range<u64>) -> Result;
-    /// Makes the data and length durable, as fdatasync(2) does. Also fails if a write to the file
-    /// was lost while it was closed.
+    /// Makes the data and length durable, as fdatasync(2) does. Fails for as long as
+    /// [`Self::check`] does, so that every caller hears of a loss and not only the first.
     fn sync(&self) -> Result;
+    /// Fails if a write to the file has been lost on its way to the disk since this handle was
+    /// opened. Does no I/O and never blocks.
+    fn check(&self) -> Result {
+        Ok(())
+    }
 }

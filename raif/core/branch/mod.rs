@@ -4,6 +4,7 @@
 
 pub mod attachment;
 pub mod balance;
+mod blame;
 mod job;
 mod runway;
 pub mod stage;

@@ -4,6 +4,7 @@
 
 use super::runway::Runways;
 use crate::error::{Checked, Error, Result};
+use crate::format::label::SLOT_SIZE;
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
 use crate::layout::BLOCK_BYTES;
@@ -162,16 +163,16 @@ impl Attachment {
         self.lower.sync_filesystem()
     }
 
-    /// Whether the label can still be read, which tells a bad sector from a dead disk.
+    /// Whether either slot of the label can still be read, which tells a bad sector from a dead
+    /// disk.
     pub fn is_alive(&self) -> bool {
-        let read = || {
-            self.file(BranchFile::Label, Open::Existing)?.read(
-                0,
-                &mut Buffer::new(1)?,
-                0..BLOCK_SIZE,
-            )
+        let read = |offset| {
+            let label = self.file(BranchFile::Label, Open::Existing)?;
+            label.read(offset, &mut Buffer::new(1)?, 0..BLOCK_SIZE)
         };
-        matches!(read(), Ok(_) | Err(Error::NoMemory))
+        // A read past the end of the file asks nothing of the disk.
+        matches!(read(0), Ok(_) | Err(Error::NoMemory))
+            || matches!(read(SLOT_SIZE as u64), Ok(1..) | Err(Error::NoMemory))
     }
 
     /// Turns a failure into `None`, unless it is that of the whole branch.
@@ -240,29 +241,9 @@ impl Attachment {
     /// The first `limit` bytes of a file, or all if it has fewer. Blocks that cannot be read come
     /// back as zeros unless `strict`, since another copy may have them.
     pub fn read_whole(&self, which: BranchFile, limit: u64, strict: bool) -> Result<Vec<u8>> {
-        let file = self.file(which, Open::Existing)?;
-        let size = file.size()?.min(limit) as usize;
-        let mut bytes = Vec::with_capacity(size)?;
-        let mut buffer = Buffer::new(size.div_ceil(BLOCK_SIZE).min(MAX_BUFFER_BLOCKS))?;
-        let mut step = buffer.len();
-        while bytes.len() < size {
-            let wanted = step.min(size - bytes.len());
-            match file.read(bytes.len() as u64, &mut buffer, 0..wanted.next_multiple_of(BLOCK_SIZE))
-            {
-                Ok(read) => {
-                    bytes.extend_from_slice(buffer.span(0..read.min(wanted))?)?;
-                    if read < wanted {
-                        break;
-                    }
-                }
-                Err(Error::Io) if !strict && step > BLOCK_SIZE => step = BLOCK_SIZE,
-                Err(Error::Io) if !strict && self.is_alive() => {
-                    bytes.resize(bytes.len() + wanted, 0)?
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(bytes)
+        let copy = self.salvage(which, 0..limit)?;
+        let is_usable = copy.is_complete() || !(strict || copy.bytes.is_empty());
+        is_usable.then_some(copy.bytes).ok_or(Error::Io)
     }
 
     /// Writes `bytes` at `offset`, padded with zeros to whole blocks.

@@ -7,11 +7,13 @@ pub mod balance;
 mod blame;
 mod job;
 mod runway;
+mod salvage;
 pub mod stage;
 mod trouble;
 
 pub use attachment::Attachment;
 pub use job::{Errand, Job, Jobs, Patience};
+pub use salvage::Salvaged;
 pub use trouble::Trouble;
 
 pub(crate) use job::{discard, wait};

@@ -179,6 +179,13 @@ pub fn frame(magic: &[u8; 8], seed: u32, payload: &[u8]) -> Result<Vec<u8>> {
     writer.bytes(magic).put(frame_checksum(seed, payload)).put(length).bytes(payload).finish()
 }
 
+/// The length, header included, that the frame at the start of `bytes` claims to have.
+pub fn claimed_length(magic: &[u8; 8], bytes: &[u8]) -> Option<usize> {
+    let mut reader = Reader::new(bytes.strip_prefix(magic)?);
+    let (_checksum, length): (u32, u32) = (reader.get().ok()?, reader.get().ok()?);
+    Some(FRAME_HEADER + length as usize)
+}
+
 /// The payload of the frame that `bytes` start with.
 pub fn unframe<'a>(magic: &[u8; 8], seed: u32, bytes: &'a [u8]) -> Result<&'a [u8]> {
     let mut reader = Reader::new(bytes);

@@ -2,7 +2,7 @@
 
 //! The catalog's checkpoints, and the log of the commits that follow each.
 
-use super::codec::{frame, unframe, Reader, Writer, FRAME_HEADER};
+use super::codec::{claimed_length, frame, unframe, Reader, Writer, FRAME_HEADER};
 use super::key::{Key, MAX_VALUE};
 use super::page::Pointer;
 use crate::error::{Error, Result};
@@ -47,6 +47,11 @@ impl Root {
             writer.put(word);
         }
         frame(ROOT_MAGIC, seed, &writer.finish()?)
+    }
+
+    /// How long a root says that it is, going by its first block alone.
+    pub fn claimed_length(bytes: &[u8]) -> Option<usize> {
+        claimed_length(ROOT_MAGIC, bytes)
     }
 
     /// Decodes a root file.
@@ -100,6 +105,25 @@ pub struct Commit<'a> {
     /// write cannot hurt the one before.
     pub footprint: usize,
     entries: &'a [u8],
+}
+
+/// What the first block of a commit says, before the checksum of the whole has been checked.
+pub struct CommitHeader {
+    /// See [`Commit::generation`].
+    pub generation: u64,
+    /// See [`Commit::sequence`].
+    pub sequence: u64,
+    /// The bytes of the commit, without its padding.
+    pub length: usize,
+}
+
+impl CommitHeader {
+    /// Decodes the header that `bytes` start with, if they do.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let length = claimed_length(COMMIT_MAGIC, bytes)?;
+        let mut reader = Reader::new(bytes.get(FRAME_HEADER..)?);
+        Some(Self { generation: reader.get().ok()?, sequence: reader.get().ok()?, length })
+    }
 }
 
 impl<'a> Commit<'a> {

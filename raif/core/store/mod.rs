@@ -17,6 +17,7 @@ mod memtable;
 mod merge;
 mod recover;
 mod scrub;
+mod splice;
 mod tree;
 
 pub use enlist::Enlistment;

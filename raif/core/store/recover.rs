@@ -6,14 +6,15 @@
 
 use super::commit::LOG_BYTES;
 use super::memtable::Memtable;
+use super::splice::splice_frame;
 use super::Store;
-use crate::branch::{Attachment, Branches, Errand, Patience};
+use crate::branch::{Attachment, Branches, Errand, Patience, Salvaged};
 use crate::error::{Error, Result};
-use crate::format::log::{Commit, Root, MAX_FILE_BYTES};
+use crate::format::log::{Commit, CommitHeader, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
 use crate::level::BLOCK_SIZE;
 use crate::membership::Membership;
-use crate::set::BranchSet;
+use crate::set::{BranchId, BranchSet};
 use crate::sys::{Arc, Vec};
 
 /// No log file has this many commits.
@@ -48,18 +49,71 @@ pub struct Loaded {
 
 /// The newer of a branch's two roots, if either is whole.
 pub(super) fn read_root(from: &Attachment, seed: u32) -> Result<Option<Root>> {
-    let mut newest: Option<Root> = None;
-    for half in Half::BOTH {
-        let bytes = from.read_whole(BranchFile::Root(half), MAX_FILE_BYTES, false);
-        match bytes.and_then(|bytes| Root::decode(&bytes, seed)) {
-            Ok(root)
-                if newest.as_ref().is_some_and(|newest| newest.generation > root.generation) => {}
-            Ok(root) => newest = Some(root),
-            Err(Error::Damaged | Error::NotFound) => {}
-            Err(error) => return Err(error),
-        }
+    let mut newest = None;
+    for copy in read_root_files(from)? {
+        newest = newer(newest, decode_root(&copy.bytes, seed)?);
     }
     Ok(newest)
+}
+
+fn read_root_files(from: &Attachment) -> Result<[Salvaged; 2]> {
+    let read = |half| match from.salvage(BranchFile::Root(half), 0..MAX_FILE_BYTES) {
+        Err(Error::Damaged | Error::NotFound) => Ok(Salvaged::default()),
+        outcome => outcome,
+    };
+    Ok([read(Half::Even)?, read(Half::Odd)?])
+}
+
+fn decode_root(bytes: &[u8], seed: u32) -> Result<Option<Root>> {
+    match Root::decode(bytes, seed) {
+        Err(Error::Damaged) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+fn newer(one: Option<Root>, other: Option<Root>) -> Option<Root> {
+    one.into_iter().chain(other).max_by_key(|root| root.generation)
+}
+
+/// The newest root that the copies on `current` make up, and the branches that have its pages.
+fn newest_root(
+    branches: &Branches,
+    current: BranchSet,
+    seed: u32,
+) -> Result<(Root, BranchSet), LoadError> {
+    let mut answers: Vec<(BranchId, [Salvaged; 2])> = Vec::with_capacity(current.len())?;
+    let read = |_, from: &Errand| read_root_files(from);
+    branches.run_each(current, Patience::Normal, read, |job, files| match files {
+        Ok(files) => drop(answers.push((job.branch, files))),
+        Err(error) => branches.blame(job, error),
+    })?;
+    let (mut newest, mut generations, mut sound) = (None, Vec::new(), BranchSet::EMPTY);
+    let mut halves = [Vec::new(), Vec::new()];
+    for (id, files) in answers {
+        for (copy, copies) in files.into_iter().zip(&mut halves) {
+            match decode_root(&copy.bytes, seed)? {
+                Some(root) => {
+                    generations.push((id, root.generation))?;
+                    newest = newer(newest, Some(root));
+                }
+                // The labels say that it is current, and a bad sector is no reason to doubt them.
+                None if !copy.is_complete() => sound.insert(id),
+                None => {}
+            }
+            copies.push(copy)?;
+        }
+    }
+    for copies in &halves {
+        let is_whole = |bytes: &[u8]| !matches!(decode_root(bytes, seed), Ok(None));
+        if let Some(bytes) = splice_frame(copies, 0, Root::claimed_length, is_whole)? {
+            newest = newer(newest, decode_root(&bytes, seed)?);
+        }
+    }
+    let root = newest.ok_or(LoadError::NoRoot)?;
+    // A crash can fall between two branches' roots, but not before all have the pages.
+    let have_pages = generations.iter().filter(|(_, generation)| generation + 1 >= root.generation);
+    let sound = sound | have_pages.map(|&(id, _)| id).collect();
+    Ok((root, sound))
 }
 
 /// Gives a branch the files of a name branch.
@@ -99,36 +153,16 @@ impl Store {
     /// Loads the store from the current name branches that are online.
     pub fn load(branches: Arc<Branches>, membership: Arc<Membership>) -> Result<Loaded, LoadError> {
         let seed = seed_of(&membership);
-        let mut roots = Vec::with_capacity(membership.current().len())?;
-        let read = move |_, from: &Errand| read_root(from, seed);
-        branches.run_each(
-            membership.current(),
-            Patience::Normal,
-            read,
-            |job, root| match root {
-                Ok(Some(root)) => drop(roots.push((job.branch, root))),
-                Ok(None) => {}
-                Err(error) => branches.blame(job, error),
-            },
-        )?;
-        let newest =
-            (0..roots.len()).max_by_key(|&index| roots.get(index).map(|(_, root)| root.generation));
-        let last = roots.len().saturating_sub(1);
-        newest.inspect(|&newest| roots.swap(newest, last));
-        let (newest_on, root) = roots.pop().ok_or(LoadError::NoRoot)?;
-        // A crash can fall between two branches' roots, but not before all have the pages.
-        let has_the_pages = |other: &Root| other.generation + 1 >= root.generation;
-        let others = roots.iter().filter(|(_, other)| has_the_pages(other)).map(|(id, _)| *id);
-        let mut sound: BranchSet = others.chain([newest_on]).collect();
-
+        let (root, mut sound) = newest_root(&branches, membership.current(), seed)?;
         let mut replay = Replay { changes: Memtable::default(), sequence: root.sequence, seed };
         // A later mount's root may be torn or rotten while its commits are whole, so even a clean
         // root needs a look at how the next log starts.
         let limit = if root.clean { 64 << 10 } else { MAX_FILE_BYTES };
         let mut has_broken_log = false;
         for generation in [root.generation, root.generation + 1] {
-            let logs = read_logs(&branches, &mut sound, generation, limit)?;
-            has_broken_log |= !replay.take(&logs, generation, generation > root.generation)?;
+            let (logs, answered) = read_logs(&branches, membership.current(), generation, limit)?;
+            sound = sound & answered;
+            has_broken_log |= !replay.take(&logs, generation, &root)?;
         }
         if sound.is_empty() {
             return Err(Error::Io.into());
@@ -143,27 +177,25 @@ impl Store {
     }
 }
 
-/// Each branch's copy of the log after `generation`. Takes those that fail out of `sound`.
+/// The copies of the log after `generation`, and those of `current` that have one.
 fn read_logs(
     branches: &Branches,
-    sound: &mut BranchSet,
+    current: BranchSet,
     generation: u64,
     limit: u64,
-) -> Result<Vec<Vec<u8>>> {
-    let mut logs = Vec::with_capacity(sound.len())?;
+) -> Result<(Vec<Salvaged>, BranchSet)> {
+    let mut logs = Vec::with_capacity(current.len())?;
     let mut answered = BranchSet::EMPTY;
-    let read = move |_, from: &Errand| {
-        from.read_whole(BranchFile::Log(Half::of(generation)), limit, false)
-    };
-    branches.run_each(*sound, Patience::Long, read, |job, log| {
+    let read =
+        move |_, from: &Errand| from.salvage(BranchFile::Log(Half::of(generation)), 0..limit);
+    branches.run_each(current, Patience::Long, read, |job, log| {
         match log.and_then(|log| logs.push(log)) {
             Ok(()) => answered.insert(job.branch),
             Err(Error::NotFound | Error::Damaged) => {}
             Err(error) => branches.blame(job, error),
         }
     })?;
-    *sound = answered;
-    Ok(logs)
+    Ok((logs, answered))
 }
 
 struct Replay {
@@ -175,25 +207,53 @@ struct Replay {
 
 impl Replay {
     /// Takes in the commits of one log, and says whether that was all of them.
-    /// Only one that has its root can hold those of an earlier mount.
-    fn take(&mut self, copies: &[Vec<u8>], generation: u64, lacks_root: bool) -> Result<bool> {
-        let seed = self.seed;
-        let commits_at = |offset: usize| {
-            let decoded =
-                copies.iter().filter_map(move |log| Commit::decode(log.get(offset..)?, seed).ok());
-            decoded.filter(|commit| commit.generation == generation)
-        };
+    fn take(&mut self, copies: &[Salvaged], generation: u64, root: &Root) -> Result<bool> {
         let mut offset = 0;
-        while let Some(commit) = commits_at(offset).find(|commit| commit.sequence == self.sequence)
-        {
+        loop {
+            let sequence = self.sequence;
+            let next = self.commit_at(copies, offset, generation, |it| it == sequence)?;
+            let Some(bytes) = next else { break };
+            let commit = Commit::decode(&bytes, self.seed)?;
             commit.replay(|key, value| self.changes.replay(key, value))?;
             offset += commit.footprint;
             self.sequence += 1;
         }
-        // Each commit was synced before the next was written, so only the last can be torn.
-        let end = copies.iter().map(|log| log.len()).max().unwrap_or(0);
-        let mut rest = (offset..end).step_by(BLOCK_SIZE).flat_map(commits_at);
+        // Each commit was synced before the next was written, so only the last can be torn. Only a
+        // log that has its root can hold those of an earlier mount.
         let later = self.sequence + 1..self.sequence + MAX_COMMITS;
-        Ok(!rest.any(|commit| lacks_root || later.contains(&commit.sequence)))
+        let is_later = |sequence| generation > root.generation || later.contains(&sequence);
+        let end = copies.iter().map(|log| log.bytes.len()).max().unwrap_or(0);
+        for offset in (offset..end).step_by(BLOCK_SIZE) {
+            if self.commit_at(copies, offset, generation, is_later)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(root.clean || !self.may_be_unreadable(copies, offset, generation))
+    }
+
+    /// Whether a block that no branch can read may belong to the next commit. Unlike a torn one,
+    /// that commit may well have been acknowledged.
+    fn may_be_unreadable(&self, copies: &[Salvaged], offset: usize, generation: u64) -> bool {
+        let headers =
+            copies.iter().filter_map(|log| CommitHeader::decode(log.bytes.get(offset..)?));
+        let next = headers.filter(|it| (it.generation, it.sequence) == (generation, self.sequence));
+        let length = next.map(|header| header.length).max().unwrap_or(BLOCK_SIZE);
+        let mut blocks = (offset..offset + length.min(MAX_FILE_BYTES as usize)).step_by(BLOCK_SIZE);
+        blocks.any(|at| copies.iter().all(|log| log.is_unreadable_at(at)))
+    }
+
+    /// The whole commit of `generation` at `offset`, if there is one whose number `is_wanted`.
+    fn commit_at(
+        &self,
+        copies: &[Salvaged],
+        offset: usize,
+        generation: u64,
+        is_wanted: impl Fn(u64) -> bool,
+    ) -> Result<Option<Vec<u8>>> {
+        let length_of = |bytes: &[u8]| {
+            let header = CommitHeader::decode(bytes)?;
+            (header.generation == generation && is_wanted(header.sequence)).then_some(header.length)
+        };
+        splice_frame(copies, offset, length_of, |bytes| Commit::decode(bytes, self.seed).is_ok())
     }
 }

@@ -2,16 +2,17 @@
 
 //! Reads the tree's pages from whichever name branch has them whole.
 
+use super::splice::splice;
 use super::{Store, Tree};
-use crate::branch::Patience;
-use crate::error::{Error, Result};
+use crate::branch::{Errand, Patience};
+use crate::error::{Checked, Error, Result};
 use crate::format::key::Key;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::BranchFile;
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{share, Arc, Buffer, Severity};
+use crate::sys::{crc32c, share, Arc, Buffer, Severity, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Store {
@@ -59,7 +60,33 @@ impl Store {
                 Err(_) => {}
             }
         }
-        Err(if damaged.is_empty() { Error::Io } else { Error::Damaged })
+        if damaged.is_empty() {
+            return Err(Error::Io);
+        }
+        let page = share(self.splice_page(pointer)?)?;
+        self.repair(tree, &page, damaged);
+        Ok(page)
+    }
+
+    /// Puts a page together from the blocks that any branch has of it. The pointer's checksum
+    /// vouches for the outcome, so a catalog that is out of date can help too.
+    fn splice_page(&self, pointer: Pointer) -> Result<Page> {
+        let (mut copies, place) = (Vec::new(), pointer.offset());
+        for id in self.branches.readable().iter() {
+            let read = move |from: &Errand| {
+                from.salvage(BranchFile::Tree, place..place + PAGE_SIZE as u64)
+            };
+            match self.branches.run(id, read) {
+                Ok(copy) => copies.push(copy)?,
+                Err(Error::NoMemory) => return Err(Error::NoMemory),
+                Err(_) => {}
+            }
+        }
+        let bytes = splice(&copies, 0..PAGE_SIZE, |bytes| crc32c(0, bytes) == pointer.checksum)?;
+        let (bytes, mut buffer) =
+            (bytes.ok_or(Error::Damaged)?, Buffer::new(PAGE_SIZE / BLOCK_SIZE)?);
+        buffer.put(0, &bytes)?;
+        Page::decode(buffer, pointer)
     }
 
     /// Reads one branch's copy of a page. Gives `Damaged` if the branch works but the copy is bad.

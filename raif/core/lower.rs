@@ -51,6 +51,8 @@ pub struct Space {
     pub total: u64,
     /// What an ordinary user may still fill.
     pub free: u64,
+    /// How many files it can hold in all, or `u64::MAX` if it sets no limit.
+    pub files: u64,
     /// How many more files it can hold, or `u64::MAX` if it sets no limit.
     pub free_files: u64,
     /// The length that no file can exceed, or `u64::MAX` if that is not known.
@@ -60,9 +62,10 @@ pub struct Space {
 impl Space {
     /// From statfs(2): all bytes, those unused and those available; all files and those unused.
     pub fn of_statfs([all, unused, free]: [u64; 3], [files, unused_files]: [u64; 2]) -> Self {
-        let free_files = if files == 0 { u64::MAX } else { unused_files };
+        let (files, free_files) =
+            if files == 0 { (u64::MAX, u64::MAX) } else { (files, unused_files) };
         let total = all.saturating_sub(unused).saturating_add(free);
-        Self { total, free, free_files, longest_file: u64::MAX }
+        Self { total, free, files, free_files, longest_file: u64::MAX }
     }
 }
 

@@ -192,8 +192,9 @@ impl Operations for Raif {
 
     fn usage(mount: &Mount) -> Usage {
         let volume::Capacity { total, available } = mount.volume().capacity();
-        // Names take no slots, so there is no count of files, as on btrfs.
-        Usage { total, free: available, available, files: 0, free_files: 0 }
+        // Without a limit both counts are 0, as on btrfs.
+        let files = mount.volume().file_capacity().unwrap_or_default();
+        Usage { total, free: available, available, files: files.total, free_files: files.available }
     }
 
     fn sync_mount(mount: &Mount) -> Result {

@@ -205,7 +205,14 @@ impl Attachment {
     /// any of it, so it gives up its ballast.
     pub fn try_writing(&self) -> Result {
         match self.probe() {
-            Err(Error::NoSpace) => self.remove(BranchFile::Ballast).and_then(|()| self.probe()),
+            Err(Error::NoSpace) => {
+                self.remove(BranchFile::Ballast)?;
+                // With no room for the probe, its own files can still be rewritten and cut.
+                self.probe().or_else(|error| match error {
+                    Error::NoSpace => self.remove(BranchFile::Probe),
+                    _ => Err(error),
+                })
+            }
             outcome => outcome,
         }
     }

@@ -194,7 +194,7 @@ impl Editor<'_> {
         if taken != band.chosen() {
             self.loosen(band.rows.range.clone());
         }
-        let (volume, unsettled) = (self.volume, self.begin_change()?);
+        let (volume, file, unsettled) = (self.volume, self.file, self.begin_change()?);
         unsettled.until = volume.branches.tick();
         for member in taken.iter() {
             let (branch, mut in_piece) = (layout.branch(member), 0);
@@ -209,6 +209,7 @@ impl Editor<'_> {
             if in_piece > 0 {
                 unsettled.pieces.insert(branch);
                 volume.ledger.spend(branch, in_piece);
+                volume.count_pieces(file, &band.rows.body, BranchSet::of(branch));
             }
         }
         sent

@@ -104,6 +104,13 @@ impl Editor<'_> {
             // A branch that is filled to its last block could not even take a deletion.
             let brimful = self.volume.ledger.brimful(serving);
             (serving, mended.refused) = (serving - brimful, mended.refused || !brimful.is_empty());
+            let short = self.volume.without_inode_for(self.file, body, serving)?;
+            if !short.is_empty() {
+                let members = body.layout.members_on(short);
+                let missed = |cells: &[Cell]| members_where(cells, Cell::is_missed) & members;
+                mended.refused |= self.narrow(body, rows.clone(), missed)?.is_some();
+                serving = serving - short;
+            }
         }
         let serving = body.layout.members_on(serving);
         let meant = |cells: &[Cell]| members_where(cells, |cell| what.means(cell)) & serving;

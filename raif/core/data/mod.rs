@@ -22,6 +22,7 @@ mod heat;
 mod import;
 mod mend;
 mod migrate;
+mod pieces;
 mod read;
 mod rebuild;
 mod resize;
@@ -53,6 +54,7 @@ use crate::store::Version;
 use crate::sys::{mutex, Map, Mutex, Vec};
 use core::sync::atomic::{AtomicBool, AtomicU64};
 use edit::Progress;
+use pieces::KnownPieces;
 use rows::PendingChunk;
 
 /// A regular file that is in use.
@@ -90,6 +92,7 @@ struct Live {
     barrier: Version,
     /// The directory and name that a rename is about to give it.
     expected_name: Option<(NodeId, Vec<u8>)>,
+    pieces: KnownPieces,
 }
 
 impl File {
@@ -97,7 +100,13 @@ impl File {
     pub fn new(id: NodeId, content: Content, version: Version) -> Result<Self> {
         let shown_on = SharedSet::default();
         shown_on.set(content.shown_on);
-        let live = Live { content, pending: Map::new(), barrier: version, expected_name: None };
+        let live = Live {
+            content,
+            pending: Map::new(),
+            barrier: version,
+            expected_name: None,
+            pieces: KnownPieces::default(),
+        };
         Ok(Self {
             id,
             progress: mutex!(Progress::new(&content, version))?,

@@ -38,6 +38,13 @@ impl Editor<'_> {
         };
         let (size, is_plain) =
             (body.layout.piece_size(member, content.size), body.layout.is_plain());
+        if is_plain {
+            let on = BranchSet::of(branch);
+            if !self.volume.without_inode_for(self.file, &body, on)?.is_empty() {
+                return Err(Error::NoSpace);
+            }
+            self.volume.count_pieces(self.file, &body, on);
+        }
         let mut from = loose.start;
         loop {
             let (holes, next) =

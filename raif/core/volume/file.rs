@@ -98,7 +98,14 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     /// Sets space aside for `bytes`.
     pub fn allocate(&self, bytes: Range<u64>, keep_size: bool) -> Result {
         self.require_reach(bytes.end)?;
-        self.edit()?.allocate(bytes, keep_size)
+        let (volume, file, mut editor) = (&*self.volume, self.file()?, self.edit()?);
+        file.expected_size.fetch_max(bytes.end, Relaxed);
+        let body = editor.body_for_writing()?;
+        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        volume.admit_pieces(file, &body, blocks.clone(), 1)?;
+        editor.allocate(bytes, keep_size)?;
+        volume.count_pieces(file, &body, body.branches_for(blocks) & volume.branches.serving());
+        Ok(())
     }
 
     /// The first block of data or hole from `from` on.
@@ -111,30 +118,24 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         self.file()?.extent(&self.volume, blocks)
     }
 
-    /// Promises space for `count` of `blocks`, which are about to be dirtied.
+    /// Promises space and inodes for `count` of `blocks`, which are about to be dirtied.
     pub fn reserve(&self, blocks: Range<u64>, count: u64) -> Result {
         let (volume, file) = (&*self.volume, self.file()?);
         self.require_reach(blocks.end.saturating_mul(BLOCK_BYTES))?;
         // By the time of writeback the mark is then durable, and no write has to wait for that.
         volume.mark_untidy(file)?;
-        if !volume.ledger.promise(count) {
-            let fits = || Ok(volume.has_room_for(file)? || file.is_allocated(volume, blocks)?);
-            if let Err(error) =
-                fits().and_then(|fits: bool| fits.then_some(()).ok_or(Error::NoSpace))
-            {
-                volume.ledger.withdraw(count);
-                return Err(error);
-            }
+        let is_first = file.promised.fetch_add(count, Relaxed) == 0 && count > 0;
+        if volume.ledger.promise(count, is_first) {
+            return Ok(());
         }
-        file.promised.fetch_add(count, Relaxed);
-        Ok(())
+        volume.admit_write(file, blocks).inspect_err(|_| self.release(count))
     }
 
     /// Ends the promise for `count` blocks, which have been written or dropped.
     pub fn release(&self, count: u64) {
         if let Some(file) = &self.file {
-            file.promised.fetch_sub(count, Relaxed);
-            self.volume.ledger.withdraw(count);
+            let is_last = file.promised.fetch_sub(count, Relaxed) == count && count > 0;
+            self.volume.ledger.withdraw(count, is_last);
         }
     }
 

@@ -6,10 +6,13 @@
 //! operation changes. Below that, locks are taken in this order: the locks of upkeep, a file's
 //! editor, the node table, the store.
 
+mod admission;
 mod bodies;
+mod capacity;
 mod change;
 mod file;
 mod ledger;
+mod leftovers;
 mod listing;
 mod lists;
 mod names;
@@ -26,8 +29,8 @@ pub use crate::data::{Seek, Shift, Source};
 pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;
+pub use capacity::{rows_that_fit, Capacity};
 pub use file::Usage;
-pub use ledger::{rows_that_fit, Capacity};
 pub use listing::Entry;
 pub use names::{NewNode, Rename};
 pub use path::Name;
@@ -101,7 +104,7 @@ pub struct Volume {
     pub(crate) finder: Arc<dyn Finder>,
     /// The raiftab's path.
     pub(crate) source: Vec<u8>,
-    pub(crate) ledger: Ledger,
+    pub(crate) ledger: Arc<Ledger>,
     pub(crate) upkeep: Upkeep,
     /// The branches that have missed blocks.
     pub(crate) lagging: SharedSet,
@@ -150,7 +153,7 @@ impl Volume {
             membership,
             finder,
             source,
-            ledger: Ledger::new()?,
+            ledger: crate::sys::share(Ledger::new()?)?,
             lagging: SharedSet::default(),
             newly_lagging: SharedSet::default(),
             seats: SharedSet::default(),

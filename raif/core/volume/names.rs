@@ -253,6 +253,7 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
     pub fn create(&self, name: Option<&[u8]>, new: &NewNode<'_>, now: Time) -> Result<Self> {
         let volume = &*self.volume;
         volume.make_room_for_names()?;
+        volume.make_room_for_node()?;
         let place = name.map(|name| volume.vacant_place(self.id, name)).transpose()?;
         let mut transaction = volume.begin();
         let (id, attributes) = transaction.add_node(new, place.map(|place| (place, true)), now)?;

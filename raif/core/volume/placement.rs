@@ -137,7 +137,10 @@ impl Volume {
                 } else {
                     room
                 };
-                (serving.contains(id), room > share, Reverse(neighbours), appeal)
+                // Short of inodes, files go where most are left, so that none takes another's.
+                let inodes = self.ledger.inodes(id).min(self.ledger.owed_inodes().max(1));
+                let fits = room > share && inodes > 0;
+                (serving.contains(id), fits, inodes, Reverse(neighbours), appeal)
             };
             let Some(best) = (candidates - members).iter().max_by_key(merit) else { break };
             members.insert(best);

@@ -13,10 +13,10 @@ impl Node {
     pub(crate) fn new_shadow(&self, body: Body) -> Result<Self> {
         let (volume, members) = (self.volume(), body.layout.branches());
         let rows = self.usage().blocks.div_ceil(body.layout.data_columns() as u64);
-        if volume.ledger.check(members, rows).is_err() {
-            volume.reclaim_space()?;
-            volume.ledger.check(members, rows)?;
-        }
+        let ledger = &volume.ledger;
+        volume.reclaim_unless(|| {
+            ledger.check(members, rows).is_ok() && ledger.out_of_inodes(members, 1).is_empty()
+        })?;
         let new = NewNode { mode: mode::FILE, ..NewNode::default() };
         let shadow = self.create(None, &new, sys::wall_time())?;
         shadow.file()?.edit(volume).become_shadow(body)?;

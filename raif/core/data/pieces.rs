@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which of a file's pieces exist. Each of the others costs its branch an inode when it is written.
+
+use super::File;
+use crate::branch::{Errand, Patience};
+use crate::error::Result;
+use crate::format::paths::BranchFile;
+use crate::format::record::{Body, BodyId};
+use crate::layout::MemberSet;
+use crate::set::BranchSet;
+use crate::volume::Volume;
+use core::ops::Range;
+
+/// The branches that have been seen to have a piece of one body.
+#[derive(Clone, Copy, Default)]
+pub(super) struct KnownPieces(BodyId, BranchSet);
+
+impl Body {
+    /// The branches that a write of `blocks` goes to.
+    pub(crate) fn branches_for(&self, blocks: Range<u64>) -> BranchSet {
+        let (layout, mut members) = (&self.layout, MemberSet::EMPTY);
+        // So many segments hold a whole stripe, which has every member.
+        for segment in layout.segments(blocks).take(2 * layout.width()) {
+            let order = layout.row(segment.row);
+            let columns =
+                [segment.column].into_iter().chain(layout.data_columns()..layout.columns());
+            members = members | columns.flat_map(|column| order.holders(column)).collect();
+        }
+        layout.branches_of(members)
+    }
+}
+
+impl File {
+    /// Notes that `branches` have a piece of `body`, and returns those of which that is news.
+    pub(crate) fn note_pieces(&self, body: BodyId, branches: BranchSet) -> BranchSet {
+        let pieces = &mut self.live.lock().pieces;
+        let known = if pieces.0 == body { pieces.1 } else { BranchSet::EMPTY };
+        *pieces = KnownPieces(body, known | branches);
+        branches - known
+    }
+
+    /// Those of `branches` that have no piece of `body`, or cannot be asked.
+    pub(crate) fn missing_pieces(
+        &self,
+        volume: &Volume,
+        body: &Body,
+        branches: BranchSet,
+    ) -> Result<BranchSet> {
+        let (KnownPieces(known_of, known), id) = (self.live.lock().pieces, body.id);
+        let mut missing = if known_of == id { branches - known } else { branches };
+        let look = move |_, on: &Errand| on.lower.status(BranchFile::Piece(id).path()?.as_bytes());
+        volume.branches.run_each(missing, Patience::Normal, look, |job, status| {
+            if status.is_ok() {
+                missing.remove(job.branch);
+            }
+        })?;
+        self.note_pieces(id, branches - missing);
+        Ok(missing)
+    }
+}

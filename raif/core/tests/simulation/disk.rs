@@ -95,11 +95,24 @@ pub struct Disk {
     inodes: Vec<Inode>,
     /// It refuses whatever takes more space.
     pub is_full: bool,
+    /// The most inodes and blocks that it holds.
+    pub inode_limit: Option<u64>,
+    pub block_limit: Option<u64>,
+    /// How often it has had no inode for a new object.
+    pub refused_inodes: u64,
+    pub can_punch: bool,
 }
 
 impl Disk {
     pub fn new() -> Self {
-        Self { inodes: vec![Inode::new(Kind::Directory)], is_full: false }
+        Self {
+            inodes: vec![Inode::new(Kind::Directory)],
+            is_full: false,
+            inode_limit: None,
+            block_limit: None,
+            refused_inodes: 0,
+            can_punch: true,
+        }
     }
 
     pub fn find(&self, path: &[u8]) -> Result<usize> {
@@ -127,8 +140,23 @@ impl Disk {
         Status { kind, mode: 0o700, inode: inode as u64, links, size }
     }
 
+    fn linked(&self) -> impl Iterator<Item = &Inode> {
+        self.inodes.iter().filter(|inode| inode.links > 0)
+    }
+
+    pub fn used_inodes(&self) -> u64 {
+        self.linked().count() as u64
+    }
+
+    /// A directory or a symlink takes one.
+    pub fn used_blocks(&self) -> u64 {
+        let blocks = |inode: &Inode| inode.blocks.now.len() + usize::from(inode.kind != Kind::File);
+        self.linked().map(blocks).sum::<usize>() as u64
+    }
+
     fn need_space(&self) -> Result {
-        (!self.is_full).then_some(()).ok_or(Error::NoSpace)
+        let fits = !self.is_full && self.block_limit.is_none_or(|most| self.used_blocks() < most);
+        fits.then_some(()).ok_or(Error::NoSpace)
     }
 
     pub fn link(&mut self, inode: usize, path: &[u8]) -> Result {
@@ -143,6 +171,12 @@ impl Disk {
     }
 
     pub fn create(&mut self, path: &[u8], kind: Kind, target: &[u8]) -> Result<usize> {
+        let (directory, name) = self.parent(path)?;
+        let is_vacant = !self.entries(directory)?.contains_key(name);
+        if is_vacant && self.inode_limit.is_some_and(|most| self.used_inodes() >= most) {
+            self.refused_inodes += 1;
+            return Err(Error::NoSpace);
+        }
         self.inodes.push(Inode { target: target.to_vec(), ..Inode::new(kind) });
         let inode = self.inodes.len() - 1;
         self.link(inode, path).map(|()| inode).inspect_err(|_| drop(self.inodes.pop()))

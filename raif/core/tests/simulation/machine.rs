@@ -23,6 +23,8 @@ pub enum Fault {
     /// Every change fails.
     ReadOnly(usize),
     Full(usize),
+    /// Another program takes every inode.
+    NoInodes(usize),
 }
 
 pub struct Bay {
@@ -57,6 +59,9 @@ impl Machine {
     pub fn strike(&mut self, fault: Fault) {
         match fault {
             Fault::PowerCut => self.is_off = true,
+            Fault::NoInodes(bay) => {
+                (self.bays[bay].fault, self.bays[bay].disk.inode_limit) = (Some(fault), Some(0));
+            }
             Fault::Dead(bay) | Fault::ReadOnly(bay) | Fault::Full(bay) => {
                 self.bays[bay].fault = Some(fault);
                 self.bays[bay].disk.is_full |= matches!(fault, Fault::Full(_));
@@ -152,7 +157,16 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
-        self.mount.read(|_| Ok(Space::of_statfs([DISK_BYTES; 3], [0; 2])))
+        self.mount.read(|disk| {
+            let bytes = disk.block_limit.map_or([DISK_BYTES; 3], |most| {
+                let free = most.saturating_sub(disk.used_blocks());
+                [most, free, free].map(|blocks| blocks * BLOCK)
+            });
+            let files = disk.inode_limit.map_or([0; 2], |most| {
+                [most.max(disk.used_inodes()), most.saturating_sub(disk.used_inodes())]
+            });
+            Ok(Space::of_statfs(bytes, files))
+        })
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -269,6 +283,9 @@ impl LowerFile for File {
     }
 
     fn punch(&self, range: Range<u64>) -> Result {
+        if !self.mount.machine.lock().bays[self.mount.bay].disk.can_punch {
+            return Err(Error::Unsupported);
+        }
         self.change(|disk, inode| disk.punch(inode, range.start / BLOCK..range.end / BLOCK))
     }
 

@@ -9,6 +9,7 @@ mod admin;
 mod client;
 mod disk;
 mod ending;
+mod famine;
 mod fixture;
 mod machine;
 mod moments;
@@ -23,6 +24,8 @@ use schedule::{Run, Tally};
 use std::ops::Range;
 
 const FIXED_SEEDS: Range<u64> = 0..1500;
+/// So many schedules meet every kind of fault.
+const ENOUGH_SEEDS: u64 = 300;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("RAIF_SEEDS") else { return FIXED_SEEDS };
@@ -31,11 +34,17 @@ fn seeds() -> Range<u64> {
         .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
 }
 
+/// Plays a schedule that was found without famines, and would be another with one.
+fn replay(seed: u64) {
+    assert!(!famine::Famine::of_seed(seed).is_possible);
+    Run::play(seed, false);
+}
+
 /// Rare schedules: a freed spare that kept its view, and pieces that a crash left without a file.
 #[test]
 fn nothing_is_left_over_on_a_spare_or_after_reserving() {
     for seed in [4408, 9492, 14141, 17630, 21665] {
-        Run::play(seed, false);
+        replay(seed);
     }
 }
 
@@ -43,7 +52,7 @@ fn nothing_is_left_over_on_a_spare_or_after_reserving() {
 #[test]
 fn an_interrupted_replace_can_be_repeated() {
     for seed in [28474, 47967, 53411, 89832, 90921] {
-        Run::play(seed, false);
+        replay(seed);
     }
 }
 
@@ -61,6 +70,10 @@ fn the_promises_hold_through_every_schedule() {
                 total.cuts_during_recovery += tally.cuts_during_recovery;
                 total.lost_branches += tally.lost_branches;
                 total.commands += tally.commands;
+                total.famines += tally.famines;
+                total.writes_in_famine += tally.writes_in_famine;
+                total.writes_without_inode += tally.writes_without_inode;
+                total.refused_inodes += tally.refused_inodes;
                 total.failed_allocations += tally.failed_allocations;
             }
             Err(_) => failed.push(seed),
@@ -71,4 +84,11 @@ fn the_promises_hold_through_every_schedule() {
     }
     assert!(failed.is_empty(), "these seeds broke a promise: {failed:?}");
     println!("seeds {seeds:?}: {total:?}");
+    if seeds.end - seeds.start >= ENOUGH_SEEDS {
+        let Tally { writes_in_famine, writes_without_inode, refused_inodes, .. } = total;
+        assert!(
+            writes_in_famine.min(writes_without_inode).min(refused_inodes) > 0,
+            "no disk ran out of inodes"
+        );
+    }
 }

@@ -3,6 +3,7 @@
 //! One schedule: a volume's life under operations and faults that all follow from a seed.
 
 use crate::client::{self, open};
+use crate::famine::Famine;
 use crate::machine::{Fault, Shared};
 use crate::oracle::Oracle;
 use crate::setup::Setup;
@@ -26,6 +27,12 @@ pub struct Tally {
     pub failed_allocations: u64,
     /// Replacements, drains, scrubs and the like that were accepted.
     pub commands: u64,
+    /// How often disks were left few inodes, and the accepted writes that then went to them.
+    pub famines: u64,
+    pub writes_in_famine: u64,
+    /// The writes that the volume turned down for lack of an inode, and the objects that a disk did.
+    pub writes_without_inode: u64,
+    pub refused_inodes: u64,
 }
 
 pub struct Run {
@@ -37,7 +44,8 @@ pub struct Run {
     /// Files stay open until they are synced, as their errors last only that long.
     pub open_files: BTreeMap<u32, Node>,
     pub tally: Tally,
-    volume: Option<Arc<Volume>>,
+    pub famine: Famine,
+    pub volume: Option<Arc<Volume>>,
     janitor: Janitor,
     /// The disks that have had a fault since the volume last called itself healthy.
     pub weak: BTreeSet<usize>,
@@ -65,6 +73,7 @@ impl Run {
             serial: 0,
             open_files: BTreeMap::new(),
             tally: Tally::default(),
+            famine: Famine::of_seed(seed),
             volume: None,
             janitor: Janitor::default(),
             weak: BTreeSet::new(),
@@ -137,6 +146,7 @@ impl Run {
             Err(Error::NoSpace)
                 if self.is_reserving
                     && self.machine.lock().bays.iter().any(|bay| bay.disk.is_full) => {}
+            Err(Error::NoSpace) if self.may_lack_inodes() => {}
             Err(error) => panic!("an operation failed without a reason: {error}"),
             Ok(_) => {}
         }
@@ -242,12 +252,14 @@ impl Run {
             Fault::ReadOnly(bay),
             Fault::Full(bay),
         ]);
+        let fault = fault.map(|fault| self.famine.vary(fault));
         fault.filter(|_| self.weak.contains(&bay) || self.weak.len() < self.setup.most_lost())
     }
 
     /// A disk comes back, as after a reset that has emptied its cache.
     pub fn repair(&mut self, bay: usize) {
         self.note(format_args!("repair disk {bay}"));
+        self.return_inodes(bay);
         let bay = &mut self.machine.lock().bays[bay];
         if let Some(Fault::Dead(_) | Fault::ReadOnly(_)) = bay.fault.take() {
             bay.disk.cut_power(&mut self.rng);

@@ -21,6 +21,7 @@ fn is_below(path: &[u8], directory: &[u8]) -> bool {
 
 impl Run {
     pub fn operate(&mut self) {
+        self.perhaps_flood();
         match self.rng.u32(..100) {
             0..10 => self.create(mode::FILE),
             10..12 => self.create(mode::DIRECTORY),
@@ -72,7 +73,12 @@ impl Run {
     }
 
     fn create(&mut self, kind: u16) {
-        let Some(path) = self.vacant_path() else { return };
+        if let Some(path) = self.vacant_path() {
+            self.create_at(path, kind);
+        }
+    }
+
+    pub fn create_at(&mut self, path: Vec<u8>, kind: u16) {
         self.serial += 1;
         let (serial, uid) = (self.serial, self.rng.usize(..self.setup.rules.len()));
         self.note(format_args!(
@@ -93,9 +99,11 @@ impl Run {
             self.oracle.files.insert(serial, History::new(self.setup.rules[uid].tolerance()));
         }
         let (directory, name) = split(&path);
+        self.famine.is_asking = true;
         self.change_names(names, |run| {
             open(run.volume(), directory)?.create(Some(name), &new, NOW).map(drop)
         });
+        self.famine.is_asking = false;
     }
 
     fn link(&mut self) {
@@ -250,7 +258,7 @@ impl Run {
     }
 
     /// A change of bytes that fails may have happened in part.
-    fn change_bytes(
+    pub fn change_bytes(
         &mut self,
         path: &[u8],
         serial: u32,
@@ -293,6 +301,7 @@ impl Run {
                 _ => runs.push(index..index + 1),
             }
         }
+        let Some(_promise) = self.accept(&path, &runs) else { return };
         self.change_bytes(&path, serial, bytes, |node, bytes| client::write(node, &runs, bytes));
     }
 

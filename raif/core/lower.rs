@@ -10,6 +10,10 @@ use crate::error::Result;
 use crate::sys::{Arc, Buffer, Vec};
 use core::ops::Range;
 
+/// A write of so many bytes goes past the lower page cache, where it can. Smaller ones go to that
+/// cache, where those of many files can merge.
+pub const LEAST_DIRECT_WRITE: usize = 64 << 10;
+
 /// Finds a branch's directory by the absolute path that the raiftab gives.
 pub trait Finder: Send + Sync {
     /// Resolves `path` afresh, following symlinks and mounts as the mounter would.
@@ -154,6 +158,10 @@ pub trait Lower: Send + Sync {
     fn link(&self, from: &[u8], to: &[u8]) -> Result;
     /// Renames `from`, and gives `Exists` if `to` does.
     fn rename(&self, from: &[u8], to: &[u8]) -> Result;
+    /// Renames the file `from`, which takes the place of the file `to` in one step.
+    fn rename_over(&self, _from: &[u8], _to: &[u8]) -> Result {
+        Err(crate::error::Error::Unsupported)
+    }
     /// Makes a symbolic link to `target`.
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result;
     /// The target of a symbolic link.

@@ -218,6 +218,10 @@ impl Membership {
             to.sync(BranchFile::Label)
         };
         let written = self.branches.sync_each(labels.roster.members, Patience::Normal, write)?;
+        // A branch whose label stays behind would later pass for an old copy.
+        for id in ((labels.roster.members - written) & self.branches.online()).iter() {
+            self.branches.set_aside(id, Trouble::Failed(Error::Io));
+        }
         labels.in_second_slot = BranchSet::from_bits(in_second_slot.bits() ^ written.bits());
         Ok(written)
     }

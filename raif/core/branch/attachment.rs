@@ -2,15 +2,17 @@
 
 //! RAIF's files on one branch that is in service. Only jobs use this, because every call may block.
 
+use super::custody::Custody;
+use super::defects::may_be_defect;
+use super::guarded::GuardedFile;
 use super::runway::Runways;
 use crate::error::{Checked, Error, Result};
-use crate::format::label::SLOT_SIZE;
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
-use crate::sys::{mutex, Arc, Buffer, Map, Mutex, Vec};
+use crate::sys::{mutex, share, Arc, Buffer, Map, Mutex, Vec};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -21,7 +23,7 @@ const OPEN_FILES: usize = 64;
 
 const BALLAST_BYTES: u64 = 16 << 20;
 
-type OpenFiles = Map<BranchFile, Arc<dyn LowerFile>>;
+type OpenFiles = Map<BranchFile, Arc<GuardedFile>>;
 
 /// The way to a branch's files. Dropping it lets go of the lower file system.
 pub struct Attachment {
@@ -33,7 +35,10 @@ pub struct Attachment {
     shelving: Mutex<()>,
     /// See [`Self::has_links`].
     links: Mutex<Option<bool>>,
+    /// Held while the probe exists.
+    pub(super) probing: Mutex<()>,
     runways: Runways,
+    pub(super) custody: Arc<Custody>,
     /// The branch's directory.
     pub lower: Arc<dyn Lower>,
 }
@@ -46,21 +51,30 @@ impl Attachment {
             sure_shelf: AtomicU64::new(0),
             shelving: mutex!(())?,
             links: mutex!(None)?,
+            probing: mutex!(())?,
             runways: Runways::new()?,
+            custody: share(Custody::new(lower.clone())?)?,
             lower,
         })
     }
 
-    /// Opens one of RAIF's files, or finds it open.
+    /// Opens one of RAIF's files, or finds it open. Writes to it go round bad places.
     pub fn file(&self, which: BranchFile, open: Open) -> Result<Arc<dyn LowerFile>> {
+        self.guarded(which, open).map(|file| file as Arc<dyn LowerFile>)
+    }
+
+    fn guarded(&self, which: BranchFile, open: Open) -> Result<Arc<GuardedFile>> {
         let known = {
             let (recent, earlier) = &mut *self.open.lock();
-            if let Some(file) = recent.get(&which) {
-                return Ok(file.clone());
+            match recent.get(&which) {
+                Some(file) if file.is_sound() => return Ok(file.clone()),
+                Some(_) => recent.remove(&which),
+                None => earlier.remove(&which),
             }
-            earlier.remove(&which)
         };
-        let file = known.map_or_else(|| self.open_anew(which, open), Ok)?;
+        let anew =
+            || share(GuardedFile::open(which, &self.custody, || self.open_anew(which, open))?);
+        let file = known.filter(|file| file.is_sound()).map_or_else(anew, Ok)?;
         let mut guard = self.open.lock();
         let (recent, earlier) = &mut *guard;
         let closed = (recent.len() >= OPEN_FILES)
@@ -78,9 +92,13 @@ impl Attachment {
         open: Open,
         bytes: Range<u64>,
     ) -> Result<Arc<dyn LowerFile>> {
-        let file = self.file(which, open)?;
+        let file = self.guarded(which, open).inspect_err(|&error| {
+            if may_be_defect(error) {
+                self.condemn(which);
+            }
+        })?;
         if matches!(which, BranchFile::Log(_) | BranchFile::Stage(_)) {
-            self.runways.extend(which, &*file, bytes)?;
+            self.runways.extend(which, &*file.bare()?, bytes)?;
         }
         Ok(file)
     }
@@ -131,12 +149,15 @@ impl Attachment {
 
     /// Closes every file that no job is using.
     pub fn close_files(&self) {
+        // A loss is noted, and the next sync meets any other failure again.
+        let _ = self.custody.sync_each_file();
         let closed = core::mem::take(&mut *self.open.lock());
         drop(closed);
     }
 
     /// Removes one of RAIF's files unless it is gone.
     pub fn remove(&self, which: BranchFile) -> Result {
+        self.custody.abandon(which);
         let closed = {
             let (recent, earlier) = &mut *self.open.lock();
             (recent.remove(&which), earlier.remove(&which))
@@ -153,6 +174,12 @@ impl Attachment {
         self.file(which, Open::Existing)?.sync()
     }
 
+    /// The same, for a caller that asks [`Self::has_lost_since`] afterwards.
+    pub fn sync_remains(&self, which: BranchFile) -> Result {
+        self.sync(which)
+            .or_else(|error| if may_be_defect(error) { self.sync(which) } else { Err(error) })
+    }
+
     /// Makes it durable that a piece exists.
     pub fn sync_shelf_of(&self, body: BodyId) -> Result {
         self.lower.sync_directory(paths::shelf_path(paths::shelf_of(body))?.as_bytes())
@@ -160,28 +187,7 @@ impl Attachment {
 
     /// Writes out the whole lower file system.
     pub fn sync_filesystem(&self) -> Result {
-        self.lower.sync_filesystem()
-    }
-
-    /// Whether either slot of the label can still be read, which tells a bad sector from a dead
-    /// disk.
-    pub fn is_alive(&self) -> bool {
-        let read = |offset| {
-            let label = self.file(BranchFile::Label, Open::Existing)?;
-            label.read(offset, &mut Buffer::new(1)?, 0..BLOCK_SIZE)
-        };
-        // A read past the end of the file asks nothing of the disk.
-        matches!(read(0), Ok(_) | Err(Error::NoMemory))
-            || matches!(read(SLOT_SIZE as u64), Ok(1..) | Err(Error::NoMemory))
-    }
-
-    /// Turns a failure into `None`, unless it is that of the whole branch.
-    pub fn forgive<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
-        match outcome {
-            Err(error @ (Error::NoMemory | Error::ReadOnly)) => Err(error),
-            Err(error) if !self.is_alive() => Err(error),
-            outcome => Ok(outcome.ok()),
-        }
+        self.custody.sync_filesystem()
     }
 
     /// Reserves up to `most` bytes of a file from `start` on. A tiny disk gives less, since it may
@@ -201,35 +207,12 @@ impl Attachment {
         self.file(BranchFile::Ballast, Open::Create)?.allocate(0..bytes)
     }
 
-    /// Whether a write reaches the disk. A full one has to take writes before deleting can free
-    /// any of it, so it gives up its ballast.
-    pub fn try_writing(&self) -> Result {
-        match self.probe() {
-            Err(Error::NoSpace) => {
-                self.remove(BranchFile::Ballast)?;
-                // With no room for the probe, its own files can still be rewritten and cut.
-                self.probe().or_else(|error| match error {
-                    Error::NoSpace => self.remove(BranchFile::Probe),
-                    _ => Err(error),
-                })
-            }
-            outcome => outcome,
-        }
-    }
-
-    fn probe(&self) -> Result {
-        self.remove(BranchFile::Probe)?;
-        self.file(BranchFile::Probe, Open::Create)?;
-        self.write_padded(BranchFile::Probe, 0, b"probe")?;
-        self.sync(BranchFile::Probe)?;
-        self.remove(BranchFile::Probe)
-    }
-
     /// Whether the branch has hard links, which the view is made of.
     pub fn has_links(&self) -> Result<bool> {
         if let Some(known) = self.known_to_have_links() {
             return Ok(known);
         }
+        let _probing = self.probing.lock();
         self.remove(BranchFile::Probe)?;
         let (label, probe) = (BranchFile::Label.path()?, BranchFile::Probe.path()?);
         let has_links = match self.lower.link(label.as_bytes(), probe.as_bytes()) {

@@ -1,24 +1,66 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a job's failure costs its branch.
+//! What a job's failure costs its branch: nothing for a bad place, and its service if it fails as a
+//! whole or keeps failing.
 
 use super::{Branches, Errand, Job, Patience, Trouble};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
-use core::sync::atomic::Ordering::Relaxed;
+use crate::sys::Severity;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Branches {
     /// Counts a job's failure and, unless it was only for lack of room, sets its branch aside.
     pub fn blame<T: Send + 'static>(&self, job: &Job<T>, error: Error) {
+        self.blame_attachment(job.branch, job.attached_at, error);
+    }
+
+    fn blame_attachment(&self, id: BranchId, attached_at: u64, error: Error) {
         let trouble = match error {
             Error::NoMemory | Error::TimedOut => return,
             Error::NoSpace | Error::TooBig => None,
             Error::ReadOnly => Some(Trouble::Unwritable(error)),
             _ => Some(Trouble::Failed(error)),
         };
-        self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
+        self.get(id).counters.errors.fetch_add(1, Relaxed);
         if let Some(trouble) = trouble {
-            self.set_aside_attached(job.branch, trouble, Some(job.attached_at));
+            self.set_aside_attached(id, trouble, Some(attached_at));
+        }
+    }
+
+    /// Counts a failure that cost only the place where it happened.
+    pub fn note_defect(&self, id: BranchId, error: Error) {
+        let branch = self.get(id);
+        // A file that is written all the time must not fill the log.
+        if (branch.counters.errors.fetch_add(1, Relaxed) + 1).is_power_of_two() {
+            branch.log(
+                Severity::Warning,
+                format_args!("has a bad place ({error}), but works otherwise"),
+            );
+        }
+    }
+
+    /// Sets aside the branches whose file systems have given up, and reports the bad places that
+    /// writes have gone round. Does no I/O.
+    pub fn review(&self) {
+        for id in self.readable().iter() {
+            let branch = self.get(id);
+            let look = |to: &super::Attachment| {
+                (branch.attached_at.load(SeqCst), to.lower.check_running(), to.take_moved_blocks())
+            };
+            let Some((attached_at, state, moved)) = self.ask(id, look) else { continue };
+            if moved > 0 {
+                branch.counters.errors.fetch_add(moved, Relaxed);
+                branch.log(
+                    Severity::Warning,
+                    format_args!("has {moved} places that stay bad; wrote round them"),
+                );
+            }
+            match state {
+                Err(Error::ReadOnly) if !self.online().contains(id) => {}
+                Err(error) => self.blame_attachment(id, attached_at, error),
+                Ok(()) => {}
+            }
         }
     }
 
@@ -29,15 +71,16 @@ impl Branches {
         work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
         let mut taken = BranchSet::EMPTY;
+        let work = move |id, on: &Errand| on.confine(work(id, on));
         self.run_each(branches, Patience::Normal, work, |job, outcome| match outcome {
-            Ok(()) => taken.insert(job.branch),
+            Ok(Ok(())) => taken.insert(job.branch),
+            Ok(Err(error)) => self.note_defect(job.branch, error),
             Err(error) => self.blame(job, error),
         })?;
         Ok(taken)
     }
 
-    /// Like [`Self::write_each`], for work that syncs. A failed sync may have dropped anyone's
-    /// writes and reports that only once, so it always ends the branch's unbroken service.
+    /// Like [`Self::write_each`], for work that syncs.
     pub fn sync_each(
         &self,
         branches: BranchSet,
@@ -45,8 +88,13 @@ impl Branches {
         work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
         let mut synced = BranchSet::EMPTY;
+        // A file system that has given up may still say that a sync has worked.
+        let work =
+            move |id, on: &Errand| on.confine(work(id, on).and_then(|()| on.lower.check_running()));
         self.run_each(branches, patience, work, |job, outcome| match outcome {
-            Ok(()) => synced.insert(job.branch),
+            Ok(Ok(())) => synced.insert(job.branch),
+            Ok(Err(error)) => self.note_defect(job.branch, error),
+            // Without room, there is no writing again what the sync has dropped.
             Err(error @ (Error::NoSpace | Error::TooBig)) => {
                 self.blame(job, error);
                 let trouble = Trouble::Unwritable(error);

@@ -5,7 +5,13 @@
 pub mod attachment;
 pub mod balance;
 mod blame;
+mod copies;
+mod custody;
+mod defects;
+mod diagnosis;
+mod guarded;
 mod job;
+mod rewrite;
 mod runway;
 mod salvage;
 pub mod stage;
@@ -19,6 +25,7 @@ pub use trouble::Trouble;
 pub(crate) use job::{discard, wait};
 
 use crate::error::{Error, Result};
+use crate::format::paths::{BranchFile, Half};
 use crate::level::MAX_BRANCHES;
 use crate::lower::Space;
 use crate::set::{BranchId, BranchSet, Element, SharedSet};
@@ -31,9 +38,20 @@ use stage::Stage;
 /// Nanoseconds in a second.
 pub const SECOND: u64 = 1_000_000_000;
 
-/// A point in the order of a volume's attachments, writes and syncs.
+/// A point in the order of all attachments, writes and syncs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tick(u64);
+
+impl Tick {
+    /// A point before all others.
+    const START: Self = Self(0);
+
+    /// A point after everything so far.
+    pub fn now() -> Self {
+        static CLOCK: AtomicU64 = AtomicU64::new(1);
+        Self(CLOCK.fetch_add(1, SeqCst))
+    }
+}
 
 /// What a branch has done since the mount.
 #[derive(Default)]
@@ -132,7 +150,6 @@ pub struct Branches {
     others: Vec<Arc<Branch>>,
     online: SharedSet,
     readable: SharedSet,
-    clock: AtomicU64,
     timeout: AtomicU64,
 }
 
@@ -161,7 +178,6 @@ impl Branches {
             others,
             online: SharedSet::default(),
             readable: SharedSet::default(),
-            clock: AtomicU64::new(1),
             timeout: AtomicU64::new(u64::from(timeout_seconds) * SECOND),
         })
     }
@@ -203,7 +219,7 @@ impl Branches {
 
     /// A point after everything so far.
     pub fn tick(&self) -> Tick {
-        Tick(self.clock.fetch_add(1, SeqCst))
+        Tick::now()
     }
 
     /// The branches that have been online without a break since `since`. Any other may have lost
@@ -217,12 +233,44 @@ impl Branches {
         branches.filter(|id| self.get(id).flushed_at.load(SeqCst) > written.0)
     }
 
+    /// Those of `branches` on which the file `which` may have lost writes since `since`.
+    pub fn with_loss(&self, branches: BranchSet, which: BranchFile, since: Tick) -> BranchSet {
+        branches.filter(|id| self.ask(id, |to| to.has_lost_since(which, since)) == Some(true))
+    }
+
+    /// Those of `branches` on which the file `which` has a bad inode, or a place that writes cannot
+    /// go round.
+    pub fn condemning(&self, branches: BranchSet, which: BranchFile) -> BranchSet {
+        branches.filter(|id| self.ask(id, |to| to.is_condemned(which)) == Some(true))
+    }
+
+    /// Whether that goes for any file on a branch.
+    pub fn has_condemned_files(&self, id: BranchId) -> bool {
+        self.ask(id, |to| to.custody.defects.has_condemned()) == Some(true)
+    }
+
+    /// Takes `count` consecutive blocks of a branch's stage, and returns the file and the first.
+    pub fn take_stage_blocks(&self, id: BranchId, count: u32) -> Result<(Half, u32)> {
+        let look =
+            |to: &Attachment| Half::BOTH.map(|half| to.is_condemned(BranchFile::Stage(half)));
+        let condemned = self.ask(id, look).unwrap_or_default();
+        let mut stage = self.get(id).stage.lock();
+        stage.avoid(condemned);
+        stage.take(count)
+    }
+
+    /// Asks an attached branch something that takes no I/O.
+    fn ask<T>(&self, id: BranchId, question: impl FnOnce(&Attachment) -> T) -> Option<T> {
+        self.get(id).link.lock().attachment.as_deref().map(question)
+    }
+
     /// Syncs the whole file system of each of `branches`, and returns those where that worked.
     pub fn flush(&self, branches: BranchSet) -> Result<BranchSet> {
         let started = self.tick();
         let done = self.sync_each(branches, Patience::Long, |_, to| to.sync_filesystem())?;
         // A server may take a file's data without making it durable until that file is synced.
-        for id in (done & self.intact_since(started)).filter(|id| !self.is_remote(id)).iter() {
+        let has_barrier = |id| self.ask(id, |to| to.lower.has_barrier()) == Some(true);
+        for id in (done & self.intact_since(started)).filter(has_barrier).iter() {
             self.get(id).flushed_at.fetch_max(started.0, SeqCst);
         }
         Ok(done)
@@ -230,7 +278,7 @@ impl Branches {
 
     /// Whether the branch is attached and lies on a server.
     pub fn is_remote(&self, id: BranchId) -> bool {
-        self.get(id).link.lock().attachment.as_ref().is_some_and(|to| to.lower.site().remote)
+        self.ask(id, |to| to.lower.site().remote) == Some(true)
     }
 
     /// A write that too few branches took ends in a bare I/O error. If one of `suspects` takes no

@@ -16,6 +16,8 @@ pub struct Stage {
     free_from: [u32; 2],
     /// Blocks handed out since the last turn.
     taken: u32,
+    /// The files that they were in.
+    taken_from: [bool; 2],
     /// The branch has been attached since the last turn.
     is_unknown: bool,
 }
@@ -36,7 +38,15 @@ impl Stage {
         let end = first.checked_add(count).filter(|&end| end <= MAX_STAGE_SLOTS);
         *free_from = end.ok_or(Error::NoSpace)?;
         self.taken = self.taken.saturating_add(count);
+        *self.active.pick(&mut self.taken_from) = true;
         Ok((self.active, first))
+    }
+
+    /// Sends new blocks to the other file, if only the present one is `bad`.
+    pub fn avoid(&mut self, mut bad: [bool; 2]) {
+        if *self.active.pick(&mut bad) && !*self.active.other().pick(&mut bad) {
+            self.active = self.active.other();
+        }
     }
 
     /// The blocks handed out since the last turn.
@@ -56,15 +66,21 @@ impl Stage {
 
     /// Sends new blocks to the other file.
     pub fn turn(&mut self) {
-        (self.taken, self.is_unknown) = (0, false);
+        (self.taken, self.taken_from, self.is_unknown) = (0, [false; 2], false);
         self.active = self.active.other();
     }
 
+    /// Takes the blocks handed out so far for ones that a drain has tried.
+    pub fn discount(&mut self) {
+        self.taken = 0;
+    }
+
     /// Frees the files in which no block that was staged before the last turn is still `needed`.
-    pub fn recycle(&mut self, mut needed: [bool; 2]) {
-        *self.active.pick(&mut needed) |= self.taken > 0;
-        for (free_from, needed) in self.free_from.iter_mut().zip(needed) {
-            if !needed {
+    pub fn recycle(&mut self, needed: [bool; 2]) {
+        for ((free_from, needed), is_new) in
+            self.free_from.iter_mut().zip(needed).zip(self.taken_from)
+        {
+            if !needed && !is_new {
                 *free_from = 0;
             }
         }

@@ -4,6 +4,7 @@
 
 use super::backlog::Backlog;
 use super::band::Band;
+use super::transfer::Written;
 use super::File;
 use crate::branch::{Jobs, Tick};
 use crate::error::{Error, Result};
@@ -185,7 +186,7 @@ impl Editor<'_> {
     pub(super) fn finish_sending(
         &mut self,
         band: &Band,
-        jobs: Jobs<u64>,
+        jobs: Jobs<Written>,
     ) -> Result<(MemberSet, Option<Error>)> {
         let layout = *band.layout();
         let sent = band.finish_sending(&self.volume.branches, jobs);
@@ -213,10 +214,5 @@ impl Editor<'_> {
             }
         }
         sent
-    }
-
-    /// The same to all members, for a band that leaves the file's size as it is.
-    pub(super) fn send(&mut self, band: &mut Band) -> Result<(MemberSet, Option<Error>)> {
-        self.send_to(band, band.chosen(), self.file.content().size)
     }
 }

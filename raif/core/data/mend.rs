@@ -4,12 +4,13 @@
 
 use super::band::{whole_chunk_rows, Band};
 use super::rows::{members_where, Rows};
-use super::transfer::Reading;
+use super::transfer::{Reading, Written};
 use super::Editor;
 use crate::branch::Jobs;
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::items::MAX_ROWS;
+use crate::format::paths::BranchFile;
 use crate::format::record::{Body, BodyId};
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::{BranchId, BranchSet};
@@ -22,12 +23,15 @@ pub enum Mend {
     Staged,
     /// Those that a member missed.
     Missed,
+    /// Those in a stage file whose piece is condemned. They go to the stage anew, so that the file
+    /// which they were in can be used again.
+    Stranded,
 }
 
 impl Mend {
     fn means(self, cell: Cell) -> bool {
         match self {
-            Self::Staged => cell.is_staged(),
+            Self::Staged | Self::Stranded => cell.is_staged(),
             Self::Missed => cell.is_missed(),
         }
     }
@@ -112,6 +116,9 @@ impl Editor<'_> {
                 serving = serving - short;
             }
         }
+        if what == Mend::Stranded {
+            serving = branches.condemning(serving, BranchFile::Piece(body.id));
+        }
         let serving = body.layout.members_on(serving);
         let meant = |cells: &[Cell]| members_where(cells, |cell| what.means(cell)) & serving;
         let Some(rows) = self.narrow(body, rows, meant)? else { return Ok(None) };
@@ -134,7 +141,10 @@ impl Editor<'_> {
             for member in meant(band.rows.row(offset)?).iter() {
                 let cell = band.rows.cell(offset, member)?;
                 if band.supplier(offset, order, order.column(member)).is_some() {
-                    band.rows.set(offset, member, cell.at(Place::Piece))?;
+                    let stage = || branches.take_stage_blocks(body.layout.branch(member), 1);
+                    let slot = (what == Mend::Stranded).then(stage).transpose()?;
+                    let place = slot.map_or(Place::Piece, |(half, slot)| Place::Staged(half, slot));
+                    band.rows.set(offset, member, cell.at(place))?;
                     band.states.at_mut(offset)?.chosen.insert(member);
                     changes = true;
                 } else if band.states.at(offset)?.rotten.contains(member) {
@@ -149,7 +159,7 @@ impl Editor<'_> {
 
     fn finish_mending(
         &mut self,
-        in_flight: Option<(Mending, Jobs<u64>)>,
+        in_flight: Option<(Mending, Jobs<Written>)>,
         mended: &mut Mended,
     ) -> Result {
         let Some((Mending { band, mut saved }, jobs)) = in_flight else { return Ok(()) };

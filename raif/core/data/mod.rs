@@ -20,6 +20,7 @@ mod extents;
 mod forget;
 mod heat;
 mod import;
+mod losses;
 mod mend;
 mod migrate;
 mod pieces;

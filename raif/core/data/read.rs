@@ -6,6 +6,8 @@ use super::band::{for_each_band, Band};
 use super::transfer::Reading;
 use super::{Editor, File};
 use crate::error::{Checked, Result};
+use crate::format::chunk::Place;
+use crate::format::paths::BranchFile;
 use crate::format::record::Body;
 use crate::layout::{MemberSet, Segment, BLOCK_BYTES};
 use crate::sys::{self, Severity, Vec};
@@ -117,6 +119,12 @@ impl Band {
             && self.states.iter().any(|state| state.lost)
     }
 
+    /// Whether a branch that works has failed a read, which may be for one block of many.
+    fn has_unreadable_blocks(&self, branches: &crate::branch::Branches) -> bool {
+        let working = self.layout().members_on(branches.supplying());
+        self.states.iter().any(|state| !((state.bad - state.rotten) & working).is_empty())
+    }
+
     pub(super) fn has_unexplained_loss(&self) -> bool {
         self.states.iter().any(|state| state.lost && state.bad != state.rotten)
     }
@@ -133,7 +141,7 @@ impl Editor<'_> {
     ) -> Result {
         let mut band =
             self.file.gather(self.volume, body, rows.clone(), segments, Reading::Background)?;
-        if band.has_unexplained_loss() {
+        if band.has_unexplained_loss() || band.has_unreadable_blocks(&self.volume.branches) {
             band = self.file.gather(self.volume, body, rows, segments, Reading::Careful)?;
         }
         let outcome = band.deliver(segments, sink);
@@ -191,13 +199,40 @@ impl Editor<'_> {
         Ok(())
     }
 
-    /// Writes the right bytes over bad ones, which no crash can make worse.
+    /// Writes the right bytes over bad ones, which no crash can make worse. Returns the members that
+    /// have taken theirs.
     fn write_back(&mut self, band: &mut Band) -> Result<MemberSet> {
         if band.chosen().is_empty() {
             return Ok(MemberSet::EMPTY);
         }
         self.begin_change()?;
         self.expect_new_pieces();
-        self.send(band).map(|(taken, _)| taken)
+        let (body, chosen) = (band.rows.body, band.chosen());
+        let mut saved = self.file.load_rows(&self.volume.store, &body, band.rows.range.clone())?;
+        let mut placed = chosen;
+        if !body.checksums {
+            // Going round a bad sector leaves zeros for a moment, which would pass for the block.
+            let mut all = Vec::new();
+            all.resize(band.rows.count(), chosen)?;
+            placed = self.place(band, &all)?;
+        }
+        let (taken, _) = self.send_to(band, placed, self.file.content().size)?;
+        let branches = body.layout.branches_of(chosen);
+        let condemned = self.volume.branches.condemning(branches, BranchFile::Piece(body.id));
+        let condemned =
+            if body.checksums { body.layout.members_on(condemned) } else { MemberSet::EMPTY };
+        if body.checksums && condemned.is_empty() {
+            return Ok(taken);
+        }
+        for (offset, state) in band.states.iter().enumerate() {
+            for member in (state.chosen & (taken | condemned)).iter() {
+                let cell = band.rows.cell(offset, member)?;
+                // The file lacks that block until it has moved, and the catalog should say so.
+                let is_missed = condemned.contains(member) && !cell.is_staged();
+                saved.set(offset, member, if is_missed { cell.at(Place::Missed) } else { cell })?;
+            }
+        }
+        self.file.save_rows(&self.volume.store, &saved, |_| {})?;
+        self.settle().map(|()| taken - condemned)
     }
 }

@@ -240,13 +240,18 @@ impl Editor<'_> {
                     .map(|()| on.note_answer())
             })
         };
+        let allocate = move |branch, on: &Errand| match allocate(branch, on) {
+            Err(Error::Unsupported) => Ok(Ok(())),
+            outcome => on.confine(outcome),
+        };
         let mut outcome = Ok(());
         volume.branches.run_each(
             branches & volume.branches.serving(),
             Patience::Normal,
             allocate,
             |job, done| match done {
-                Ok(()) | Err(Error::Unsupported) => {}
+                Ok(Ok(())) => {}
+                Ok(Err(error)) => volume.branches.note_defect(job.branch, error),
                 Err(error @ (Error::NoSpace | Error::TooBig)) => outcome = Err(error),
                 Err(error) => volume.branches.blame(job, error),
             },

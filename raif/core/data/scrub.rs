@@ -55,12 +55,7 @@ impl Editor<'_> {
             band.states.at_mut(offset)?.chosen = stored;
             scrubbed.bytes += stored.len() as u64 * BLOCK_BYTES;
         }
-        band.fetch(branches, Reading::Background)?;
-        // One bad sector fails a whole run, so read those again block by block.
-        for state in band.states.iter_mut() {
-            (state.chosen, state.bad) = (state.bad - state.rotten, state.rotten);
-        }
-        band.fetch(branches, Reading::Careful)?;
+        band.fetch_exactly(branches)?;
 
         let (data, mut disagreements): (Columns, u64) =
             ((0..body.layout.data_columns()).collect(), 0);

@@ -3,20 +3,20 @@
 //! Settles a file: first its blocks become durable, and only then does the catalog point to them.
 
 use super::edit::Unsettled;
-use super::rows::{chunk_key, members_where, PendingChunk};
+use super::losses::Losses;
+use super::rows::{chunk_key, PendingChunk};
 use super::Editor;
 use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
-use crate::format::chunk::{self, rows_per_chunk, Cell, Place};
+use crate::format::chunk::{self, Cell, Place};
 use crate::format::items::{encode_field, Misplaced};
 use crate::format::key::Table;
 use crate::format::paths::{BranchFile, Half};
 use crate::format::record::{Body, Content, NodeId};
-use crate::layout::{Layout, Member, MemberSet};
+use crate::layout::{Member, MemberSet};
 use crate::set::BranchSet;
 use crate::store::Batch;
 use crate::sys::{self, Severity, Vec};
-use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// A file settles by itself when this many of its chunks are pending.
@@ -50,23 +50,51 @@ impl Editor<'_> {
         self.progress.unsettled.is_some_and(|unsettled| unsettled.has_new_bytes)
     }
 
-    /// Makes the file's changes ready to be committed. If too many members have lost them, the file
-    /// goes back to how it last settled. After `NoMemory` it can be tried again.
+    /// Makes the file's changes ready to be committed. A row that too many members have lost goes
+    /// back to how it last settled, and so does the whole file if they have lost all. After
+    /// `NoMemory` it can be tried again.
     pub fn settle(&mut self) -> Result {
         let Some(unsettled) = self.progress.unsettled else { return Ok(()) };
-        if let Some(body) = self.file.content().body {
-            let lost = unsettled.branches() - self.sync_members(&body, &unsettled)?;
-            if !lost.is_empty() && !self.record_loss(&body.layout, body.layout.members_on(lost)) {
-                self.abandon_changes();
-                let path = self.volume.describe(self.file.id);
-                sys::log(
-                    Severity::Error,
-                    format_args!("lost unsynced writes to {path}: too many of its branches failed"),
-                );
-                return Err(Error::Io);
+        let Some(body) = self.file.content().body else {
+            return self.publish(unsettled.has_new_holes);
+        };
+        let synced = self.sync_members(&body, &unsettled)?;
+        let losses = Losses {
+            members: body.layout.members_on(unsettled.branches() - synced),
+            blocks: self.find_lost_blocks(&body, self.doubts(&body, &unsettled), synced)?,
+        };
+        let has_lost_some = !losses.members.is_empty() || !losses.blocks.is_empty();
+        if !has_lost_some || self.record_losses(&body.layout, &losses) {
+            return self.publish(unsettled.has_new_holes);
+        }
+        // A truncation or a hole is made wholly or not at all.
+        if !losses.members.is_empty() || unsettled.has_new_holes {
+            self.abandon_changes();
+            self.log_loss("too many of its branches failed");
+        } else if self.publish(false).is_ok() {
+            self.report_loss(unsettled);
+            self.log_loss("some blocks met bad sectors, and keep what was last synced");
+        } else {
+            self.abandon_changes();
+            self.log_loss("some blocks met bad sectors");
+        }
+        Err(Error::Io)
+    }
+
+    fn log_loss(&self, cause: &str) {
+        let path = self.volume.describe(self.file.id);
+        sys::log(Severity::Error, format_args!("lost unsynced writes to {path}: {cause}"));
+    }
+
+    /// Has the next sync fail, if what is `lost` was more than new places for old bytes.
+    fn report_loss(&mut self, lost: Unsettled) {
+        self.progress.uncopied = None;
+        if lost.has_new_bytes {
+            self.progress.lost = Some(Error::Io);
+            if !self.file.is_shadow.load(Relaxed) {
+                self.volume.note_lost_writes();
             }
         }
-        self.publish(unsettled.has_new_holes)
     }
 
     /// Keeps what is pending in memory bounded.
@@ -93,23 +121,24 @@ impl Editor<'_> {
         self.progress.lost.map_or(Ok(()), Err)
     }
 
-    /// Returns the branches that have all that was written to them, durably.
+    /// Returns the branches that have durably all that was written to them, but for what is in doubt.
     fn sync_members(&mut self, body: &Body, unsettled: &Unsettled) -> Result<BranchSet> {
         let branches = &self.volume.branches;
         let written = unsettled.branches() & branches.intact_since(unsettled.since);
         let flushed = branches.flushed_after(written, unsettled.until);
+        let flushed = flushed - self.doubts(body, unsettled).branches();
         let (Unsettled { pieces, stages, .. }, linked, body) =
             (*unsettled, self.progress.linked, body.id);
         let sync = move |id, on: &Errand| {
             if pieces.contains(id) {
-                on.sync(BranchFile::Piece(body))?;
+                on.sync_remains(BranchFile::Piece(body))?;
             }
             if (pieces - linked).contains(id) {
                 on.sync_shelf_of(body)?;
             }
             let mut used =
                 Half::BOTH.into_iter().zip(stages).filter(|(_, users)| users.contains(id));
-            used.try_for_each(|(half, _)| on.sync(BranchFile::Stage(half)))
+            used.try_for_each(|(half, _)| on.sync_remains(BranchFile::Stage(half)))
         };
         let synced = branches.sync_each(written - flushed, Patience::Normal, sync)?;
         let durable = (synced | flushed) & branches.intact_since(unsettled.since);
@@ -117,52 +146,18 @@ impl Editor<'_> {
         Ok(durable)
     }
 
-    /// Takes back what was sent to `members`, and says whether every changed row can still be read.
-    fn record_loss(&mut self, layout: &Layout, members: MemberSet) -> bool {
-        let (per_chunk, mut survives) = (rows_per_chunk(layout), true);
-        let mut loose: Option<Range<u64>> = None;
-        let mut live = self.file.live.lock();
-        let mut next = 0;
-        while let Some(chunk) = first_chunk_from(&live.pending, next) {
-            next = chunk + 1;
-            loose = Some(loose.map_or(chunk * per_chunk, |loose| loose.start)..next * per_chunk);
-            let Some(PendingChunk { before, after }) = live.pending.get_mut(&chunk) else { break };
-            let mut before = before.iter().copied().chain(core::iter::repeat(Cell::default()));
-            for (row, cells) in (chunk * per_chunk..).zip(after.chunks_mut(layout.width())) {
-                let mut has_new_miss = false;
-                for ((index, cell), before) in cells.iter_mut().enumerate().zip(&mut before) {
-                    if !members.contains(Member(index)) || *cell == before || cell.is_hole() {
-                        continue;
-                    }
-                    // New bytes for a block that had some are staged, so this one was only moved.
-                    let was_moved = cell.place == Place::Piece && !before.is_hole();
-                    *cell = if was_moved { before } else { cell.at(Place::Missed) };
-                    has_new_miss |= !was_moved;
-                }
-                survives &=
-                    !has_new_miss || layout.survives(row, members_where(cells, Cell::is_missed));
-            }
-        }
-        drop(live);
-        if let Some(loose) = loose {
-            self.loosen(loose);
-        }
-        survives
-    }
-
     /// Goes back to what the catalog has. Its blocks are untouched, as they would be after a crash.
     pub(super) fn abandon_changes(&mut self) {
         self.loosen(0..crate::format::items::MAX_ROWS);
         self.progress.uncopied = None;
         self.file.looks_changed.store(true, Relaxed);
-        let live = &mut *self.file.live.lock();
+        let mut guard = self.file.live.lock();
+        let live = &mut *guard;
         live.pending = Default::default();
         (live.content.size, live.content.blocks, live.content.cutting) = self.progress.published;
-        if self.progress.unsettled.take().is_some_and(|unsettled| unsettled.has_new_bytes) {
-            self.progress.lost = Some(Error::Io);
-            if !self.file.is_shadow.load(Relaxed) {
-                self.volume.note_lost_writes();
-            }
+        drop(guard);
+        if let Some(unsettled) = self.progress.unsettled.take() {
+            self.report_loss(unsettled);
         }
     }
 
@@ -189,15 +184,6 @@ impl Editor<'_> {
         self.volume.note_misses(missing);
         Ok(())
     }
-}
-
-fn first_chunk_from(pending: &sys::Map<u64, PendingChunk>, from: u64) -> Option<u64> {
-    let mut first = None;
-    pending.visit_from(&from, |&chunk, _| {
-        first = Some(chunk);
-        false
-    });
-    first
 }
 
 /// The members that have blocks of a chunk out of place.

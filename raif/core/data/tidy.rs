@@ -9,7 +9,7 @@ use crate::branch::Errand;
 use crate::error::{Checked, Error, Result};
 use crate::format::items::MAX_ROWS;
 use crate::format::paths::BranchFile;
-use crate::format::record::{Body, BodyId};
+use crate::format::record::Body;
 use crate::layout::{Member, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
@@ -36,9 +36,8 @@ impl Editor<'_> {
         let Some(member) = body.layout.members_on(BranchSet::of(branch)).iter().next() else {
             return Ok(());
         };
-        let (size, is_plain) =
-            (body.layout.piece_size(member, content.size), body.layout.is_plain());
-        if is_plain {
+        let size = body.layout.piece_size(member, content.size);
+        if body.layout.is_plain() {
             let on = BranchSet::of(branch);
             if !self.volume.without_inode_for(self.file, &body, on)?.is_empty() {
                 return Err(Error::NoSpace);
@@ -49,7 +48,7 @@ impl Editor<'_> {
         loop {
             let (holes, next) =
                 self.holes(&body, member, from..loose.end.min(size.div_ceil(BLOCK_BYTES)))?;
-            let trim = move |_, on: &Errand| trim_piece(on, body.id, size, is_plain, &holes);
+            let trim = move |_, on: &Errand| trim_piece(on, &body, size, &holes);
             if self.volume.branches.write_each(BranchSet::of(branch), trim)?.is_empty() {
                 return Err(Error::Io);
             }
@@ -147,10 +146,9 @@ impl Editor<'_> {
     }
 }
 
-fn trim_piece(on: &Errand, body: BodyId, size: u64, is_plain: bool, holes: &[Hole]) -> Result {
-    let piece = match on
-        .file(BranchFile::Piece(body), if is_plain { Open::Create } else { Open::Existing })
-    {
+fn trim_piece(on: &Errand, body: &Body, size: u64, holes: &[Hole]) -> Result {
+    let (which, is_plain) = (BranchFile::Piece(body.id), body.layout.is_plain());
+    let piece = match on.file(which, if is_plain { Open::Create } else { Open::Existing }) {
         Ok(piece) => piece,
         Err(Error::NotFound | Error::Damaged) => return Ok(()),
         Err(error) => return Err(error),
@@ -172,7 +170,10 @@ fn trim_piece(on: &Errand, body: BodyId, size: u64, is_plain: bool, holes: &[Hol
     }
     let has = piece.size()?;
     if has > size || (is_plain && has < size) {
-        piece.set_size(size)?;
+        match piece.set_size(size) {
+            Err(Error::Io) if body.checksums && on.drop_bad_tail(which) => piece.set_size(size)?,
+            outcome => outcome?,
+        }
     }
     Ok(())
 }

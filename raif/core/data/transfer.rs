@@ -3,7 +3,7 @@
 //! Moves a band's chosen blocks between its buffers and the members, all members at once.
 
 use super::band::{block_range, Band};
-use crate::branch::{Branches, Errand, Job, Jobs, Patience};
+use crate::branch::{Branches, Errand, Job, Jobs, Patience, Tick};
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
@@ -56,8 +56,13 @@ struct Fetched {
 }
 
 fn read_runs(from: &Errand, runs: &mut [Run], buffer: &mut Buffer) -> Result {
+    let mut bad_inode = None;
     for run in runs {
+        if bad_inode == Some(run.file) {
+            continue;
+        }
         let file = from.file(run.file, Open::Existing);
+        let is_open = file.is_ok();
         match file.and_then(|file| file.read(run.at * BLOCK_BYTES, buffer, run.bytes())) {
             Ok(read) => {
                 run.read = Some(read);
@@ -66,34 +71,70 @@ fn read_runs(from: &Errand, runs: &mut [Run], buffer: &mut Buffer) -> Result {
             Err(Error::NoMemory) => return Err(Error::NoMemory),
             Err(error) if !from.is_alive() => return Err(error),
             Err(Error::NotFound | Error::Damaged | Error::NotDirectory) => run.read = Some(0),
-            Err(_) => {}
+            Err(_) if is_open => from.note_answer(),
+            Err(_) => bad_inode = Some(run.file),
         }
     }
     Ok(())
 }
 
-/// `exact_size` is the length that the piece should have, if it must be exact.
+/// What the file that is written asks of its members.
+#[derive(Clone, Copy)]
+struct Terms {
+    /// The length that the piece should have, if it must be exact.
+    exact_size: Option<u64>,
+    has_checksums: bool,
+}
+
+/// What a write job hands back, unless its branch has failed as a whole.
+#[derive(Default)]
+pub(super) struct Written {
+    bytes: u64,
+    /// Why some blocks may not have arrived.
+    defect: Option<Error>,
+    /// Settling would not find out which.
+    is_refused: bool,
+}
+
 fn write_runs(
     to: &Errand,
     runs: &[Run],
     buffers: &[Option<Buffer>],
-    exact_size: Option<u64>,
-) -> Result {
+    terms: Terms,
+) -> Result<Written> {
+    let (mut written, started) = (Written::default(), Tick::now());
     for run in runs {
-        let (start, mut bytes) = (run.at * BLOCK_BYTES, run.bytes());
-        let file = to.file_to_write(run.file, Open::Create, start..start + bytes.len() as u64)?;
-        let last_block = start + (bytes.len() - BLOCK_SIZE) as u64;
-        let ends_inside = |size: &u64| (last_block + 1..last_block + BLOCK_BYTES).contains(size);
-        if let (BranchFile::Piece(_), Some(size)) = (run.file, exact_size.filter(ends_inside)) {
-            // Stray bytes past the end would spoil the block, so then its zeros are written too.
-            if file.size()? <= size {
-                bytes.end = bytes.start + (size - start) as usize;
+        let buffer = buffers.at(run.buffer.0)?.as_ref().ok_or(Error::Invalid)?;
+        let outcome = match write_run(to, run, buffer, terms) {
+            Err(Error::Damaged) if terms.has_checksums && to.drop_bad_tail(run.file) => {
+                write_run(to, run, buffer, terms)
+            }
+            outcome => outcome,
+        };
+        if let Err(error) = to.confine(outcome)? {
+            written.defect = Some(error);
+            if !terms.has_checksums || !to.has_lost_since(run.file, started) {
+                return Ok(Written { is_refused: true, ..written });
             }
         }
-        file.write(start, buffers.at(run.buffer.0)?.as_ref().ok_or(Error::Invalid)?, bytes)?;
+        written.bytes += run.bytes().len() as u64;
         to.note_answer();
     }
-    Ok(())
+    Ok(written)
+}
+
+fn write_run(to: &Errand, run: &Run, buffer: &Buffer, terms: Terms) -> Result {
+    let (start, mut bytes) = (run.at * BLOCK_BYTES, run.bytes());
+    let file = to.file_to_write(run.file, Open::Create, start..start + bytes.len() as u64)?;
+    let last_block = start + (bytes.len() - BLOCK_SIZE) as u64;
+    let ends_inside = |size: &u64| (last_block + 1..last_block + BLOCK_BYTES).contains(size);
+    if let (BranchFile::Piece(_), Some(size)) = (run.file, terms.exact_size.filter(ends_inside)) {
+        // Stray bytes past the end would spoil the block, so then its zeros are written too.
+        if file.size()? <= size {
+            bytes.end = bytes.start + (size - start) as usize;
+        }
+    }
+    file.write(start, buffer, bytes)
 }
 
 impl Band {
@@ -171,6 +212,15 @@ impl Band {
         Ok(())
     }
 
+    /// The same, but a run that fails is read again, so that one bad sector costs one block.
+    pub(super) fn fetch_exactly(&mut self, branches: &Branches) -> Result {
+        self.fetch(branches, Reading::Background)?;
+        for state in self.states.iter_mut() {
+            (state.chosen, state.bad) = (state.bad - state.rotten, state.rotten);
+        }
+        self.fetch(branches, Reading::Careful)
+    }
+
     /// The member's buffer went with its job, and with it what had been read before.
     fn give_up_on(&mut self, member: Member) {
         for state in self.states.iter_mut() {
@@ -227,7 +277,7 @@ impl Band {
         branches: &Branches,
         members: MemberSet,
         size: u64,
-    ) -> Result<Jobs<u64>> {
+    ) -> Result<Jobs<Written>> {
         let layout = *self.layout();
         let members = members & self.chosen();
         let mut runs = Vec::with_capacity(members.len())?;
@@ -240,25 +290,30 @@ impl Band {
         }
         let buffers = core::mem::take(&mut self.buffers);
         let exact_size = layout.is_plain().then_some(size);
+        let terms = Terms { exact_size, has_checksums: self.rows.body.checksums };
         let write = move |id, to: &Errand| {
             let (_, runs) = runs.iter().find(|(branch, _)| *branch == id).ok_or(Error::Invalid)?;
-            write_runs(to, runs, &buffers, exact_size)?;
-            Ok(runs.iter().map(|run| run.bytes().len() as u64).sum::<u64>())
+            write_runs(to, runs, &buffers, terms)
         };
         branches.start_each(layout.branches_of(members), write)
     }
 
     /// Returns the members that took all of their blocks, with the first error of any other.
+    /// That is `Damaged` where only a file is at fault.
     pub(super) fn finish_sending(
         &self,
         branches: &Branches,
-        jobs: Jobs<u64>,
+        jobs: Jobs<Written>,
     ) -> Result<(MemberSet, Option<Error>)> {
         let (mut taken, mut first_error) = (crate::set::BranchSet::EMPTY, None);
         branches.finish_each(jobs, Patience::Normal, |job, outcome| match outcome {
-            Ok(bytes) => {
+            Ok(Written { bytes, defect, is_refused }) => {
                 branches.get(job.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
-                taken.insert(job.branch);
+                defect.inspect(|&error| branches.note_defect(job.branch, error));
+                match is_refused {
+                    true => _ = first_error.get_or_insert(Error::Damaged),
+                    false => taken.insert(job.branch),
+                }
             }
             Err(error) => {
                 branches.blame(job, error);

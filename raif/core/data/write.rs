@@ -79,6 +79,21 @@ impl Editor<'_> {
         segments: &[Segment],
         fill: Fill<'_>,
     ) -> Result {
+        // A stage file that turns out to be bad is avoided from then on.
+        let outcome = match self.try_rewrite(body, rows.clone(), segments, fill) {
+            Err(Error::Damaged) => self.try_rewrite(body, rows, segments, fill),
+            outcome => outcome,
+        };
+        outcome.map_err(|error| if error == Error::Damaged { Error::Io } else { error })
+    }
+
+    fn try_rewrite(
+        &mut self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        fill: Fill<'_>,
+    ) -> Result {
         self.settle_if_large()?;
         let mut band = Band::new(self.file.load_rows(&self.volume.store, body, rows)?)?;
         let blocks_before = band.rows.allocated_blocks()?;
@@ -104,7 +119,9 @@ impl Editor<'_> {
         let (taken, error) = self.send_to(&mut band, placed, size)?;
         let saved = band.record_misses(taken, &changed).and_then(|survives| {
             if !survives {
-                return Err(error.filter(|&error| error == Error::NoSpace).unwrap_or(Error::Io));
+                return Err(error
+                    .filter(|error| matches!(error, Error::NoSpace | Error::Damaged))
+                    .unwrap_or(Error::Io));
             }
             let blocks_after = band.rows.allocated_blocks()?;
             self.file.save_rows(&self.volume.store, &band.rows, |content| {
@@ -141,7 +158,11 @@ impl Editor<'_> {
 
     /// Gives each chosen block its place: the piece if it was a hole, else the stage.
     /// Returns the members that are online, which alone have places.
-    fn place(&mut self, band: &mut Band, overwritten: &[MemberSet]) -> Result<MemberSet> {
+    pub(super) fn place(
+        &mut self,
+        band: &mut Band,
+        overwritten: &[MemberSet],
+    ) -> Result<MemberSet> {
         let (layout, branches) = (*band.layout(), &self.volume.branches);
         let mut fills_holes = false;
         let online = layout.members_on(branches.serving());
@@ -158,7 +179,7 @@ impl Editor<'_> {
                 continue;
             }
             let (half, mut slot) =
-                branches.get(layout.branch(member)).stage.lock().take(staged as u32)?;
+                branches.take_stage_blocks(layout.branch(member), staged as u32)?;
             for (offset, overwritten) in overwritten.iter().enumerate() {
                 if (band.states.at(offset)?.chosen & *overwritten).contains(member) {
                     let cell = band.rows.cell(offset, member)?;

@@ -81,6 +81,16 @@ pub const CATALOG_FILES: [BranchFile; 5] = [
 ];
 
 impl BranchFile {
+    /// Whether it holds blocks of users' files.
+    pub fn has_file_data(self) -> bool {
+        matches!(self, Self::Piece(_) | Self::Stage(_))
+    }
+
+    /// The path of a copy that is about to take the file's place.
+    pub fn path_of_renewal(self) -> Result<Text> {
+        Text::format(format_args!("{}.new", self.path()?))
+    }
+
     /// The file's path from the branch's directory.
     pub fn path(self) -> Result<Text> {
         match self {

@@ -31,7 +31,7 @@ impl Volume {
             JobKind::Drain if file.content().body.is_some_and(is_leaving) => {
                 self.body_under_rule(file)
             }
-            JobKind::Move => self.body_under_new_rule(file),
+            JobKind::Move => Ok(self.body_under_new_rule(file)?.or(self.body_round_defects(file))),
             JobKind::Apply => self.body_under_rule(file),
             JobKind::Rebalance => self.body_for_balance(file),
             _ => Ok(None),

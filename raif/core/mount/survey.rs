@@ -5,6 +5,7 @@
 use super::{refuse, Refusal};
 use crate::branch::{self, Attachment, Branches, Trouble};
 use crate::error::{Error, Result};
+use crate::format::chunk::MAX_STAGE_SLOTS;
 use crate::format::label::Label;
 use crate::format::paths::{self, BranchFile, Half};
 use crate::lower::{Finder, Lower};
@@ -49,7 +50,10 @@ impl Sighting {
         for half in Half::BOTH.into_iter().filter(|_| label.is_ok()) {
             *half.pick(&mut stage_blocks) = match attachment.blocks_of(BranchFile::Stage(half)) {
                 Err(Error::NotFound) => 0,
-                blocks => blocks?,
+                blocks => attachment.forgive(blocks)?.unwrap_or_else(|| {
+                    attachment.condemn(BranchFile::Stage(half));
+                    MAX_STAGE_SLOTS.into()
+                }),
             };
         }
         let is_blank = !is_finished(&label) && is_blank(&*attachment.lower)?;

@@ -42,13 +42,13 @@ impl Volume {
         }
         used.iter().for_each(|id| stage(id).turn());
         self.settle_all()?;
-        for id in used.iter() {
-            let mut from = *Table::Staged.all_on(id).start();
-            while let Some((next, _)) = self.mend_next(from, Mend::Staged, 8)? {
-                from = next;
-            }
+        self.mend_staged(used, Mend::Staged)?;
+        let stranding = used.filter(|id| self.branches.has_condemned_files(id));
+        if !stranding.is_empty() {
+            self.mend_staged(stranding, Mend::Stranded)?;
+            // They are no reason for another drain.
+            stranding.iter().for_each(|id| stage(id).discount());
         }
-        self.settle_all()?;
         let mut needs = Vec::with_capacity(used.len())?;
         for id in used.iter() {
             needs.push((id, self.stage_files_in_use(id)?))?;
@@ -62,6 +62,16 @@ impl Volume {
             }
         }
         Ok(())
+    }
+
+    fn mend_staged(&self, branches: BranchSet, what: Mend) -> Result {
+        for id in branches.iter() {
+            let mut from = *Table::Staged.all_on(id).start();
+            while let Some((next, _)) = self.mend_next(from, what, 8)? {
+                from = next;
+            }
+        }
+        self.settle_all()
     }
 
     fn stage_files_in_use(&self, id: BranchId) -> Result<[bool; 2]> {

@@ -38,6 +38,7 @@ impl Janitor {
     /// tried again later.
     pub fn step(&mut self, volume: &Arc<Volume>) -> u64 {
         let (now, is_asked) = (monotonic_nanos(), volume.upkeep.is_asked_to_look.load(SeqCst));
+        volume.branches.review();
         let is_watching = self.lookout.step(volume, now, is_asked).unwrap_or(true);
         let _ = volume.drain_stages(|id| volume.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;

@@ -6,6 +6,7 @@ use super::{Name, Policy, Verdict, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
 use crate::format::items::cookie;
+use crate::format::paths::BranchFile;
 use crate::format::record::{Body, BodyId, NodeId};
 use crate::layout::Layout;
 use crate::level::Level;
@@ -58,6 +59,14 @@ impl Volume {
         let members =
             self.pick(&policy, &verdict, policy.candidates(verdict.rule), file.content().blocks);
         self.body_on(&policy, &verdict, members).map(Some)
+    }
+
+    /// A body like the file's own, if a piece of that is condemned. Only a new body has new inodes.
+    pub(crate) fn body_round_defects(&self, file: &File) -> Option<Body> {
+        let body = file.content().body?;
+        let condemning =
+            self.branches.condemning(body.layout.branches(), BranchFile::Piece(body.id));
+        (!condemning.is_empty()).then_some(Body { id: BodyId::default(), ..body })
     }
 
     /// The body that a file should move to so that the branches fill more evenly, if any.

@@ -154,9 +154,12 @@ impl Volume {
         self.commit()
     }
 
-    /// Lists a file to be moved if it has come under a rule that its layout does not suit.
+    /// Lists a file to be moved if it has come under a rule that its layout does not suit, or one
+    /// of its pieces is condemned.
     pub(crate) fn reconsider(&self, file: &File) -> Result {
-        if self.policy().has_choices() && self.body_under_new_rule(file)?.is_some() {
+        if self.body_round_defects(file).is_some()
+            || (self.policy().has_choices() && self.body_under_new_rule(file)?.is_some())
+        {
             self.list_file(Listed::Moving, file.id)?;
         }
         Ok(())

@@ -1,0 +1,351 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Answers for each write to a branch until a sync has covered it.
+//!
+//! A file stays open for that long, because only an open file hears of its own lost writes. After a
+//! failure the writes are made again from their copies. What cannot be made good is noted as a loss.
+
+use super::copies::Copies;
+use super::defects::{may_be_defect, Defects};
+use super::rewrite::Rewriter;
+use super::Tick;
+use crate::error::{Checked, Error, Result};
+use crate::format::label::SLOT_SIZE;
+use crate::format::paths::{self, BranchFile};
+use crate::layout::BLOCK_BYTES;
+use crate::level::BLOCK_SIZE;
+use crate::lower::{Lower, LowerFile, Open, LEAST_DIRECT_WRITE};
+use crate::sys::{mutex, share, Arc, Buffer, Map, Mutex, Vec};
+use core::ops::Range;
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+
+/// The copies of a branch's small writes take at most this much memory, and so do those of a file
+/// that has all its writes copied.
+const COPIED_BYTES: usize = 8 << 20;
+/// With this many files unsynced, all are synced. A server, or a FUSE daemon, allows fewer.
+const MOST_FILES: usize = 16384;
+const MOST_FILES_WITHOUT_BARRIER: usize = 256;
+
+/// An open file that has been written.
+struct Unsynced {
+    file: Arc<dyn LowerFile>,
+    copies: Copies,
+    /// A sync has failed, and nothing has been done about it yet.
+    has_failed: bool,
+}
+
+/// Locked across each change to the file, but not across a sync that works. `None` once released.
+type Entry = Arc<Mutex<Option<Unsynced>>>;
+
+pub(super) struct Custody {
+    pub(super) lower: Arc<dyn Lower>,
+    pub(super) defects: Defects,
+    /// Rises when a file is replaced by a copy, which outdates its handles.
+    pub(super) renewals: AtomicU64,
+    /// Never held across I/O, nor while waiting for an entry.
+    files: Mutex<Map<BranchFile, Entry>>,
+    copied_bytes: AtomicUsize,
+}
+
+impl Custody {
+    pub(super) fn new(lower: Arc<dyn Lower>) -> Result<Self> {
+        let (defects, files) = (Defects::new()?, mutex!(Map::new())?);
+        let (renewals, copied_bytes) = (AtomicU64::new(0), AtomicUsize::new(0));
+        Ok(Self { lower, defects, renewals, files, copied_bytes })
+    }
+
+    /// Whether either slot of the label can still be read, which tells a bad sector from a dead
+    /// disk.
+    pub(super) fn is_alive(&self) -> bool {
+        let read = |offset| {
+            let label = self.lower.open(BranchFile::Label.path()?.as_bytes(), Open::Existing)?;
+            label.read(offset, &mut Buffer::new(1)?, 0..BLOCK_SIZE)
+        };
+        // A read past the end of the file asks nothing of the disk.
+        matches!(self.lower.check_running(), Ok(()) | Err(Error::ReadOnly))
+            && (matches!(read(0), Ok(_) | Err(Error::NoMemory))
+                || matches!(read(SLOT_SIZE as u64), Ok(1..) | Err(Error::NoMemory)))
+    }
+
+    /// Writes to a file, for which `open` gives a sound handle. After an error that a defect may
+    /// have caused, all has been written that could be, and the loss is noted. `Damaged` says that
+    /// the file cannot grow, because the block in which it ends cannot be read.
+    pub(super) fn write(
+        &self,
+        which: BranchFile,
+        open: &dyn Fn() -> Result<Arc<dyn LowerFile>>,
+        offset: u64,
+        buffer: &Buffer,
+        range: Range<usize>,
+    ) -> Result {
+        loop {
+            let entry = self.enter(which, open)?;
+            let written = self.change(which, &entry, |unsynced| {
+                self.write_to(which, unsynced, offset, buffer, range.clone())
+            });
+            if let Some(outcome) = written {
+                return outcome;
+            }
+        }
+    }
+
+    fn write_to(
+        &self,
+        which: BranchFile,
+        unsynced: &mut Unsynced,
+        offset: u64,
+        buffer: &Buffer,
+        range: Range<usize>,
+    ) -> Result {
+        let bytes = buffer.span(range.clone())?;
+        let target = offset..offset + bytes.len() as u64;
+        // Elsewhere a checksum finds what was lost, and the other members can supply it.
+        let copies_all = !which.has_file_data() || self.defects.has_lost_since(which, Tick::START);
+        if unsynced.has_failed || (copies_all && unsynced.copies.bytes() >= COPIED_BYTES) {
+            self.sync_locked(which, unsynced)?;
+        }
+        if !self.defects.take_unreadable(which, &target) {
+            match unsynced.file.write(offset, buffer, range) {
+                Ok(()) => {
+                    // A larger write goes straight to the disk, and fails at once.
+                    let is_worth_it = bytes.len() < LEAST_DIRECT_WRITE
+                        && self.copied_bytes.load(Relaxed) < COPIED_BYTES;
+                    if !(copies_all || is_worth_it) || unsynced.copies.add(offset, bytes).is_err() {
+                        unsynced.copies.add_uncopied(target);
+                    }
+                    return Ok(());
+                }
+                Err(error) if !may_be_defect(error) => return Err(error),
+                Err(_) if ends_in_bad_block(&*unsynced.file, offset) => {
+                    self.defects.note_loss(which);
+                    return Err(Error::Damaged);
+                }
+                Err(_) => {}
+            }
+        }
+        let earlier = self.sync_locked(which, unsynced);
+        unsynced.copies.add(offset, bytes)?;
+        self.make_good(which, unsynced).and(earlier)
+    }
+
+    /// Runs `change`, which gives `bytes` of a file other contents.
+    pub(super) fn overrule(
+        &self,
+        which: BranchFile,
+        bytes: Range<u64>,
+        change: &dyn Fn() -> Result,
+    ) -> Result {
+        let outdate = |unsynced: &mut Unsynced| {
+            unsynced.copies.outdate(bytes);
+            change()
+        };
+        let changed = self.entry(which).and_then(|entry| self.change(which, &entry, outdate));
+        changed.unwrap_or_else(change)
+    }
+
+    /// Makes a file durable. Fails if writes are lost, and then a second call makes the rest durable.
+    pub(super) fn sync(
+        &self,
+        which: BranchFile,
+        open: &dyn Fn() -> Result<Arc<dyn LowerFile>>,
+    ) -> Result {
+        let (entry, started) = (self.entry(which), Tick::now());
+        let own = entry.as_ref().and_then(|entry| Some(entry.lock().as_ref()?.file.clone()));
+        let synced = own.map_or_else(open, Ok)?.sync().and_then(|()| self.lower.check_running());
+        let concluded = entry.and_then(|entry| self.conclude(which, &entry, started, synced));
+        match concluded {
+            Some(outcome) => outcome,
+            // Another caller has made it good, or has noted the loss.
+            None if synced.is_err_and(may_be_defect) => {
+                self.defects.strike(which);
+                open()?.sync().and_then(|()| self.lower.check_running())
+            }
+            None => synced,
+        }
+    }
+
+    /// Writes out the whole file system. Success vouches for the files with data that have no loss
+    /// noted, if the file system has a barrier.
+    pub(super) fn sync_filesystem(&self) -> Result {
+        let started = Tick::now();
+        self.lower.sync_filesystem()?;
+        self.lower.check_running()?;
+        if !self.lower.has_barrier() {
+            return Ok(());
+        }
+        self.each_data_file(|which, entry| {
+            let checked = entry.lock().as_ref().map_or(Ok(()), |unsynced| unsynced.file.check());
+            self.conclude(which, entry, started, checked).unwrap_or(Ok(()))
+        })
+    }
+
+    /// Syncs each file with data that has been written, which lets go of it.
+    pub(super) fn sync_each_file(&self) -> Result {
+        self.each_data_file(|which, entry| {
+            let synced = self.change(which, entry, |unsynced| self.sync_locked(which, unsynced));
+            self.defects.note_answer();
+            synced.unwrap_or(Ok(()))
+        })
+    }
+
+    /// Lets go of a file that is about to be removed.
+    pub(super) fn abandon(&self, which: BranchFile) {
+        let forget = |unsynced: &mut Unsynced| {
+            (unsynced.copies, unsynced.has_failed) = (Copies::default(), false);
+            Ok(())
+        };
+        self.entry(which).and_then(|entry| self.change(which, &entry, forget));
+    }
+
+    /// RAIF's own files are left to their writers, who must hear of a loss themselves.
+    fn each_data_file(&self, visit: impl Fn(BranchFile, &Entry) -> Result) -> Result {
+        let mut entries = Vec::new();
+        for (&which, entry) in self.files.lock().iter().filter(|file| file.0.has_file_data()) {
+            entries.push((which, entry.clone()))?;
+        }
+        entries.iter().try_for_each(|(which, entry)| match visit(*which, entry) {
+            Err(error) if may_be_defect(error) && self.is_alive() => Ok(()),
+            outcome => outcome,
+        })
+    }
+
+    fn entry(&self, which: BranchFile) -> Option<Entry> {
+        self.files.lock().get(&which).cloned()
+    }
+
+    fn enter(
+        &self,
+        which: BranchFile,
+        open: &dyn Fn() -> Result<Arc<dyn LowerFile>>,
+    ) -> Result<Entry> {
+        if let Some(entry) = self.entry(which) {
+            return Ok(entry);
+        }
+        let count = self.files.lock().len();
+        match self.lower.has_barrier() {
+            _ if !which.has_file_data() => {}
+            true if count >= MOST_FILES => self.sync_filesystem()?,
+            false if count >= MOST_FILES_WITHOUT_BARRIER => self.sync_each_file()?,
+            _ => {}
+        }
+        let unsynced = Unsynced { file: open()?, copies: Copies::default(), has_failed: false };
+        let (entry, mut files) = (share(mutex!(Some(unsynced))?)?, self.files.lock());
+        if let Some(other) = files.get(&which) {
+            return Ok(other.clone());
+        }
+        files.insert(which, entry.clone()).map(|()| entry)
+    }
+
+    /// Runs `change` on an entry unless it has been released, and releases it if nothing is left.
+    fn change(
+        &self,
+        which: BranchFile,
+        entry: &Entry,
+        change: impl FnOnce(&mut Unsynced) -> Result,
+    ) -> Option<Result> {
+        let mut slot = entry.lock();
+        let unsynced = slot.as_mut()?;
+        let before = unsynced.copies.bytes();
+        let outcome = change(unsynced);
+        self.copied_bytes.fetch_add(unsynced.copies.bytes().wrapping_sub(before), Relaxed);
+        if unsynced.copies.is_empty() && !unsynced.has_failed {
+            self.files.lock().remove(&which);
+            *slot = None;
+        }
+        Some(outcome)
+    }
+
+    /// Acts on the `outcome` of a sync that began at `started`.
+    fn conclude(
+        &self,
+        which: BranchFile,
+        entry: &Entry,
+        started: Tick,
+        outcome: Result,
+    ) -> Option<Result> {
+        self.change(which, entry, |unsynced| {
+            self.conclude_locked(which, unsynced, started, outcome)
+        })
+    }
+
+    fn conclude_locked(
+        &self,
+        which: BranchFile,
+        unsynced: &mut Unsynced,
+        started: Tick,
+        outcome: Result,
+    ) -> Result {
+        match outcome {
+            Ok(()) if !unsynced.has_failed => {
+                unsynced.copies.forget_before(started);
+                Ok(())
+            }
+            Err(error) if !may_be_defect(error) => {
+                unsynced.has_failed = true;
+                Err(error)
+            }
+            _ => self.make_good(which, unsynced),
+        }
+    }
+
+    fn sync_locked(&self, which: BranchFile, unsynced: &mut Unsynced) -> Result {
+        let synced = unsynced.file.sync().and_then(|()| self.lower.check_running());
+        self.conclude_locked(which, unsynced, Tick::now(), synced)
+    }
+
+    /// Writes the copies again, durably. That leaves nothing unsynced, unless memory runs out.
+    fn make_good(&self, which: BranchFile, unsynced: &mut Unsynced) -> Result {
+        unsynced.has_failed = true;
+        let rewritten = self.rewrite(which, &unsynced.copies).and_then(|()| {
+            unsynced.file = self.lower.open(which.path()?.as_bytes(), Open::Existing)?;
+            Ok(())
+        });
+        if rewritten == Err(Error::NoMemory) {
+            return rewritten;
+        }
+        if rewritten.is_err_and(may_be_defect) {
+            self.defects.condemn(which);
+        }
+        let is_complete = core::mem::take(&mut unsynced.copies).are_complete();
+        unsynced.has_failed = false;
+        let outcome = rewritten.and(is_complete.then_some(()).ok_or(Error::Io));
+        outcome.inspect_err(|_| self.defects.note_loss(which))
+    }
+
+    fn rewrite(&self, which: BranchFile, copies: &Copies) -> Result {
+        self.defects.strike(which);
+        if self.defects.keeps_failing() || !self.is_alive() {
+            return Err(Error::Io);
+        }
+        let (path, blocks) = (which.path()?, copies.blocks()?);
+        if Rewriter::open(self, which, path.as_bytes())?.write(&blocks)? {
+            return Ok(());
+        }
+        if which.has_file_data() {
+            return Err(Error::Io);
+        }
+        // Without holes, only a new file has new places. Checksums cover what the copy lacks.
+        let new = which.path_of_renewal()?;
+        let renew = || {
+            self.lower.open(new.as_bytes(), Open::Create)?.set_size(0)?;
+            let mut copy = Rewriter::open(self, which, new.as_bytes())?;
+            copy.copy(&*self.lower.open(path.as_bytes(), Open::Existing)?)?;
+            copy.write(&blocks)?.then_some(()).ok_or(Error::Io)?;
+            drop(copy);
+            self.lower.rename_over(new.as_bytes(), path.as_bytes())
+        };
+        renew().inspect_err(|_| _ = self.lower.remove_file(new.as_bytes()))?;
+        self.renewals.fetch_add(1, SeqCst);
+        self.defects.moved_blocks.fetch_add(1, Relaxed);
+        self.lower.sync_directory(paths::PRIVATE)
+    }
+}
+
+/// Whether a file ends inside a block before `offset`, which cannot be read. To let the file grow,
+/// XFS and btrfs have to clear the rest of that block.
+pub(super) fn ends_in_bad_block(file: &dyn LowerFile, offset: u64) -> bool {
+    let read =
+        |size: u64| file.read(size - size % BLOCK_BYTES, &mut Buffer::new(1)?, 0..BLOCK_SIZE);
+    file.size()
+        .is_ok_and(|size| size % BLOCK_BYTES > 0 && size <= offset && read(size) == Err(Error::Io))
+}

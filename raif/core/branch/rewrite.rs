@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes blocks again after a failure, and goes round the places that stay bad.
+//!
+//! A block counts as written once it has been synced and read back. One that fails by itself is
+//! punched out of its file, so that the lower file system gives it another place.
+
+use super::copies::Block;
+use super::custody::Custody;
+use super::defects::Defects;
+use crate::error::{Checked, Error, Result};
+use crate::format::paths::BranchFile;
+use crate::layout::BLOCK_BYTES;
+use crate::level::BLOCK_SIZE;
+use crate::lower::{Lower, LowerFile, Open};
+use crate::sys::{Arc, Buffer};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The most blocks in one request.
+const RUN_BLOCKS: usize = 64;
+/// A block is tried in this many new places, and a sync this many times.
+const ATTEMPTS: usize = 4;
+
+/// Writes to one file, while nothing else does.
+pub(super) struct Rewriter<'a> {
+    lower: &'a dyn Lower,
+    defects: &'a Defects,
+    which: BranchFile,
+    path: &'a [u8],
+    /// It has had no error.
+    file: Arc<dyn LowerFile>,
+    /// The length that the file should have.
+    size: u64,
+    buffer: Buffer,
+}
+
+/// Opens a file anew, until a sync shows that no more failures are on their way.
+fn open_synced(lower: &dyn Lower, path: &[u8]) -> Result<Arc<dyn LowerFile>> {
+    for _ in 0..ATTEMPTS {
+        lower.check_running()?;
+        let file = lower.open(path, Open::Existing)?;
+        match file.sync() {
+            Err(Error::Io) => {}
+            outcome => return outcome.map(|()| file),
+        }
+    }
+    Err(Error::Io)
+}
+
+/// The runs of blocks that follow each other in their file.
+fn runs<'a>(blocks: &'a [Block<'a>]) -> impl Iterator<Item = &'a [Block<'a>]> {
+    let runs = blocks.chunk_by(|one, next| one.0 + BLOCK_BYTES == next.0);
+    runs.flat_map(|run| run.chunks(RUN_BLOCKS))
+}
+
+impl<'a> Rewriter<'a> {
+    pub(super) fn open(custody: &'a Custody, which: BranchFile, path: &'a [u8]) -> Result<Self> {
+        let (lower, defects) = (&*custody.lower, &custody.defects);
+        let (buffer, file) = (Buffer::new(RUN_BLOCKS)?, open_synced(lower, path)?);
+        Ok(Self { lower, defects, which, path, size: file.size()?, file, buffer })
+    }
+
+    /// Writes all of `blocks` that can be written, durably, and says whether that is all.
+    pub(super) fn write(&mut self, mut blocks: &[Block<'_>]) -> Result<bool> {
+        let ends = blocks.iter().map(|(offset, bytes)| offset + bytes.len() as u64);
+        self.size = ends.fold(self.size, u64::max);
+        let (mut step, mut is_whole) = (blocks.len(), true);
+        while !blocks.is_empty() {
+            let (part, rest) = blocks.split_at(step.min(blocks.len()));
+            match (self.attempt(part)?, part) {
+                (true, _) => (blocks, step) = (rest, step.saturating_mul(2).min(rest.len())),
+                (false, &[block]) => {
+                    is_whole &= self.relocate(block)?;
+                    (blocks, step) = (rest, 1);
+                }
+                (false, _) => step = part.len() / 2,
+            }
+        }
+        Ok(is_whole)
+    }
+
+    /// Gives a block that has failed another place, and says whether that has worked.
+    fn relocate(&mut self, block: Block<'_>) -> Result<bool> {
+        for _ in 0..ATTEMPTS {
+            self.defects.strike(self.which);
+            if self.defects.keeps_failing() {
+                return Err(Error::Io);
+            }
+            let can_punch = match self.file.punch(block.0..block.0 + BLOCK_BYTES) {
+                Ok(()) | Err(Error::Io) => true,
+                Err(Error::Unsupported) => false,
+                Err(error) => return Err(error),
+            };
+            if self.attempt(&[block])? {
+                self.defects.moved_blocks.fetch_add(can_punch.into(), Relaxed);
+                return Ok(true);
+            }
+            if !can_punch {
+                return Ok(false);
+            }
+        }
+        // So many bad places in a row are no coincidence.
+        Err(Error::Io)
+    }
+
+    fn attempt(&mut self, blocks: &[Block<'_>]) -> Result<bool> {
+        let outcome = self.write_and_read_back(blocks);
+        // A disk takes many seconds to give up on a sector, which must not add up to a time-out.
+        self.defects.note_answer();
+        match outcome {
+            Err(Error::Io) => self.file = open_synced(self.lower, self.path)?,
+            outcome => outcome?,
+        }
+        Ok(outcome.is_ok())
+    }
+
+    fn write_and_read_back(&mut self, blocks: &[Block<'_>]) -> Result {
+        for run in runs(blocks) {
+            // Whole blocks only, since a write of part of one reads it first.
+            for (room, (_, bytes)) in self.buffer.chunks_mut(BLOCK_SIZE).zip(run) {
+                room.put(0, bytes)?;
+                room.span_mut(bytes.len()..BLOCK_SIZE)?.fill(0);
+            }
+            self.file.write(run.at(0)?.0, &self.buffer, 0..run.len() * BLOCK_SIZE)?;
+        }
+        if self.file.size()? > self.size {
+            self.file.set_size(self.size)?;
+        }
+        self.file.sync()?;
+        self.lower.check_running()?;
+        for run in runs(blocks) {
+            self.file.read(run.at(0)?.0, &mut self.buffer, 0..run.len() * BLOCK_SIZE)?;
+        }
+        Ok(())
+    }
+
+    /// Fills the file, which is empty, with what can be read of `source`.
+    pub(super) fn copy(&mut self, source: &dyn LowerFile) -> Result {
+        self.size = source.size()?;
+        let (mut offset, mut suspect_end) = (0, 0);
+        while offset < self.size {
+            let step = if offset < suspect_end { BLOCK_SIZE } else { self.buffer.len() };
+            match source.read(offset, &mut self.buffer, 0..step) {
+                Ok(read) => self.file.write(offset, &self.buffer, 0..read)?,
+                Err(Error::Io) if step > BLOCK_SIZE => {
+                    suspect_end = offset + step as u64;
+                    continue;
+                }
+                Err(Error::Io) => {}
+                Err(error) => return Err(error),
+            }
+            offset += step as u64;
+            self.defects.note_answer();
+        }
+        self.file.set_size(self.size)?;
+        self.file.sync()
+    }
+}

@@ -21,6 +21,7 @@ pub mod branch;
 pub mod control;
 pub mod data;
 pub mod error;
+pub mod family;
 pub mod format;
 pub mod jobs;
 pub mod layout;

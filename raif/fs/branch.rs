@@ -4,7 +4,10 @@
 
 use super::agent::Agent;
 use super::piece::Piece;
+use super::pulse::Pulse;
+use super::unsynced::Unsynced;
 use crate::error::{Error, Result};
+use crate::family::{Family, Medium};
 use crate::lower::{
     Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
 };
@@ -14,9 +17,9 @@ use crate::vfs::errno::{
     EACCES, EAGAIN, EBUSY, EEXIST, ENOENT, EOPENSTALE, EPERM, EROFS, ESTALE, ETXTBSY,
 };
 use crate::vfs::inode;
-use crate::vfs::lower::{self, Medium, NewAttributes, Path, PrivateMount};
+use crate::vfs::lower::{self, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
-use core::sync::atomic::{AtomicU32, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// The root and credentials of whoever mounted the volume, which workers do not have.
 pub(super) struct Mounter {
@@ -104,6 +107,24 @@ pub(super) struct Access {
     pub(super) mount: PrivateMount,
     pub(super) medium: Medium,
     pub(super) agent: Arc<Agent>,
+    pub(super) unsynced: Unsynced,
+    /// A write was lost, and no file is left to report it.
+    pub(super) has_untold_loss: AtomicBool,
+    pulse: Pulse,
+    writable: bool,
+}
+
+impl Access {
+    pub(super) fn check_running(&self) -> Result {
+        // First, since btrfs turns read-only just after it has aborted.
+        let is_read_only = self.writable && self.mount.is_read_only();
+        self.mount.check_device()?;
+        if self.has_untold_loss.load(Ordering::SeqCst) {
+            return Err(Error::Io);
+        }
+        self.pulse.check()?;
+        (!is_read_only).then_some(()).ok_or(Error::ReadOnly)
+    }
 }
 
 struct Branch {
@@ -111,7 +132,8 @@ struct Branch {
     _lock: lower::File,
     access: Arc<Access>,
     site: Site,
-    writable: bool,
+    family: Family,
+    has_barrier: bool,
 }
 
 /// The VFS gives EPERM where a file system has no links of that kind.
@@ -129,15 +151,27 @@ impl Branch {
         let mount = PrivateMount::new(directory, writable)?;
         let lock = mount.root().clone().open(false)?;
         lock.lock_shared().map_err(|error| if error == EAGAIN { EBUSY } else { error })?;
-        let medium = mount.medium();
+        let family = Family::of(mount.magic());
+        let medium = family.medium();
+        // A barrier empties the cache of the main device alone.
+        let has_barrier =
+            family.has_barrier() && !(family == Family::Xfs && mount.root().is_real_time()?);
         let site = Site {
             identity: directory.identity()?.into(),
             ancestors,
             remote: medium == Medium::Remote,
             volatile: medium == Medium::Memory,
         };
-        let access = share(Access { mount, medium, agent: agent.clone() })?;
-        Ok(Self { _lock: lock, access, site, writable })
+        let access = share(Access {
+            mount,
+            medium,
+            agent: agent.clone(),
+            unsynced: Unsynced::new()?,
+            has_untold_loss: false.into(),
+            pulse: Pulse::new(family)?,
+            writable,
+        })?;
+        Ok(Self { _lock: lock, access, site, family, has_barrier })
     }
 
     fn walk(&self, path: &[u8]) -> Result<Path> {
@@ -187,12 +221,13 @@ impl Branch {
         if found.kind() != inode::Kind::File {
             return Ok(None);
         }
-        Ok(Some(match found.clone().open(self.writable) {
+        let writable = self.access.writable;
+        Ok(Some(match found.clone().open(writable) {
             // A server that has turned read-only says EACCES, and a piece may be run from the view.
-            Err(EROFS | EACCES | EPERM | ETXTBSY | EBUSY) if self.writable => {
+            Err(EROFS | EACCES | EPERM | ETXTBSY | EBUSY) if writable => {
                 (found.open(false)?, false)
             }
-            result => (result?, self.writable),
+            result => (result?, writable),
         }))
     }
 
@@ -210,10 +245,14 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
-        let (usage, longest_file) =
-            self.at(b"", |root| Ok((root.usage()?, root.longest_file())))?;
+        let (usage, longest_file) = self.at(b"", |root| {
+            // A deleted file keeps its blocks for as long as it is held.
+            self.access.unsynced.prune();
+            Ok((root.usage()?, root.longest_file()))
+        })?;
+        let files = self.family.file_limit([usage.files, usage.free_files]);
         let bytes = [usage.total, usage.free, usage.available];
-        Ok(Space { longest_file, ..Space::of_statfs(bytes, [usage.files, usage.free_files]) })
+        Ok(Space { longest_file, ..Space::of_statfs(bytes, files) })
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -224,6 +263,7 @@ impl Lower for Branch {
                 result => result,
             }?
             .ok_or(Error::Damaged)?;
+            self.access.pulse.offer(file.path())?;
             Ok(share(Piece::new(file, writable, self.access.clone()))? as Arc<dyn LowerFile>)
         })
     }
@@ -319,6 +359,24 @@ impl Lower for Branch {
     }
 
     fn sync_filesystem(&self) -> Result {
-        self.access.agent.act(|| Ok(self.access.mount.sync()?))
+        let Access { agent, mount, unsynced, .. } = &*self.access;
+        // One that has given up may write nothing and say that all is well, or that it is read-only.
+        let sync = || {
+            let synced = mount.sync();
+            self.access.check_running().and(synced.map_err(Error::from))
+        };
+        agent.act(|| {
+            let synced = if self.has_barrier { unsynced.across(sync) } else { sync() };
+            unsynced.prune();
+            synced
+        })
+    }
+
+    fn has_barrier(&self) -> bool {
+        self.has_barrier
+    }
+
+    fn check_running(&self) -> Result {
+        self.access.agent.act(|| self.access.check_running())
     }
 }

@@ -49,6 +49,8 @@ impl From<kernel::error::Error> for Error {
             EOPNOTSUPP | ENOTSUPP | ENOSYS => Self::Unsupported,
             EROFS => Self::ReadOnly,
             EBUSY => Self::Busy,
+            // One inode or directory is corrupt, or gone from its server. The others may be well.
+            EUCLEAN | EBADMSG | ESTALE => Self::Damaged,
             // That includes ENODATA from a bad sector, and ETIMEDOUT from a server that gave up.
             _ => Self::Io,
         }

@@ -18,8 +18,10 @@ mod mount;
 mod names;
 mod options;
 mod piece;
+mod pulse;
 mod registry;
 pub(crate) mod sys;
+mod unsynced;
 mod writeback;
 mod xattr;
 

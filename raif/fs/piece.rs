@@ -3,37 +3,92 @@
 //! An open file on a branch, used so that the lower page cache keeps no second copy of it.
 
 use super::branch::Access;
+use super::unsynced::{Closed, CLEAN};
 use crate::error::{Error, Result};
+use crate::family::Medium;
 use crate::level::BLOCK_SIZE;
 use crate::lower::LowerFile;
 use crate::sys::{Arc, Buffer};
 use crate::vfs::cache::WHOLE_FILE;
-use crate::vfs::errno::EINVAL;
-use crate::vfs::lower::{File, Medium, Transfer};
+use crate::vfs::errno::{EINVAL, EIO, ENOMEM, EOPNOTSUPP};
+use crate::vfs::lower::{ErrorMark, File, Transfer};
 use core::ops::Range;
+use core::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
 
 /// Smaller writes go to the lower cache, where those of many files can merge.
 const LEAST_DIRECT_WRITE: usize = 64 << 10;
+
+/// How a request goes to the lower file, and the other way if that has not been tried.
+struct Route {
+    transfer: Transfer,
+    other: Option<Transfer>,
+}
+
+impl Route {
+    fn new(is_direct: bool) -> Self {
+        match is_direct {
+            true => Self { transfer: Transfer::Direct, other: Some(Transfer::Buffered) },
+            false => Self { transfer: Transfer::Buffered, other: Some(Transfer::Direct) },
+        }
+    }
+
+    /// Turns to the other way if that may get round `error`. The lower cache reads whole folios, so
+    /// it can fail for a bad sector beside the bytes that are wanted. Direct I/O cannot.
+    fn divert(&mut self, error: kernel::error::Error) -> kernel::error::Result {
+        match (self.transfer, error, self.other.take()) {
+            (Transfer::Direct, EINVAL | EOPNOTSUPP, Some(other))
+            | (Transfer::Buffered, EIO, Some(other)) => {
+                self.transfer = other;
+                Ok(())
+            }
+            (Transfer::Direct, EINVAL | EOPNOTSUPP, None) => Err(EIO),
+            _ => Err(error),
+        }
+    }
+}
 
 pub(super) struct Piece {
     file: File,
     writable: bool,
     access: Arc<Access>,
+    /// Where its failed writes begin to count.
+    errors: ErrorMark,
+    /// The epoch of its last write that no sync of its own has covered.
+    written_in: AtomicU64,
+    /// The errno of the first loss that it has reported, or 0.
+    reported: AtomicI32,
 }
 
 impl Piece {
     pub(super) fn new(file: File, writable: bool, access: Arc<Access>) -> Self {
-        Self { file, writable, access }
+        let (errors, written_in) = match access.unsynced.take(file.path()) {
+            Some(closed) => (closed.errors, closed.written_in),
+            None => (file.path().error_mark(), CLEAN),
+        };
+        Self { file, writable, access, errors, written_in: written_in.into(), reported: 0.into() }
     }
 
+    fn loss(&self) -> kernel::error::Result {
+        kernel::error::to_result(self.reported.load(SeqCst))?;
+        self.file.path().check_writes(self.errors)
+    }
+
+    fn report(&self, loss: kernel::error::Error) -> Error {
+        let _ = self.reported.compare_exchange(0, loss.to_errno(), SeqCst, SeqCst);
+        self.file.acknowledge_errors();
+        loss.into()
+    }
+
+    /// After a loss, the cache has the only copy of what was written.
     fn evict_clean(&self, bytes: Range<u64>) {
-        if self.access.medium != Medium::Memory {
+        if self.access.medium != Medium::Memory && self.loss().is_ok() {
             self.file.evict_clean(bytes);
         }
     }
 
     fn change(&self, change: impl FnOnce(&File) -> kernel::error::Result) -> Result {
-        if !self.writable {
+        // An open file goes on taking writes when its file system is forced read-only.
+        if !self.writable || self.access.mount.is_read_only() {
             return Err(Error::ReadOnly);
         }
         self.access.agent.act(|| Ok(change(&self.file)?))
@@ -43,24 +98,63 @@ impl Piece {
         let bytes = offset..offset.saturating_add(range.len() as u64);
         let local = self.access.medium == Medium::Local;
         // A direct read would first wait for the cached bytes to be written.
-        let direct = local && !self.file.has_unwritten(bytes.clone());
-        let mut transfer = if direct { Transfer::Direct } else { Transfer::Buffered };
-        let mut done = 0;
+        let is_cached = || self.file.has_unwritten(bytes.clone()) || self.loss().is_err();
+        let (mut route, mut done) = (Route::new(local && !is_cached()), 0);
         while done < range.len() {
             let position = offset.saturating_add(done as u64);
             if local && position >= self.file.cached_size() {
                 break;
             }
-            match self.file.read(position, &mut buffer.0, range.start + done..range.end, transfer) {
+            match self.file.read(
+                position,
+                &mut buffer.0,
+                range.start + done..range.end,
+                route.transfer,
+            ) {
                 Ok(0) => break,
                 Ok(count) => done += count,
-                Err(EINVAL) if transfer == Transfer::Direct => transfer = Transfer::Buffered,
-                Err(error) => return Err(error.into()),
+                Err(error) => route.divert(error)?,
             }
         }
         // Some file systems serve direct reads from their cache.
         self.evict_clean(bytes);
         Ok(done)
+    }
+
+    fn write_all(
+        &self,
+        offset: u64,
+        buffer: &Buffer,
+        range: Range<usize>,
+        mut route: Route,
+    ) -> kernel::error::Result {
+        let mut next = range.start;
+        while next < range.end {
+            let position = offset.saturating_add((next - range.start) as u64);
+            match self.file.write(position, &buffer.0, next..range.end, route.transfer) {
+                Ok(0) => return Err(EIO),
+                Ok(count) => next += count,
+                Err(error) => route.divert(error)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sees to it that a loss which nobody has been told of outlasts this handle. Says whether the
+    /// next handle may need the cache.
+    fn hand_on(&self) -> bool {
+        self.file.flush();
+        if self.reported.load(SeqCst) != 0 {
+            return false;
+        }
+        // A server has everything by now, and NFS cannot remove a file that is held.
+        let is_remote = self.access.medium == Medium::Remote;
+        let written_in = if is_remote { CLEAN } else { self.written_in.load(SeqCst) };
+        let closed = Closed { path: self.file.path().clone(), errors: self.errors, written_in };
+        self.access.unsynced.keep(closed).unwrap_or_else(|_| {
+            self.access.has_untold_loss.fetch_or(self.sync().is_err(), SeqCst);
+            false
+        })
     }
 }
 
@@ -71,23 +165,22 @@ impl LowerFile for Piece {
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
         let direct = self.access.medium == Medium::Local && range.len() >= LEAST_DIRECT_WRITE;
-        let mut direct_end = if direct { range.end - range.len() % BLOCK_SIZE } else { 0 };
-        self.change(|file| {
-            let mut next = range.start;
-            while next < range.end {
-                let (end, transfer) = match next < direct_end {
-                    true => (direct_end, Transfer::Direct),
-                    false => (range.end, Transfer::Buffered),
-                };
-                let position = offset.saturating_add((next - range.start) as u64);
-                match file.write(position, &buffer.0, next..end, transfer) {
-                    Ok(0) => return Err(Error::Io.into()),
-                    Ok(count) => next += count,
-                    Err(EINVAL) if transfer == Transfer::Direct => direct_end = 0,
-                    Err(error) => return Err(error),
-                }
-            }
-            Ok(())
+        let whole = range.len() - range.len() % BLOCK_SIZE;
+        self.change(|_| {
+            let (blocks, tail) = (range.start..range.start + whole, range.start + whole..range.end);
+            let written = match direct {
+                true => self.write_all(offset, buffer, blocks, Route::new(true)).and_then(|()| {
+                    self.write_all(
+                        offset.saturating_add(whole as u64),
+                        buffer,
+                        tail,
+                        Route::new(false),
+                    )
+                }),
+                false => self.write_all(offset, buffer, range, Route::new(false)),
+            };
+            self.written_in.fetch_max(self.access.unsynced.epoch(), SeqCst);
+            written
         })
     }
 
@@ -112,16 +205,32 @@ impl LowerFile for Piece {
 
     fn sync(&self) -> Result {
         self.access.agent.act(|| {
-            self.file.sync()?;
-            self.evict_clean(WHOLE_FILE);
-            // An inode that was evicted forgets its errors, but its super block does not.
-            Ok(self.access.mount.check_writeback()?)
+            let written_in = self.written_in.swap(CLEAN, SeqCst);
+            let synced = self.file.sync();
+            self.check()?;
+            let proven = match synced {
+                Err(ENOMEM) => Err(Error::NoMemory),
+                Err(error) => Err(self.report(error)),
+                // A file system that has turned read-only syncs nothing, and says that all is well.
+                Ok(()) => self.access.check_running(),
+            };
+            match proven {
+                Ok(()) => self.evict_clean(WHOLE_FILE),
+                Err(_) => _ = self.written_in.fetch_max(written_in, SeqCst),
+            }
+            proven
         })
+    }
+
+    fn check(&self) -> Result {
+        self.loss().map_err(|loss| self.report(loss))
     }
 }
 
 impl Drop for Piece {
     fn drop(&mut self) {
-        self.evict_clean(WHOLE_FILE);
+        if !self.hand_on() && self.access.medium != Medium::Memory {
+            self.file.evict_clean(WHOLE_FILE);
+        }
     }
 }

@@ -21,12 +21,12 @@
 #include <linux/fs_struct.h>
 #include <linux/kobject.h>
 #include <linux/kthread.h>
-#include <linux/magic.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
+#include <linux/pipe_fs_i.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/raid/pq.h>
@@ -57,6 +57,7 @@
 #define SHIM(type, name, parameters, arguments) SHIM_AS(type, name, parameters, name arguments)
 #define VOID_SHIM(name, parameters, arguments) VOID_SHIM_AS(name, parameters, name arguments)
 
+CONSTANT(int, EBADMSG)
 CONSTANT(int, EDQUOT)
 CONSTANT(int, ENAMETOOLONG)
 CONSTANT(int, ENODATA)
@@ -64,6 +65,7 @@ CONSTANT(int, ENOSYS)
 CONSTANT(int, ENOTEMPTY)
 CONSTANT(int, EOPNOTSUPP)
 CONSTANT(int, ESTALE)
+CONSTANT(int, EUCLEAN)
 CONSTANT(gfp_t, GFP_NOFS)
 CONSTANT(gfp_t, __GFP_NORETRY)
 CONSTANT(gfp_t, __GFP_NOWARN)
@@ -181,15 +183,8 @@ CONSTANT(u32, FOP_DONTCACHE)
 CONSTANT(u32, ITER_DEST)
 CONSTANT(u32, ITER_SOURCE)
 CONSTANT(u32, PAGECACHE_TAG_DIRTY)
-CONSTANT(size_t, AFS_FS_MAGIC)
-CONSTANT(size_t, CEPH_SUPER_MAGIC)
-CONSTANT(size_t, CIFS_SUPER_MAGIC)
-CONSTANT(size_t, FUSE_SUPER_MAGIC)
-CONSTANT(size_t, NFS_SUPER_MAGIC)
-CONSTANT(size_t, RAMFS_MAGIC)
-CONSTANT(size_t, SMB2_SUPER_MAGIC)
-CONSTANT(size_t, TMPFS_MAGIC)
-CONSTANT(size_t, V9FS_MAGIC)
+CONSTANT(u32, FS_XFLAG_RTINHERIT)
+CONSTANT(int, AOP_TRUNCATED_PAGE)
 
 /* Memory */
 SHIM(void *, kvmalloc, (size_t size, gfp_t flags), (size, flags))
@@ -229,6 +224,8 @@ VOID_SHIM(sb_start_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(sb_end_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(super_set_uuid, (struct super_block *sb, const u8 *uuid, unsigned int length),
 	(sb, uuid, length))
+SHIM_AS(bool, disk_is_dead, (struct block_device *device),
+	test_bit(GD_DEAD, &device->bd_disk->state))
 SHIM(u32, inode_state_read_once, (struct inode *inode), (inode))
 SHIM(loff_t, i_size_read, (const struct inode *inode), (inode))
 VOID_SHIM(i_size_write, (struct inode *inode, loff_t size), (inode, size))
@@ -285,6 +282,8 @@ SHIM(bool, mapping_tagged, (struct address_space *mapping, xa_mark_t tag), (mapp
 SHIM(bool, filemap_range_needs_writeback,
 	(struct address_space *mapping, loff_t first, loff_t last), (mapping, first, last))
 SHIM(struct folio *, filemap_lock_folio, (struct address_space *mapping, pgoff_t index),
+	(mapping, index))
+SHIM(struct folio *, filemap_grab_folio, (struct address_space *mapping, pgoff_t index),
 	(mapping, index))
 SHIM(struct folio *, write_begin_get_folio,
 	(const struct kiocb *request, struct address_space *mapping, pgoff_t index, size_t length),

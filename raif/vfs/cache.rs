@@ -210,7 +210,38 @@ impl<T: FileSystem> Table<T> {
         unsafe { Inode::from_raw((*mapping).host) }
     }
 
+    /// Replaces a large folio that could not be read with single pages, so that a lost block fails
+    /// only those who ask for it. Leaving a gap could bring the same folio back for ever.
+    ///
+    /// # Safety
+    ///
+    /// The caller must hold the inode's or the mapping's lock and a reference to the folio, which
+    /// is not up to date, and give up the folio's lock.
+    unsafe fn break_up(mapping: *mut c::address_space, folio: *mut c::folio) -> Result {
+        // SAFETY: By the caller's promise. Each new folio comes with its lock and a reference.
+        unsafe {
+            let bytes = LockedFolio::from_raw(folio).bytes();
+            let removed = c::generic_error_remove_folio(mapping, folio);
+            c::folio_unlock(folio);
+            to_result(removed)?;
+            for position in bytes.step_by(PAGE_SIZE) {
+                let page = c::shim_filemap_grab_folio(mapping, position as usize / PAGE_SIZE);
+                c::folio_unlock(from_err_ptr(page)?);
+                c::shim_folio_put(page);
+            }
+        }
+        Ok(())
+    }
+
     unsafe extern "C" fn read_folio(_: *mut c::file, folio: *mut c::folio) -> c_int {
+        // SAFETY: The caller has all that is needed. Only readahead makes large folios to be read,
+        // so this one has failed before.
+        unsafe {
+            if c::shim_folio_size(folio) > PAGE_SIZE {
+                let outcome = Self::break_up(c::folio_mapping(folio), folio);
+                return outcome.map_or_else(Error::to_errno, |()| c::AOP_TRUNCATED_PAGE);
+            }
+        }
         let mut only = NonNull::new(folio);
         // SAFETY: The caller hands over the folio's lock, which must be released in any case.
         errno_of(|| unsafe {
@@ -252,13 +283,26 @@ impl<T: FileSystem> Table<T> {
         let (start, index) = (position as u64, position as usize / PAGE_SIZE);
         // SAFETY: The folio comes with its lock and a reference, which pass to `write_end`.
         let begin = || unsafe {
-            let found = c::shim_write_begin_get_folio(request, mapping, index, length as usize);
-            let folio = LockedFolio::from_raw(from_err_ptr(found)?);
-            let end = folio.bytes().end.min(start + u64::from(length));
-            T::begin_write(inode, &folio, start..end).map(|()| *out = found).inspect_err(|_| {
-                c::folio_unlock(found);
+            loop {
+                let found = c::shim_write_begin_get_folio(request, mapping, index, length as usize);
+                let folio = LockedFolio::from_raw(from_err_ptr(found)?);
+                let end = folio.bytes().end.min(start + u64::from(length));
+                let Err(error) = T::begin_write(inode, &folio, start..end) else {
+                    *out = found;
+                    return Ok(());
+                };
+                // The block that could not be read may lie beside those that are written.
+                let is_too_wide =
+                    error == EIO && !folio.is_uptodate() && c::shim_folio_size(found) > PAGE_SIZE;
+                let outcome = if is_too_wide {
+                    Self::break_up(mapping, found)
+                } else {
+                    c::folio_unlock(found);
+                    Err(error)
+                };
                 c::shim_folio_put(found);
-            })
+                outcome?;
+            }
         };
         errno_of(|| Self::with_room(inode, begin))
     }

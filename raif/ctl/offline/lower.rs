@@ -5,6 +5,8 @@
 use crate::mounts::Mounts;
 use crate::site::Location;
 use raif_core::error::{Error, Result};
+use raif_core::family::Family;
+use raif_core::format::paths::BranchFile;
 use raif_core::lower::{Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space, Status};
 use raif_core::sys::{self, Buffer};
 use rustix::fs::{
@@ -17,7 +19,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 fn translate(errno: Errno) -> Error {
     match errno {
@@ -36,6 +38,7 @@ fn translate(errno: Errno) -> Error {
         Errno::OPNOTSUPP | Errno::NOSYS => Error::Unsupported,
         Errno::ROFS => Error::ReadOnly,
         Errno::BUSY => Error::Busy,
+        Errno::UCLEAN | Errno::BADMSG | Errno::STALE => Error::Damaged,
         _ => Error::Io,
     }
 }
@@ -145,7 +148,9 @@ impl Finder for Host {
     fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
         let site =
             Location::find(Path::new(OsStr::from_bytes(path)), &self.0).map_err(translate_io)?.site;
-        Ok(Arc::new(Branch { tree: Tree::open(path).map_err(translate)?, site, writable }))
+        let tree = Tree::open(path).map_err(translate)?;
+        let family = Family::of(fs::fstatfs(&tree.root).map_err(translate)?.f_type as u32);
+        Ok(Arc::new(Branch { tree, site, family, writable }))
     }
 
     fn find_witness(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
@@ -156,6 +161,7 @@ impl Finder for Host {
 struct Branch {
     tree: Tree,
     site: Site,
+    family: Family,
     writable: bool,
 }
 
@@ -187,7 +193,7 @@ impl Lower for Branch {
         let usage = fs::fstatvfs(&self.tree.root).map_err(translate)?;
         let blocks = [usage.f_blocks, usage.f_bfree, usage.f_bavail];
         let bytes = blocks.map(|count| count.saturating_mul(usage.f_frsize));
-        Ok(Space::of_statfs(bytes, [usage.f_files, usage.f_ffree]))
+        Ok(Space::of_statfs(bytes, self.family.file_limit([usage.f_files, usage.f_ffree])))
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
@@ -199,12 +205,11 @@ impl Lower for Branch {
             (true, Open::Existing) => OFlags::RDWR,
             (true, Open::Create) => OFlags::RDWR | OFlags::CREATE,
         };
-        Ok(Arc::new(Piece(
-            self.tree
-                .at(path, |directory, name| open_at(directory, name, flags))
-                .map_err(translate)?
-                .into(),
-        )))
+        let file = self.tree.at(path, |directory, name| open_at(directory, name, flags));
+        let file = std::fs::File::from(file.map_err(translate)?);
+        // Readahead makes large folios, and one bad sector would fail all reads of its folio.
+        let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
+        Ok(Arc::new(Piece { file, loss: OnceLock::new() }))
     }
 
     fn status(&self, path: &[u8]) -> Result<Status> {
@@ -305,16 +310,48 @@ impl Lower for Branch {
     }
 
     fn sync_filesystem(&self) -> Result {
-        self.tree.sync().map_err(translate)
+        // A program cannot tell whose write has failed, so this fails for any.
+        self.tree.sync().map_err(translate)?;
+        if self.family != Family::Exfat {
+            return Ok(());
+        }
+        // That has left the data in the disk's cache, which any file's sync empties.
+        match self.tree.file(BranchFile::Label.path()?.as_bytes()) {
+            Err(Errno::NOENT) => Ok(()),
+            label => label.map_err(translate)?.sync_data().map_err(translate_io),
+        }
+    }
+
+    fn has_barrier(&self) -> bool {
+        // After mere overwrites, XFS empties the disk's cache only for a file's own sync.
+        self.family.has_barrier() && self.family != Family::Xfs
+    }
+
+    fn check_running(&self) -> Result {
+        // The others that have shut down fail the sync itself.
+        if self.site.remote || !self.writable {
+            return Ok(());
+        }
+        check_writable(&self.tree.root)
     }
 }
 
-struct Piece(std::fs::File);
+/// A file system that has turned read-only syncs nothing, and says that all is well.
+fn check_writable(file: impl AsFd) -> Result {
+    let flags = fs::fstatvfs(file).map_err(translate)?.f_flag;
+    (!flags.contains(fs::StatVfsMountFlags::RDONLY)).then_some(()).ok_or(Error::ReadOnly)
+}
+
+struct Piece {
+    file: std::fs::File,
+    /// The kernel reports a lost write only once.
+    loss: OnceLock<Error>,
+}
 
 impl Piece {
     fn fallocate(&self, mode: FallocateFlags, range: Range<u64>) -> Result {
         fs::fallocate(
-            &self.0,
+            &self.file,
             mode | FallocateFlags::KEEP_SIZE,
             range.start,
             range.end - range.start,
@@ -327,7 +364,11 @@ impl LowerFile for Piece {
     fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
         let (into, mut done) = (&mut buffer[range], 0);
         while done < into.len() {
-            match self.0.read_at(&mut into[done..], offset + done as u64).map_err(translate_io)? {
+            match self
+                .file
+                .read_at(&mut into[done..], offset + done as u64)
+                .map_err(translate_io)?
+            {
                 0 => break,
                 count => done += count,
             }
@@ -336,15 +377,15 @@ impl LowerFile for Piece {
     }
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
-        self.0.write_all_at(&buffer[range], offset).map_err(translate_io)
+        self.file.write_all_at(&buffer[range], offset).map_err(translate_io)
     }
 
     fn size(&self) -> Result<u64> {
-        self.0.metadata().map(|metadata| metadata.len()).map_err(translate_io)
+        self.file.metadata().map(|metadata| metadata.len()).map_err(translate_io)
     }
 
     fn set_size(&self, size: u64) -> Result {
-        self.0.set_len(size).map_err(translate_io)
+        self.file.set_len(size).map_err(translate_io)
     }
 
     fn allocate(&self, range: Range<u64>) -> Result {
@@ -356,6 +397,16 @@ impl LowerFile for Piece {
     }
 
     fn sync(&self) -> Result {
-        self.0.sync_data().map_err(translate_io)
+        if let Err(error) = self.file.sync_data() {
+            // Even a lack of memory may have cost a write, so it is not worth another try.
+            let loss = Some(translate_io(error)).filter(|&loss| loss != Error::NoMemory);
+            self.loss.get_or_init(|| loss.unwrap_or(Error::Io));
+        }
+        self.check()?;
+        check_writable(&self.file)
+    }
+
+    fn check(&self) -> Result {
+        self.loss.get().copied().map_or(Ok(()), Err)
     }
 }

@@ -90,6 +90,10 @@ impl File {
         &self.path
     }
 
+    pub(super) fn raw(&self) -> *mut c::file {
+        self.raw
+    }
+
     fn mapping(&self) -> *mut c::address_space {
         // SAFETY: The field does not change once the file is open.
         unsafe { (*self.raw).f_mapping }
@@ -206,6 +210,17 @@ impl File {
         to_result(unsafe { c::vfs_fsync(self.raw, data_only.into()) })
     }
 
+    /// Sends a server what is unwritten, as close(2) does. SMB would otherwise drop it. A failure
+    /// is recorded in the inode.
+    pub(crate) fn flush(&self) {
+        // SAFETY: The file is open.
+        unsafe {
+            if let Some(flush) = (*(*self.raw).f_op).flush {
+                flush(self.raw, ptr::null_mut());
+            }
+        }
+    }
+
     /// Takes a shared flock(2) on this machine, until the file is dropped. Gives `EAGAIN` if
     /// someone has an exclusive one.
     pub(crate) fn lock_shared(&self) -> Result {
@@ -230,10 +245,6 @@ impl Drop for File {
     fn drop(&mut self) {
         // SAFETY: This owns the reference.
         unsafe {
-            // As close(2) does. SMB would drop what is unwritten; a failure reaches `s_wb_err`.
-            if let Some(flush) = (*(*self.raw).f_op).flush {
-                flush(self.raw, ptr::null_mut());
-            }
             // A kernel thread's `fput` happens some time later, and until then NFS would rename
             // the file instead of removing it.
             if (*c::shim_get_current()).flags & (c::PF_KTHREAD | c::PF_MEMALLOC) == c::PF_KTHREAD {

@@ -2,27 +2,20 @@
 
 //! A mount of one directory that nobody else can see, cover or unmount.
 
+use super::errors::ErrorMark;
 use super::path::Path;
 use crate::vfs::c;
+use core::sync::atomic::{fence, Ordering};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
-
-/// Where a file system keeps its data.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Medium {
-    Local,
-    /// Behind a server, on another machine or in user space.
-    Remote,
-    Memory,
-}
 
 /// # Invariants
 ///
 /// Besides the references of `root`, it owns the one that the mount was made with.
 pub(crate) struct PrivateMount {
     root: Path,
-    /// The super block's write errors up to the making of the mount.
-    errors_seen: c::errseq_t,
+    /// Its block device's failed writes up to the making of the mount, if it has such a device.
+    device_errors: Option<ErrorMark>,
 }
 
 impl PrivateMount {
@@ -42,12 +35,10 @@ impl PrivateMount {
             }
             let root = c::path { mnt: mount, dentry: (*mount).mnt_root };
             c::path_get(&root);
-            let mut errors_seen = 0;
-            c::errseq_check_and_advance(
-                &raw mut (*directory.super_block()).s_wb_err,
-                &mut errors_seen,
-            );
-            Ok(Self { root: Path(root), errors_seen })
+            let device = (*directory.super_block()).s_bdev;
+            let device_errors =
+                (!device.is_null()).then(|| ErrorMark::after_all((*device).bd_mapping));
+            Ok(Self { root: Path(root), device_errors })
         }
     }
 
@@ -72,28 +63,35 @@ impl PrivateMount {
         &self.root
     }
 
-    pub(crate) fn medium(&self) -> Medium {
+    /// The file system's type, as statfs(2) gives it.
+    pub(crate) fn magic(&self) -> u32 {
         // SAFETY: The super block is alive, and the field never changes.
-        match unsafe { (*self.root.super_block()).s_magic } {
-            c::TMPFS_MAGIC | c::RAMFS_MAGIC => Medium::Memory,
-            c::NFS_SUPER_MAGIC
-            | c::CIFS_SUPER_MAGIC
-            | c::SMB2_SUPER_MAGIC
-            | c::V9FS_MAGIC
-            | c::CEPH_SUPER_MAGIC
-            | c::AFS_FS_MAGIC
-            | c::FUSE_SUPER_MAGIC => Medium::Remote,
-            _ => Medium::Local,
+        unsafe { (*self.root.super_block()).s_magic as u32 }
+    }
+
+    /// Whether the file system is read-only, or is just being made so.
+    pub(crate) fn is_read_only(&self) -> bool {
+        let sb = self.root.super_block();
+        // SAFETY: The super block is alive, and the fields are aligned integers.
+        unsafe {
+            let is_changing = (&raw const (*sb).s_readonly_remount).read_volatile() != 0;
+            // A remount sets the flag before it clears that mark.
+            fence(Ordering::Acquire);
+            is_changing || (&raw const (*sb).s_flags).read_volatile() & c::SB_RDONLY as usize != 0
         }
     }
 
-    /// Fails if any writeback in the file system has failed since the mount was made.
-    pub(crate) fn check_writeback(&self) -> Result {
-        let sb = self.root.super_block();
-        // SAFETY: The super block is alive, and the field is read atomically.
-        to_result(unsafe { c::errseq_check(&raw mut (*sb).s_wb_err, self.errors_seen) })
-            // A stored ENOMEM must not pass for one that is worth another try.
-            .map_err(|error| if error == ENOSPC { error } else { EIO })
+    /// Fails if the disk is gone, or has refused some of the file system's own blocks since the
+    /// mount was made. Those are shared by all files, and only one caller of a sync hears of it.
+    pub(crate) fn check_device(&self) -> Result {
+        let Some(errors) = self.device_errors else { return Ok(()) };
+        // SAFETY: The mount keeps the super block active, and so its device open.
+        unsafe {
+            let device = (*self.root.super_block()).s_bdev;
+            let is_well =
+                !c::shim_disk_is_dead(device) && errors.check((*device).bd_mapping).is_ok();
+            is_well.then_some(()).ok_or(EIO)
+        }
     }
 
     /// Writes out the whole file system, and empties its device's cache.
@@ -105,12 +103,12 @@ impl PrivateMount {
             let result = c::sync_filesystem(sb);
             c::up_read(&raw mut (*sb).s_umount);
             to_result(result)?;
-            // A file system without a journal writes its last buffers after its own flush.
+            // exFAT never asks for that, and XFS only if its log has something to write.
             if !(*sb).s_bdev.is_null() && (*sb).s_flags & c::SB_RDONLY as usize == 0 {
                 to_result(c::blkdev_issue_flush((*sb).s_bdev))?;
             }
         }
-        self.check_writeback()
+        Ok(())
     }
 }
 

@@ -121,6 +121,25 @@ impl Path {
         Kind::of(unsafe { (&raw const (*self.inode()).i_mode).read_volatile() })
     }
 
+    /// Tells its inode from every other that is in memory.
+    pub(crate) fn inode_key(&self) -> usize {
+        self.inode().addr()
+    }
+
+    /// Whether it has lost its last name.
+    pub(crate) fn is_unlinked(&self) -> bool {
+        // SAFETY: The inode is alive, and the count is an aligned integer.
+        unsafe { (&raw const (*self.inode()).__bindgen_anon_1.i_nlink).read_volatile() == 0 }
+    }
+
+    /// Whether XFS puts the data of this directory's new files on its real-time device.
+    pub(crate) fn is_real_time(&self) -> Result<bool> {
+        let mut attributes = c::file_kattr::default();
+        // SAFETY: By the invariants.
+        to_result(unsafe { c::vfs_fileattr_get(self.0.dentry, &mut attributes) })?;
+        Ok(attributes.fsx_xflags & c::FS_XFLAG_RTINHERIT != 0)
+    }
+
     /// How many file systems lie below this one.
     pub(crate) fn stack_depth(&self) -> u32 {
         // SAFETY: The super block is alive, and the field never changes.

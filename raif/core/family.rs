@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The types of lower file system that need telling apart.
+//!
+//! `Documentation/lower-file-systems.md` gives the reason for each answer here.
+
+/// Where a file system keeps its data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Medium {
+    /// On a disk of this machine.
+    Local,
+    /// Behind a server, on another machine or in user space.
+    Remote,
+    /// In memory.
+    Memory,
+}
+
+/// A type of file system, or several that behave alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// ext2, ext3 and ext4.
+    Ext4,
+    /// XFS.
+    Xfs,
+    /// btrfs.
+    Btrfs,
+    /// exFAT.
+    Exfat,
+    /// The kernel's `ntfs` driver.
+    Ntfs,
+    /// tmpfs and ramfs.
+    Memory,
+    /// NFS, SMB, 9p, Ceph, AFS and FUSE.
+    Served,
+    /// Any other. Nothing is assumed of it.
+    Other,
+}
+
+impl Family {
+    /// The family of the file system whose statfs(2) gives this type.
+    pub fn of(magic: u32) -> Self {
+        const TMPFS: u32 = 0x0102_1994;
+        const RAMFS: u32 = 0x8584_58f6;
+        const NFS: u32 = 0x6969;
+        const SMB1: u32 = 0xff53_4d42;
+        const SMB2: u32 = 0xfe53_4d42;
+        const PLAN9: u32 = 0x0102_1997;
+        const CEPH: u32 = 0x00c3_6400;
+        const AFS: u32 = 0x6b41_4653;
+        const FUSE: u32 = 0x6573_5546;
+        match magic {
+            0xef53 => Self::Ext4,
+            0x5846_5342 => Self::Xfs,
+            0x9123_683e => Self::Btrfs,
+            0x2011_bab0 => Self::Exfat,
+            0x5346_544e => Self::Ntfs,
+            TMPFS | RAMFS => Self::Memory,
+            NFS | SMB1 | SMB2 | PLAN9 | CEPH | AFS | FUSE => Self::Served,
+            _ => Self::Other,
+        }
+    }
+
+    /// Where it keeps its data.
+    pub fn medium(self) -> Medium {
+        match self {
+            Self::Memory => Medium::Memory,
+            Self::Served => Medium::Remote,
+            _ => Medium::Local,
+        }
+    }
+
+    /// Whether syncfs(2) and a flush of the disk's cache make all files durable, or else leave a
+    /// trace of the failure that RAIF can find.
+    pub fn has_barrier(self) -> bool {
+        matches!(self, Self::Ext4 | Self::Xfs | Self::Btrfs | Self::Exfat | Self::Memory)
+    }
+
+    /// What statfs(2) gives as all files and those unused, or zeros if that is no limit. NTFS
+    /// counts the records of a table that grows when they run out.
+    pub fn file_limit(self, counts: [u64; 2]) -> [u64; 2] {
+        match self {
+            Self::Ntfs | Self::Btrfs => [0, 0],
+            _ => counts,
+        }
+    }
+}

@@ -90,6 +90,18 @@ impl Key {
         self..=Self { id: u64::MAX, index: u64::MAX, ..self }
     }
 
+    /// Whether the key is in one of `tables`.
+    pub fn is_in(self, tables: &[Table]) -> bool {
+        tables.iter().any(|&table| table as u8 == self.table)
+    }
+
+    /// Whether the item only lists work or a preference, so that the volume can go on without it.
+    pub fn can_wait(self) -> bool {
+        use Table::*;
+        self.is_in(&[Orphans, Untidy, Garbage, Missed, Chores, Frees])
+            || self.is_in(&[Jobs, Moves, Pins, Suspects, Lost])
+    }
+
     /// The next key, unless this is the highest.
     pub fn next(self) -> Option<Self> {
         let (index, carry) = self.index.overflowing_add(1);

@@ -25,7 +25,7 @@ impl fmt::Display for VolumeId {
     }
 }
 
-/// What a volume uses beyond its format version. No flag is defined yet.
+/// What a volume uses beyond its format version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
     /// Code that does not know one of these may read and write.
@@ -34,6 +34,11 @@ pub struct Features {
     pub read_only: u64,
     /// Code that does not know one of these may do nothing.
     pub incompatible: u64,
+}
+
+impl Features {
+    /// Incompatible: the catalog has [gaps](super::gap). It is cleared along with the last.
+    pub const GAPS: u64 = 1;
 }
 
 /// A branch's place in the volume.
@@ -195,8 +200,8 @@ impl Label {
             read_only: reader.get()?,
             incompatible: reader.get()?,
         };
-        if features.incompatible != 0 {
-            return Err(LabelError::Features(features.incompatible));
+        if features.incompatible & !Features::GAPS != 0 {
+            return Err(LabelError::Features(features.incompatible & !Features::GAPS));
         }
         let (volume, secret) = (VolumeId(reader.array()?), [reader.get()?, reader.get()?]);
         let own = reader.get()?;

@@ -3,6 +3,7 @@
 //! The catalog's checkpoints, and the log of the commits that follow each.
 
 use super::codec::{claimed_length, frame, unframe, Reader, Writer, FRAME_HEADER};
+use super::gap::Gap;
 use super::key::{Key, MAX_VALUE};
 use super::page::Pointer;
 use crate::error::{Error, Result};
@@ -14,6 +15,10 @@ const COMMIT_MAGIC: &[u8; 8] = b"RAIFCOMT";
 
 /// No root or log file is read beyond this many bytes.
 pub const MAX_FILE_BYTES: u64 = 256 << 20;
+
+/// The bits of the byte that says what a root has.
+const HAS_TOP: u8 = 1;
+const HAS_GAPS: u8 = 2;
 
 const PUT: u8 = 1;
 const DELETE: u8 = 2;
@@ -31,7 +36,9 @@ pub struct Root {
     pub clean: bool,
     /// The tree's top page, unless it is empty.
     pub top: Option<Pointer>,
-    /// One bit for each page of the tree file, set if this tree uses it.
+    /// The pages that were lost, the newest first.
+    pub gaps: Vec<Gap>,
+    /// One bit for each page of the tree file, set if this tree or one of its gaps uses it.
     pub used: Vec<u64>,
 }
 
@@ -39,9 +46,16 @@ impl Root {
     /// The contents of the root file.
     pub fn encode(&self, seed: u32) -> Result<Vec<u8>> {
         let mut writer = Writer::new(64 + self.used.len() * 8);
-        writer.put(self.generation).put(self.sequence).put(self.clean).put(self.top.is_some());
+        writer.put(self.generation).put(self.sequence).put(self.clean);
+        writer.put(self.top.map_or(0, |_| HAS_TOP) | self.gaps.first().map_or(0, |_| HAS_GAPS));
         if let Some(top) = self.top {
             writer.put(top);
+        }
+        if !self.gaps.is_empty() {
+            writer.put(self.gaps.len() as u64);
+        }
+        for &gap in self.gaps.iter() {
+            writer.put(gap);
         }
         for &word in self.used.iter() {
             writer.put(word);
@@ -57,13 +71,18 @@ impl Root {
     /// Decodes a root file.
     pub fn decode(bytes: &[u8], seed: u32) -> Result<Self> {
         let mut reader = Reader::new(unframe(ROOT_MAGIC, seed, bytes)?);
-        let mut root = Self {
-            generation: reader.counter()?,
-            sequence: reader.counter()?,
-            clean: reader.get()?,
-            top: reader.get::<bool>()?.then(|| reader.get()).transpose()?,
-            used: Vec::with_capacity(reader.rest().len() / 8)?,
-        };
+        let (generation, sequence, clean) = (reader.counter()?, reader.counter()?, reader.get()?);
+        let has: u8 = reader.get()?;
+        if has & !(HAS_TOP | HAS_GAPS) != 0 {
+            return Err(Error::Damaged);
+        }
+        let top = (has & HAS_TOP != 0).then(|| reader.get()).transpose()?;
+        let mut gaps = Vec::new();
+        for _ in 0..if has & HAS_GAPS != 0 { reader.counter()? } else { 0 } {
+            gaps.push(reader.get()?)?;
+        }
+        let used = Vec::with_capacity(reader.rest().len() / 8)?;
+        let mut root = Self { generation, sequence, clean, top, gaps, used };
         while !reader.rest().is_empty() {
             root.used.push(reader.get()?)?;
         }

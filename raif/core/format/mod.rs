@@ -8,6 +8,7 @@
 pub mod ballot;
 pub mod chunk;
 pub mod codec;
+pub mod gap;
 pub mod items;
 pub mod job;
 pub mod key;

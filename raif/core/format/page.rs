@@ -108,6 +108,22 @@ impl Page {
         Ok(page)
     }
 
+    /// Whether `bytes` start as a page does.
+    pub fn has_magic(bytes: &[u8]) -> bool {
+        bytes.starts_with(MAGIC)
+    }
+
+    /// Takes `bytes` for the page at `address` on their structure alone, when its pointer is lost.
+    pub fn decode_unvouched(bytes: &[u8], address: u32, born: u64) -> Result<Self> {
+        let height = Some(*bytes.at(MAGIC.len())?).filter(|&height| height <= MAX_HEIGHT);
+        let (checksum, height) = (crc32c(0, bytes), height.ok_or(Error::Damaged)?);
+        let mut buffer = Buffer::new(PAGE_SIZE / BLOCK_SIZE)?;
+        buffer.put(0, bytes.span(0..PAGE_SIZE)?)?;
+        let page = Self::decode(buffer, Pointer { address, checksum, born, height })?;
+        let children = if height > 0 { page.count } else { 0 };
+        (0..children).try_for_each(|index| page.child(index).map(drop)).map(|()| page)
+    }
+
     /// The pointer to this page.
     pub fn pointer(&self) -> Pointer {
         self.pointer

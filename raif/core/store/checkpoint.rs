@@ -3,8 +3,9 @@
 //! Checkpoints: new pages on every name branch, and only then the root that points to them.
 
 use super::commit::Log;
+use super::detour::Detour;
 use super::merge::{merge, Pages};
-use super::{Store, Tree};
+use super::{share_gaps, Store, Tree};
 use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::log::Root;
@@ -32,11 +33,12 @@ pub(super) struct Checkpoints {
     begun: Option<(u64, bool)>,
     /// Branches that are not current yet, but get every new page.
     pub(super) joining: BranchSet,
+    pub(super) detour: Detour,
 }
 
 impl Checkpoints {
     pub(super) fn after(root: Root) -> Self {
-        Self { root, begun: None, joining: BranchSet::EMPTY }
+        Self { root, begun: None, joining: BranchSet::EMPTY, detour: Detour::default() }
     }
 
     pub(super) fn tree(&self) -> Tree {
@@ -109,9 +111,11 @@ impl Pages for PageWriter<'_> {
 }
 
 impl Store {
-    /// Whether the changes or the log have grown enough for a checkpoint.
+    /// Whether the changes or the log have grown enough for a checkpoint, or a page is lost.
     pub fn is_checkpoint_due(&self) -> bool {
-        self.weighs(DUE_WEIGHT) || self.log_is_long.load(Relaxed)
+        self.weighs(DUE_WEIGHT)
+            || self.log_is_long.load(Relaxed)
+            || self.has_lost_page_in_tree.load(Relaxed)
     }
 
     fn weighs(&self, limit: usize) -> bool {
@@ -147,7 +151,7 @@ impl Store {
         self.checkpoint_locked(&mut self.checkpoints.lock())
     }
 
-    fn checkpoint_locked(&self, checkpoints: &mut Checkpoints) -> Result {
+    pub(super) fn checkpoint_locked(&self, checkpoints: &mut Checkpoints) -> Result {
         self.resume(checkpoints, &mut self.log.lock())?;
         self.begin(checkpoints, &mut self.log.lock(), false)?;
         self.complete(checkpoints, BranchSet::EMPTY).map(drop)
@@ -189,19 +193,26 @@ impl Store {
         let Some((sequence, clean)) = checkpoints.begun else { return Ok(BranchSet::EMPTY) };
         let frozen = self.layers.lock().frozen.clone().ok_or(Error::Invalid)?;
         let targets = self.membership.current() | core::mem::take(&mut checkpoints.joining);
-        let mut pages = PageWriter::new(self, checkpoints.tree(), targets);
-        let (top, used) = merge(&checkpoints.root, &frozen, &mut pages)?;
+        let tree = checkpoints.tree();
+        let mut pages = PageWriter::new(self, tree, targets);
+        self.widen_horizon(frozen.iter().map(|(key, _)| key));
+        let mut route = checkpoints.detour.route(self, tree, &checkpoints.root.gaps)?;
+        let (top, used) = merge(&checkpoints.root, &frozen, &mut pages, &mut route)?;
+        let (shared_gaps, gaps) = (share_gaps(&route.gaps)?, route.gaps);
         let have_pages = pages.finish()?;
         self.membership.keep_current(have_pages)?;
         checkpoints.joining = have_pages - self.membership.current();
 
-        let root = Root { generation: checkpoints.root.generation + 1, sequence, clean, top, used };
+        let root = Root { generation: tree.generation + 1, sequence, clean, top, gaps, used };
+        self.raise_gap_flag(&root)?;
         let have_root =
             self.write_root(&root, have_pages & (self.membership.current() | joiners))?;
         (checkpoints.root, checkpoints.begun) = (root, None);
         let mut layers = self.layers.lock();
-        (layers.tree, layers.frozen) = (checkpoints.tree(), None);
+        (layers.tree, layers.gaps, layers.frozen) = (checkpoints.tree(), shared_gaps, None);
+        self.end_detour(core::mem::take(&mut checkpoints.detour), &checkpoints.root);
         drop(layers);
+        self.lower_gap_flag(&checkpoints.root);
         Ok(have_root)
     }
 

@@ -7,12 +7,12 @@
 //! sent only what changed.
 
 use super::checkpoint::PageWriter;
+use super::descend::Place;
 use super::recover::{create_files, read_root};
 use super::{Store, Tree};
 use crate::branch::{Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::key::Key;
-use crate::format::page::Pointer;
 use crate::set::{BranchId, BranchSet};
 
 /// Checkpoints wait while this many leaves are copied.
@@ -55,7 +55,7 @@ impl Store {
         }
         let tree = checkpoints.tree();
         let mut slice = Slice { pages: PageWriter::new(self, tree, joiner), left: SLICE_PAGES };
-        let copy = |top| self.copy_below(tree, top, enlistment, &mut slice);
+        let copy = |top| self.copy_below(tree, Place::of_top(top), enlistment, &mut slice);
         let resume_at = tree.top.map(copy).transpose()?.flatten();
         if slice.pages.finish()? != joiner {
             return Err(Error::Io);
@@ -85,14 +85,21 @@ impl Store {
     fn copy_below(
         &self,
         tree: Tree,
-        pointer: Pointer,
+        Place { page: pointer, first, end }: Place,
         enlistment: &Enlistment,
         slice: &mut Slice<'_>,
     ) -> Result<Option<Key>> {
         if pointer.born < enlistment.lacks_from {
             return Ok(None);
         }
-        let page = self.read_page(tree, pointer)?;
+        let cached = self.cache.lock().get(pointer, self.budget());
+        let page = match cached.map_or_else(|| self.read_page(tree, pointer), Ok) {
+            // The last checkpoint leaves it out of the tree.
+            Err(Error::Damaged) => {
+                return self.report(tree, self.gap_of(pointer, first, end)).map(|()| None)
+            }
+            page => page?,
+        };
         slice.pages.push(page.clone())?;
         if pointer.height == 0 {
             slice.left = slice.left.saturating_sub(1);
@@ -102,15 +109,20 @@ impl Store {
             if slice.left == 0 && page.key(index)? > enlistment.cursor {
                 return page.key(index).map(Some);
             }
-            if let Some(key) = self.copy_below(tree, page.child(index)?, enlistment, slice)? {
+            let (first, end) = (page.key(index)?, page.key_after(index)?.or(end));
+            let child = Place { page: page.child(index)?, first, end };
+            if let Some(key) = self.copy_below(tree, child, enlistment, slice)? {
                 return Ok(Some(key));
             }
         }
         Ok(None)
     }
 
-    /// Frees the space that a former name branch's copy takes.
+    /// Frees the space that a former name branch's copy takes, unless it could have a lost page.
     pub fn remove_copy(&self, branches: BranchSet) -> Result {
+        if self.lost_pages() > 0 {
+            return Ok(());
+        }
         let remove = |_, from: &crate::branch::Errand| {
             // The roots go first and for good, since they vouch for the pages.
             for file in crate::format::paths::CATALOG_FILES {

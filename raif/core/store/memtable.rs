@@ -208,6 +208,11 @@ impl Overlay {
         self.last
     }
 
+    /// Whether the first change is to `key`.
+    pub(super) fn starts_at(&self, key: Key) -> bool {
+        self.changes.first().is_some_and(|change| change.0 == key)
+    }
+
     /// Copies the changes from `from` on, up to `most` from each table.
     pub(super) fn take_from(
         &mut self,

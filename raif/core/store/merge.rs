@@ -2,9 +2,11 @@
 
 //! Builds the next tree from the last one and a table of changes, sharing every untouched page.
 //!
-//! The outcome depends on those two alone. A checkpoint that failed half way can therefore be run
-//! again: it writes the same pages to the same places.
+//! The outcome depends on those two, and on the lost pages to go round. A checkpoint that failed
+//! half way can therefore be run again: it writes the same pages to the same places.
 
+use super::descend::Place;
+use super::detour::Route;
 use super::memtable::{merge_leaf, Memtable};
 use super::Next;
 use crate::error::{Checked, Error, Result};
@@ -65,8 +67,9 @@ impl Waiting {
     }
 }
 
-struct Merge<'a, P> {
+struct Merge<'a, 'r, P> {
     pages: &'a mut P,
+    route: &'a mut Route<'r>,
     waiting: [Waiting; MAX_HEIGHT as usize + 2],
     /// The pages that the last tree uses, which must outlast a crash during this checkpoint.
     old: &'a Root,
@@ -79,14 +82,19 @@ pub(super) fn merge(
     old: &Root,
     changes: &Memtable,
     pages: &mut impl Pages,
+    route: &mut Route<'_>,
 ) -> Result<(Option<Pointer>, Vec<u64>)> {
     let mut changes = changes.iter().peekable();
-    let used = Vec::from_slice(&old.used)?;
-    if changes.peek().is_none() {
+    let mut used = Vec::from_slice(&old.used)?;
+    route.freed.iter().try_for_each(|&address| free(&mut used, address))?;
+    if changes.peek().is_none() && route.is_straight() {
         return Ok((old.top, used));
     }
-    let mut merge = Merge { pages, waiting: Default::default(), old, used, next_address: 0 };
-    merge.take_apart(old.top, None, &mut changes)?;
+    let mut merge = Merge { pages, route, waiting: Default::default(), old, used, next_address: 0 };
+    match old.top {
+        Some(top) => merge.take_apart(Place::of_top(top), &mut changes)?,
+        None => merge.add_items(None, None, &mut changes)?,
+    }
     let top = merge.finish()?;
     while merge.used.last() == Some(&0) {
         merge.used.pop();
@@ -94,33 +102,63 @@ pub(super) fn merge(
     Ok((top, merge.used))
 }
 
-impl<P: Pages> Merge<'_, P> {
-    /// Adds the items of a page, with the changes before `end`, and frees it.
-    /// Recurses once for each height.
+fn free(used: &mut [u64], address: u32) -> Result {
+    used.at_mut(address as usize / 64).map(|word| *word &= !(1 << (address % 64)))
+}
+
+impl<'r, P: Pages> Merge<'_, 'r, P> {
+    /// Adds the items of a page, with the changes to its keys, and frees it. A page that is lost
+    /// becomes a gap instead. Recurses once for each height.
     fn take_apart<'a>(
         &mut self,
-        pointer: Option<Pointer>,
-        end: Option<Key>,
+        Place { page: pointer, first, end }: Place,
         changes: &mut Peekable<impl Iterator<Item = (Key, Option<&'a [u8]>)>>,
-    ) -> Result {
-        let page = pointer.map(|pointer| self.pages.read(pointer)).transpose()?;
-        if let Some(pointer) = pointer {
-            *self.used.at_mut(pointer.address as usize / 64)? &= !(1 << (pointer.address % 64));
-        }
-        let Some(parent) = page.as_deref().filter(|page| page.pointer().height > 0) else {
-            let mut add = |key, value: &[u8]| self.add(0, key, value).map(|()| Next::Continue);
-            return merge_leaf(page.as_deref(), Key::default(), end, changes, &mut add).map(drop);
+    ) -> Result
+    where
+        'r: 'a,
+    {
+        let is_avoided = self.route.avoids(pointer);
+        let page = match if is_avoided { Err(Error::Damaged) } else { self.pages.read(pointer) } {
+            Err(Error::Damaged) => {
+                self.route.go_round(pointer, first, end)?;
+                return self.add_items(None, end, changes);
+            }
+            page => page?,
         };
-        for index in 0..parent.count() {
-            let (child, end) = (parent.child(index)?, parent.key_after(index)?.or(end));
+        free(&mut self.used, pointer.address)?;
+        if pointer.height == 0 {
+            return self.add_items(Some(&page), end, changes);
+        }
+        for index in 0..page.count() {
+            let (child, first) = (page.child(index)?, page.key(index)?);
+            let end = page.key_after(index)?.or(end);
             let is_touched = changes.peek().is_some_and(|next| end.is_none_or(|end| next.0 < end));
-            if is_touched || !self.close_up_to(child.height)? {
-                self.take_apart(Some(child), end, changes)?;
+            if is_touched || self.route.avoids_any(first, end) || !self.close_up_to(child.height)? {
+                self.take_apart(Place { page: child, first, end }, changes)?;
             } else {
-                self.add(child.height + 1, parent.key(index)?, parent.value(index)?)?;
+                self.add(child.height + 1, first, page.value(index)?)?;
             }
         }
         Ok(())
+    }
+
+    /// Adds the items of a leaf, or of none, with the changes before `end`.
+    #[inline(never)]
+    fn add_items<'a>(
+        &mut self,
+        leaf: Option<&Page>,
+        end: Option<Key>,
+        changes: &mut Peekable<impl Iterator<Item = (Key, Option<&'a [u8]>)>>,
+    ) -> Result
+    where
+        'r: 'a,
+    {
+        let tombstones = self.route.tombstones()?;
+        let own =
+            core::iter::from_fn(|| changes.next_if(|next| end.is_none_or(|end| next.0 < end)));
+        let own = own.map(|(key, value)| (key, value.or_else(|| tombstones(key))));
+        let mut add = |key, value: &[u8]| self.add(0, key, value).map(|()| Next::Continue);
+        merge_leaf(leaf, Key::default(), end, &mut own.peekable(), &mut add).map(drop)
     }
 
     /// Makes pages of all that waits up to `height`, unless some of it is too little for a page.

@@ -12,10 +12,16 @@
 mod cache;
 mod checkpoint;
 mod commit;
+mod descend;
+mod detour;
 mod enlist;
+mod losses;
 mod memtable;
 mod merge;
+mod read;
 mod recover;
+mod restore;
+mod salvage;
 mod scrub;
 mod splice;
 mod tree;
@@ -25,19 +31,22 @@ pub use memtable::Batch;
 pub use recover::{LoadError, Loaded};
 
 use crate::branch::Branches;
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::format::gap::Gap;
 use crate::format::key::Key;
 use crate::format::log::Root;
 use crate::format::page::Pointer;
 use crate::membership::Membership;
 use crate::set::SharedSet;
-use crate::sys::{mutex, Arc, Mutex, Room, Vec};
+use crate::sys::{mutex, share, Arc, Mutex, Room, Vec};
 use cache::Cache;
 use checkpoint::Checkpoints;
 use commit::Log;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
-use memtable::{Memtable, Overlay};
+use descend::Snapshot;
+use losses::Losses;
+use memtable::Memtable;
 
 /// Orders changes: all that have one version are committed together.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,6 +93,8 @@ struct Layers {
     /// What the checkpoint under way is merging.
     frozen: Option<Arc<Memtable>>,
     tree: Tree,
+    /// The tree's gaps, if it has any.
+    gaps: Option<Arc<Vec<Gap>>>,
     /// The version of the newest change.
     latest: Version,
     /// The version that the next change gets.
@@ -95,18 +106,36 @@ impl Layers {
     fn freeze(&mut self, room: Room<Memtable>) {
         self.frozen = Some(room.share(core::mem::take(&mut self.active)));
     }
+
+    fn snapshot(&self) -> Snapshot {
+        Snapshot { tree: self.tree, gaps: self.gaps.clone() }
+    }
 }
 
-/// The store. Its locks are taken in the order `checkpoints`, `log`, `layers`.
+fn share_gaps(gaps: &[Gap]) -> Result<Option<Arc<Vec<Gap>>>> {
+    gaps.first().map(|_| share(Vec::from_slice(gaps)?)).transpose()
+}
+
+/// The store. Its locks are taken in the order `checkpoints`, `log`, `layers`, `losses`.
 pub struct Store {
     branches: Arc<Branches>,
     membership: Arc<Membership>,
     /// Starts the checksums of roots and commits.
     seed: u32,
+    /// The value that marks a key within a gap as deleted. It is the volume's secret, which no user
+    /// can put into a value.
+    tombstone: [u8; 16],
     checkpoints: Mutex<Checkpoints>,
     log: Mutex<Log>,
     layers: Mutex<Layers>,
     cache: Mutex<Cache>,
+    losses: Mutex<Losses>,
+    /// The gaps, and the lost pages that are still in the tree.
+    lost_pages: AtomicUsize,
+    has_lost_page_in_tree: AtomicBool,
+    may_restore: AtomicBool,
+    /// The labels may say that there are gaps.
+    may_be_flagged: AtomicBool,
     durable: AtomicU64,
     /// The bytes of the active table, for reading without its lock.
     weight: AtomicUsize,
@@ -126,10 +155,18 @@ impl Store {
         replayed: Memtable,
     ) -> Result<Self> {
         let tree = Tree { top: root.top, generation: root.generation };
+        let gaps = share_gaps(&root.gaps)?;
+        let [low, high] = membership.lock().roster.secret;
         Ok(Self {
             branches,
             membership,
             seed,
+            tombstone: ((u128::from(high) << 64) | u128::from(low)).to_le_bytes(),
+            losses: mutex!(Losses::after(root.generation))?,
+            lost_pages: AtomicUsize::new(root.gaps.len()),
+            has_lost_page_in_tree: AtomicBool::new(false),
+            may_restore: AtomicBool::new(true),
+            may_be_flagged: AtomicBool::new(true),
             weight: AtomicUsize::new(replayed.weight()),
             log: mutex!(Log::after(&root))?,
             checkpoints: mutex!(Checkpoints::after(root))?,
@@ -137,6 +174,7 @@ impl Store {
                 active: replayed,
                 frozen: None,
                 tree,
+                gaps,
                 latest: Version(0),
                 open: Version(1),
             })?,
@@ -163,7 +201,10 @@ impl Store {
 
     /// Makes all of `batch` visible at once, or none of it. Does no I/O.
     pub fn apply(&self, batch: Batch) -> Result<Version> {
-        let mut layers = self.layers.lock();
+        self.apply_locked(&mut self.layers.lock(), batch)
+    }
+
+    fn apply_locked(&self, layers: &mut Layers, batch: Batch) -> Result<Version> {
         if !batch.is_empty() {
             layers.active.apply(batch)?;
             layers.latest = layers.open;
@@ -180,64 +221,6 @@ impl Store {
     /// Whether the changes up to `version` would survive a crash.
     pub fn is_durable(&self, version: Version) -> bool {
         self.durable.load(SeqCst) >= version.0
-    }
-
-    /// Decodes the value at `key`, if there is one. `decode` must not use the store.
-    pub fn get<T>(&self, key: Key, decode: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
-        loop {
-            let layers = self.layers.lock();
-            let frozen = || layers.frozen.as_ref()?.get(key);
-            if let Some(value) = layers.active.get(key).or_else(frozen) {
-                return value.map(decode).transpose();
-            }
-            let tree = layers.tree;
-            drop(layers);
-            match self.leaf(tree, key) {
-                Ok(None) => return Ok(None),
-                Ok(Some((leaf, _))) => {
-                    let (index, found) = leaf.search(key)?;
-                    return found.then(|| decode(leaf.value(index)?)).transpose();
-                }
-                Err(error) => self.retry_unless_current(tree, error)?,
-            }
-        }
-    }
-
-    /// Calls `visit` with the items in `keys`, in order. It may use the store; an item that changes
-    /// meanwhile is seen as it was or as it became.
-    pub fn scan(
-        &self,
-        keys: RangeInclusive<Key>,
-        mut visit: impl FnMut(Key, &[u8]) -> Result<Next>,
-    ) -> Result {
-        let (mut from, last) = keys.into_inner();
-        // Most scans want one item, so start small.
-        let mut stride = 4;
-        while from <= last {
-            let mut overlay = Overlay::new(last);
-            let tree = {
-                let layers = self.layers.lock();
-                overlay.take_from(&layers.active, layers.frozen.as_deref(), from, stride)?;
-                layers.tree
-            };
-            let (leaf, next_leaf) = match self.leaf(tree, from) {
-                Ok(found) => found.map_or((None, None), |(leaf, next)| (Some(leaf), next)),
-                Err(error) => {
-                    self.retry_unless_current(tree, error)?;
-                    continue;
-                }
-            };
-            let end = overlay.last().next().into_iter().chain(next_leaf).min();
-            if overlay.merge(leaf.as_deref(), from, end, &mut visit)? == Next::Stop {
-                break;
-            }
-            let Some(end) = end else { break };
-            if end <= from {
-                return Err(Error::Damaged);
-            }
-            (from, stride) = (end, (stride * 4).min(256));
-        }
-        Ok(())
     }
 
     /// The first item in `keys`, decoded.
@@ -291,12 +274,11 @@ impl Store {
         Ok(next.map(|next| next..=*keys.end()))
     }
 
-    /// A reader of an old tree can find its pages reused, which is no damage.
-    fn retry_unless_current(&self, tree: Tree, error: Error) -> Result {
-        if error == Error::Damaged && self.layers.lock().tree.generation != tree.generation {
-            return Ok(());
-        }
-        Err(error)
+    /// Fails if the tree is a single page, and that is lost. Then there is nothing to go on with.
+    pub fn check_not_all_lost(&self) -> Result {
+        let snapshot = self.layers.lock().snapshot();
+        let only = snapshot.tree.top.filter(|top| top.height == 0 && snapshot.gaps.is_none());
+        only.map_or(Ok(()), |page| self.page(snapshot.tree, page).map(drop))
     }
 
     /// The pages in memory that could be dropped.

@@ -73,6 +73,13 @@ pub(super) fn splice_frame(
     Ok(None)
 }
 
+/// The bytes in `range`, if some copy has each block, and no other has it differently.
+pub(super) fn undisputed(copies: &[Salvaged], range: Range<usize>) -> Result<Option<Vec<u8>>> {
+    let mut blocks = range.clone().step_by(BLOCK_SIZE);
+    let is_disputed = blocks.any(|at| versions(copies, at, BLOCK_SIZE).count() > 1);
+    splice(copies, range, |_| !is_disputed)
+}
+
 /// The different contents that the copies have for one block.
 fn versions(copies: &[Salvaged], at: usize, length: usize) -> impl Iterator<Item = &[u8]> {
     let all = move || copies.iter().filter_map(move |copy| copy.block(at, length));

@@ -2,11 +2,11 @@
 
 //! Reads the tree's pages from whichever name branch has them whole.
 
+use super::descend::NOWHERE;
 use super::splice::splice;
 use super::{Store, Tree};
-use crate::branch::{Errand, Patience};
+use crate::branch::{Errand, Patience, Salvaged};
 use crate::error::{Checked, Error, Result};
-use crate::format::key::Key;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::BranchFile;
 use crate::level::BLOCK_SIZE;
@@ -21,18 +21,6 @@ impl Store {
         self.leader.set(BranchSet::of(leader));
     }
 
-    /// The leaf that covers `key`, and the lowest key of the next leaf.
-    pub(super) fn leaf(&self, tree: Tree, key: Key) -> Result<Option<(Arc<Page>, Option<Key>)>> {
-        let Some(top) = tree.top else { return Ok(None) };
-        let (mut page, mut next_leaf) = (self.page(tree, top)?, None);
-        while page.pointer().height > 0 {
-            let index = page.covering(key)?;
-            next_leaf = page.key_after(index)?.or(next_leaf);
-            page = self.page(tree, page.child(index)?)?;
-        }
-        Ok(Some((page, next_leaf)))
-    }
-
     /// A page of `tree`, from memory if it is there.
     pub(super) fn page(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
         if let Some(page) = self.cache.lock().get(pointer, self.budget()) {
@@ -43,8 +31,22 @@ impl Store {
         Ok(page)
     }
 
-    /// Reads a page of `tree`, and repairs the copies that it had to pass over.
+    /// Reads a page of `tree`, and repairs the copies that it had to pass over. Gives
+    /// `Damaged` if no branch can supply it.
     pub(super) fn read_page(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
+        if pointer == NOWHERE || self.has_failed_lately(pointer) {
+            return Err(Error::Damaged);
+        }
+        let (began, page) = (self.branches.tick(), self.read_any_copy(tree, pointer));
+        match page {
+            Ok(_) => self.note_read(pointer, began, false),
+            Err(Error::Damaged) if self.is_current(tree) => self.note_read(pointer, began, true),
+            Err(_) => {}
+        }
+        page
+    }
+
+    fn read_any_copy(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
         let replicas = self.membership.current() & self.branches.readable();
         let leader = replicas & self.leader.get();
         let mut damaged = BranchSet::EMPTY;
@@ -71,22 +73,31 @@ impl Store {
     /// Puts a page together from the blocks that any branch has of it. The pointer's checksum
     /// vouches for the outcome, so a catalog that is out of date can help too.
     fn splice_page(&self, pointer: Pointer) -> Result<Page> {
-        let (mut copies, place) = (Vec::new(), pointer.offset());
-        for id in self.branches.readable().iter() {
-            let read = move |from: &Errand| {
-                from.salvage(BranchFile::Tree, place..place + PAGE_SIZE as u64)
-            };
+        let mut copies = self.copies_of(self.branches.readable(), pointer)?;
+        // A page that is not full ends in zeros, which no branch needs to supply.
+        let mut zeros = Salvaged::default();
+        zeros.bytes.resize(PAGE_SIZE, 0)?;
+        copies.push(zeros)?;
+        let bytes = splice(&copies, 0..PAGE_SIZE, |bytes| crc32c(0, bytes) == pointer.checksum)?;
+        let (bytes, mut buffer) =
+            (bytes.ok_or(Error::Damaged)?, Buffer::new(PAGE_SIZE / BLOCK_SIZE)?);
+        buffer.put(0, &bytes)?;
+        Page::decode(buffer, pointer)
+    }
+
+    /// What each of `branches` can read at the address of a page.
+    pub(super) fn copies_of(&self, branches: BranchSet, pointer: Pointer) -> Result<Vec<Salvaged>> {
+        let (mut copies, start) = (Vec::new(), pointer.offset());
+        let read =
+            move |from: &Errand| from.salvage(BranchFile::Tree, start..start + PAGE_SIZE as u64);
+        for id in (branches & self.branches.readable()).iter() {
             match self.branches.run(id, read) {
                 Ok(copy) => copies.push(copy)?,
                 Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(_) => {}
             }
         }
-        let bytes = splice(&copies, 0..PAGE_SIZE, |bytes| crc32c(0, bytes) == pointer.checksum)?;
-        let (bytes, mut buffer) =
-            (bytes.ok_or(Error::Damaged)?, Buffer::new(PAGE_SIZE / BLOCK_SIZE)?);
-        buffer.put(0, &bytes)?;
-        Page::decode(buffer, pointer)
+        Ok(copies)
     }
 
     /// Reads one branch's copy of a page. Gives `Damaged` if the branch works but the copy is bad.

@@ -82,7 +82,12 @@ pub(super) fn undisputed(copies: &[Salvaged], range: Range<usize>) -> Result<Opt
 
 /// The different contents that the copies have for one block.
 fn versions(copies: &[Salvaged], at: usize, length: usize) -> impl Iterator<Item = &[u8]> {
-    let all = move || copies.iter().filter_map(move |copy| copy.block(at, length));
-    let is_new = move |&(index, block): &(usize, &[u8])| !all().take(index).any(|it| it == block);
-    all().enumerate().filter(is_new).map(|(_, block)| block)
+    (0..copies.len()).filter_map(move |index| new_version(copies, index, at, length))
+}
+
+/// What one copy has for a block, unless an earlier copy has the same.
+fn new_version(copies: &[Salvaged], index: usize, at: usize, length: usize) -> Option<&[u8]> {
+    let block = copies.get(index)?.block(at, length)?;
+    let is_known = copies.get(..index)?.iter().any(|copy| copy.block(at, length) == Some(block));
+    (!is_known).then_some(block)
 }

@@ -38,7 +38,7 @@ pub struct Features {
 
 impl Features {
     /// Incompatible: the catalog has [gaps](super::gap). It is cleared along with the last.
-    pub const GAPS: u64 = 1;
+    pub const GAPS: u64 = 1 << 1;
 }
 
 /// A branch's place in the volume.

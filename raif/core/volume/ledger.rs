@@ -268,9 +268,8 @@ impl Ledger {
         self.longest_piece_anywhere.fetch_min(space.longest_file, Relaxed);
 
         // tmpfs counts each hard link as an inode, so a piece takes a second for the view.
-        let divisor = sharers * if lower.site().volatile { 2 } else { 1 };
-        let (total, free) =
-            (space.files.max(space.free_files) / divisor, space.free_files / divisor);
+        let share = |files: u64| (files / sharers) >> u32::from(lower.site().volatile);
+        let (total, free) = (share(space.files.max(space.free_files)), share(space.free_files));
         inodes.settle(total, free, (total / 16).clamp(4, INODE_RESERVE), spent_inodes);
 
         self.least_room.fetch_min(blocks.room(), Relaxed);

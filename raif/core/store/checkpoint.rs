@@ -4,7 +4,10 @@
 
 use super::commit::Log;
 use super::detour::Detour;
+use super::footprint::Extent;
 use super::merge::{merge, Pages};
+use super::shrink::Shrinking;
+use super::stall::Stall;
 use super::{share_gaps, Store, Tree};
 use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
@@ -12,7 +15,7 @@ use crate::format::log::Root;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::{BranchFile, Half};
 use crate::lower::Open;
-use crate::set::BranchSet;
+use crate::set::{BranchSet, SharedSet};
 use crate::sys::{self, share, Arc, Room, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -30,15 +33,36 @@ const TREE_SLACK: u64 = 2 << 20;
 pub(super) struct Checkpoints {
     pub(super) root: Root,
     /// The root's `sequence` and `clean`, for a checkpoint that has begun.
-    begun: Option<(u64, bool)>,
+    pub(super) begun: Option<(u64, bool)>,
     /// Branches that are not current yet, but get every new page.
     pub(super) joining: BranchSet,
     pub(super) detour: Detour,
+    /// Some branch may have that checkpoint's root, so its pages must stay as they are.
+    has_sent_root: bool,
+    pub(super) stall: Option<Stall>,
+    /// Where the commits end that it takes in, if that is known.
+    pub(super) closed_log_end: Option<u64>,
+    /// It is the mount's own, and no commit could be found without it.
+    pub(super) is_log_detached: bool,
+    /// Until then, how the log that was loaded would go on, and its first number after the turn.
+    pub(super) loaded_log: Option<(Log, u64)>,
+    pub(super) shrinking: Shrinking,
 }
 
 impl Checkpoints {
     pub(super) fn after(root: Root) -> Self {
-        Self { root, begun: None, joining: BranchSet::EMPTY, detour: Detour::default() }
+        Self {
+            root,
+            begun: None,
+            joining: BranchSet::EMPTY,
+            detour: Detour::default(),
+            has_sent_root: false,
+            stall: None,
+            closed_log_end: None,
+            is_log_detached: false,
+            loaded_log: None,
+            shrinking: Shrinking::default(),
+        }
     }
 
     pub(super) fn tree(&self) -> Tree {
@@ -53,11 +77,20 @@ pub(super) struct PageWriter<'a> {
     targets: BranchSet,
     since: Tick,
     waiting: Vec<Arc<Page>>,
+    /// Those that had no room.
+    full: BranchSet,
 }
 
 impl<'a> PageWriter<'a> {
     pub(super) fn new(store: &'a Store, tree: Tree, targets: BranchSet) -> Self {
-        Self { store, tree, targets, since: store.branches.tick(), waiting: Vec::new() }
+        Self {
+            store,
+            tree,
+            targets,
+            since: store.branches.tick(),
+            waiting: Vec::new(),
+            full: BranchSet::EMPTY,
+        }
     }
 
     pub(super) fn push(&mut self, page: Arc<Page>) -> Result {
@@ -69,19 +102,23 @@ impl<'a> PageWriter<'a> {
     }
 
     fn send(&mut self) -> Result {
-        let pages = core::mem::take(&mut self.waiting);
-        self.targets = self.store.branches.write_each(self.targets, move |_, to| {
+        let (pages, full) = (core::mem::take(&mut self.waiting), share(SharedSet::default())?);
+        let found_full = full.clone();
+        self.targets = self.store.branches.write_each(self.targets, move |id, to| {
             let file = to.file(BranchFile::Tree, Open::Existing)?;
-            pages.iter().try_for_each(|page| {
+            let written = pages.iter().try_for_each(|page| {
                 file.write(page.pointer().offset(), page.bytes(), 0..PAGE_SIZE)
                     .map(|()| to.note_answer())
-            })
+            });
+            found_full.add(BranchSet::of(id).filter(|_| written == Err(Error::NoSpace)));
+            written
         })?;
-        Ok(())
+        self.full = self.full | full.get();
+        (!self.targets.is_empty()).then_some(()).ok_or(Error::Io)
     }
 
     /// Returns the branches that have all the pages durably.
-    pub(super) fn finish(mut self) -> Result<BranchSet> {
+    pub(super) fn finish(&mut self) -> Result<BranchSet> {
         if !self.waiting.is_empty() {
             self.send()?;
         }
@@ -92,6 +129,8 @@ impl<'a> PageWriter<'a> {
             let _ = to.set_aside(BranchFile::Tree, file.size()?, TREE_SLACK);
             file.sync()
         })?;
+        let is_full = |id| branches.cause_of(Error::Io, BranchSet::of(id)) == Error::NoSpace;
+        self.full = self.full | (self.targets - synced).filter(is_full);
         Ok(synced & branches.intact_since(self.since))
     }
 }
@@ -113,9 +152,10 @@ impl Pages for PageWriter<'_> {
 impl Store {
     /// Whether the changes or the log have grown enough for a checkpoint, or a page is lost.
     pub fn is_checkpoint_due(&self) -> bool {
-        self.weighs(DUE_WEIGHT)
+        let is_due = self.weighs(DUE_WEIGHT)
             || self.log_is_long.load(Relaxed)
-            || self.has_lost_page_in_tree.load(Relaxed)
+            || self.has_lost_page_in_tree.load(Relaxed);
+        is_due && !self.is_stalled()
     }
 
     fn weighs(&self, limit: usize) -> bool {
@@ -143,7 +183,11 @@ impl Store {
         if !self.weighs(FULL_WEIGHT) {
             return Ok(());
         }
-        self.checkpoint_locked(&mut checkpoints)
+        match self.checkpoint_locked(&mut checkpoints) {
+            // Only deleting can end a stall. The log's limit bounds what stays in memory.
+            Err(Error::NoSpace) if self.is_stalled() && self.has_room_in_log() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// Commits, and merges all changes so far into the tree. Other commits go on meanwhile.
@@ -160,7 +204,10 @@ impl Store {
     /// Finishes a checkpoint that failed earlier.
     pub(super) fn resume(&self, checkpoints: &mut Checkpoints, log: &mut Log) -> Result {
         self.write_sealed(log)?;
-        self.complete(checkpoints, BranchSet::EMPTY).map(drop)
+        match checkpoints.stall.filter(|_| !checkpoints.is_log_detached) {
+            Some(stall) => self.retry(checkpoints, log, stall),
+            None => self.complete(checkpoints, BranchSet::EMPTY).map(drop),
+        }
     }
 
     /// Commits the changes so far, and sets them apart for the next tree.
@@ -176,8 +223,10 @@ impl Store {
         self.seal(log, &mut layers)?;
         layers.freeze(room);
         self.weight.store(0, Relaxed);
-        drop(layers);
+        checkpoints.closed_log_end = Some(log.end());
         log.turn();
+        layers.footprint.note_commit(Half::of(log.generation), 0);
+        drop(layers);
         self.log_is_long.store(false, Relaxed);
         checkpoints.begun = Some((log.sequence, clean));
         self.write_sealed(log)
@@ -197,18 +246,29 @@ impl Store {
         let mut pages = PageWriter::new(self, tree, targets);
         self.widen_horizon(frozen.iter().map(|(key, _)| key));
         let mut route = checkpoints.detour.route(self, tree, &checkpoints.root.gaps)?;
-        let (top, used) = merge(&checkpoints.root, &frozen, &mut pages, &mut route)?;
-        let (shared_gaps, gaps) = (share_gaps(&route.gaps)?, route.gaps);
-        let have_pages = pages.finish()?;
+        let merged = merge(&checkpoints.root, &frozen, &mut pages, &mut route);
+        let gaps = route.gaps;
+        let written = merged.and_then(|merged| Ok((merged, share_gaps(&gaps)?, pages.finish()?)));
+        if !pages.full.is_empty() && !checkpoints.has_sent_root {
+            let have_pages = written.as_ref().map_or(pages.targets, |written| written.2);
+            self.run_out_of_room(checkpoints, pages.full, have_pages)?;
+        }
+        let ((top, used), shared_gaps, have_pages) = written?;
         self.membership.keep_current(have_pages)?;
         checkpoints.joining = have_pages - self.membership.current();
 
         let root = Root { generation: tree.generation + 1, sequence, clean, top, gaps, used };
         self.raise_gap_flag(&root)?;
+        (checkpoints.has_sent_root, checkpoints.loaded_log) = (true, None);
+        self.set_stall(checkpoints, None);
         let have_root =
             self.write_root(&root, have_pages & (self.membership.current() | joiners))?;
         (checkpoints.root, checkpoints.begun) = (root, None);
+        (checkpoints.has_sent_root, checkpoints.is_log_detached) = (false, false);
+        checkpoints.closed_log_end = None;
+        let extent = Extent::of(&checkpoints.root);
         let mut layers = self.layers.lock();
+        layers.footprint.note_checkpoint(extent);
         (layers.tree, layers.gaps, layers.frozen) = (checkpoints.tree(), shared_gaps, None);
         self.end_detour(core::mem::take(&mut checkpoints.detour), &checkpoints.root);
         drop(layers);
@@ -233,26 +293,45 @@ impl Store {
         let log = &mut *self.log.lock();
         // The next tree reuses pages that the root before last still points to.
         self.write_root(&checkpoints.root, self.membership.current())?;
-        self.resume(checkpoints, log)?;
-        self.layers.lock().freeze(Room::new()?);
-        // Start anywhere, so that no commit which was left over from a crash can follow on.
-        log.sequence = sys::random() >> 3;
-        log.turn();
-        checkpoints.begun = Some((log.sequence, false));
-        self.complete(checkpoints, BranchSet::EMPTY)?;
+        match self.resume(checkpoints, log).and_then(|()| self.start_new_log(checkpoints, log)) {
+            Err(Error::NoSpace) if self.is_stalled() => self.go_on_with_log(checkpoints, log)?,
+            outcome => outcome?,
+        }
         self.weight.store(0, Relaxed);
         self.writable.store(true, SeqCst);
         Ok(())
     }
 
+    fn start_new_log(&self, checkpoints: &mut Checkpoints, log: &mut Log) -> Result {
+        let room = Room::new()?;
+        // Start anywhere, so that no commit which was left over from a crash can follow on.
+        log.sequence = sys::random() >> 3;
+        log.turn();
+        let mut layers = self.layers.lock();
+        layers.freeze(room);
+        layers.footprint.note_commit(Half::of(log.generation), 0);
+        drop(layers);
+        (checkpoints.begun, checkpoints.is_log_detached) = (Some((log.sequence, false)), true);
+        self.complete(checkpoints, BranchSet::EMPTY).map(drop)
+    }
+
     /// Writes a last checkpoint, which says that no commit follows. `clean` vouches that nothing else
-    /// was left half done.
+    /// was left half done. If there is no room for it, the next mount goes on from the log.
     pub fn stop_writing(&self, clean: bool) -> Result {
         let checkpoints = &mut *self.checkpoints.lock();
         let log = &mut *self.log.lock();
-        self.resume(checkpoints, log)?;
-        self.begin(checkpoints, log, clean)?;
+        checkpoints.stall.iter_mut().for_each(Stall::end_rest);
+        let is_begun = match self.resume(checkpoints, log) {
+            Err(Error::NoSpace) if self.is_stalled() => {
+                self.seal(log, &mut self.layers.lock())?;
+                self.write_sealed(log).map(|()| false)?
+            }
+            resumed => resumed.and_then(|()| self.begin(checkpoints, log, clean)).map(|()| true)?,
+        };
         self.writable.store(false, SeqCst);
-        self.complete(checkpoints, BranchSet::EMPTY).map(drop)
+        match is_begun.then(|| self.complete(checkpoints, BranchSet::EMPTY)) {
+            Some(Err(error)) if !self.is_stalled() => Err(error),
+            _ => Ok(()),
+        }
     }
 }

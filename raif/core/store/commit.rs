@@ -2,13 +2,14 @@
 
 //! Commits: one write and one sync of the log on every name branch.
 
+use super::shrink::cut;
 use super::{Layers, Store, Version};
 use crate::branch::{Errand, Patience};
 use crate::error::{Error, Result};
 use crate::format::log::{CommitWriter, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half};
 use crate::level::BLOCK_SIZE;
-use crate::sys::{Arc, Vec};
+use crate::sys::{share, Arc, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A checkpoint is due when the log has this many bytes. A roomy branch sets so much aside per log.
@@ -25,6 +26,13 @@ struct Sealed {
     offset: u64,
 }
 
+/// The newest commit that a mount has found.
+pub(super) struct LastCommit {
+    pub(super) generation: u64,
+    pub(super) offset: u64,
+    pub(super) bytes: Vec<u8>,
+}
+
 /// Where the next commit goes.
 pub(super) struct Log {
     /// The checkpoint that it follows, which may still be under way.
@@ -38,6 +46,28 @@ pub(super) struct Log {
 impl Log {
     pub(super) fn after(root: &Root) -> Self {
         Self { generation: root.generation, sequence: root.sequence, offset: 0, sealed: None }
+    }
+
+    /// Goes on in the log of `generation`, after `last`, which is to be written once more.
+    pub(super) fn continuing(
+        generation: u64,
+        sequence: u64,
+        last: Option<LastCommit>,
+    ) -> Result<Self> {
+        let (mut offset, mut sealed) = (0, None);
+        if let Some(LastCommit { generation: its, offset: start, bytes }) = last {
+            if its == generation {
+                offset = start + bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
+            }
+            let (bytes, version) = (share(bytes)?, Version::default());
+            sealed = Some(Sealed { bytes, version, file: Half::of(its), offset: start });
+        }
+        Ok(Self { generation, sequence, offset, sealed })
+    }
+
+    /// Where its commits end.
+    pub(super) fn end(&self) -> u64 {
+        self.offset
     }
 
     /// Goes on in the other file.
@@ -85,6 +115,7 @@ impl Store {
         let encoded = layers.active.log(commit, self.seed)?;
         layers.open = Version(version.0 + 1);
         let Some(bytes) = encoded else {
+            layers.footprint.note_commit(Half::of(log.generation), log.offset);
             self.durable.store(version.0, SeqCst);
             return Ok(());
         };
@@ -92,6 +123,7 @@ impl Store {
         log.sequence += 1;
         log.offset += bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
         log.sealed = Some(Sealed { bytes, version, file, offset });
+        layers.footprint.note_commit(file, log.offset);
         self.log_is_long.store(log.offset >= LOG_BYTES * 3 / 4, Relaxed);
         Ok(())
     }
@@ -100,8 +132,18 @@ impl Store {
         let Some(sealed) = &log.sealed else { return Ok(()) };
         let (bytes, file, offset) =
             (sealed.bytes.clone(), BranchFile::Log(sealed.file), sealed.offset);
+        let is_after_root = sealed.file == Half::of(self.layers.lock().tree.generation);
+        let idle = is_after_root.then_some(BranchFile::Log(sealed.file.other()));
         let append = move |_, to: &Errand| {
-            to.write_padded(file, offset, &bytes)?;
+            match to.write_padded(file, offset, &bytes) {
+                // Nothing can be deleted until this is written.
+                Err(Error::NoSpace) => {
+                    to.remove(BranchFile::Ballast)?;
+                    idle.map_or(Ok(()), |idle| cut(to, idle, 0))?;
+                    to.write_padded(file, offset, &bytes)?;
+                }
+                outcome => outcome?,
+            }
             to.sync(file)
         };
         let written =

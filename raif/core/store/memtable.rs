@@ -27,6 +27,16 @@ impl Entry {
     }
 }
 
+/// How much some changes come to.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Load {
+    pub(super) keys: u64,
+    /// The bytes of their values.
+    pub(super) values: u64,
+    /// At most so many runs of keys that follow each other.
+    pub(super) places: u64,
+}
+
 struct Change {
     key: Key,
     /// The new entry; once applied, the one that it displaced.
@@ -51,6 +61,18 @@ impl Batch {
     /// The number of changes.
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    pub(super) fn load(&self) -> Load {
+        let (mut load, mut follower) =
+            (Load { keys: self.0.len() as u64, ..Load::default() }, None);
+        for Change { key, entry } in self.0.iter() {
+            let value = entry.as_ref().and_then(|entry| entry.value.as_ref());
+            load.values += value.map_or(0, |value| value.len()) as u64;
+            load.places += u64::from(follower != Some(*key));
+            follower = key.next();
+        }
+        load
     }
 
     /// Sets `key`.
@@ -97,6 +119,20 @@ impl Memtable {
     /// About the bytes that it takes.
     pub(super) fn weight(&self) -> usize {
         self.entry_weight + self.unlogged.len() * size_of::<Key>()
+    }
+
+    pub(super) fn load(&self) -> Load {
+        let keys = self.entries.len();
+        let values = self.entry_weight.saturating_sub(keys * ENTRY_WEIGHT);
+        Load { keys: keys as u64, values: values as u64, places: keys as u64 }
+    }
+
+    /// Takes in those of the earlier changes that it does not overrule. Both must be in the log.
+    pub(super) fn take_in_older(&mut self, older: &Self) -> Result {
+        older.iter().try_for_each(|(key, value)| match self.get(key) {
+            None => self.replay(key, value),
+            Some(_) => Ok(()),
+        })
     }
 
     /// `None` if the key has not changed, else its value if it has one.

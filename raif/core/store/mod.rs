@@ -15,6 +15,7 @@ mod commit;
 mod descend;
 mod detour;
 mod enlist;
+mod footprint;
 mod losses;
 mod memtable;
 mod merge;
@@ -23,10 +24,13 @@ mod recover;
 mod restore;
 mod salvage;
 mod scrub;
+mod shrink;
 mod splice;
+mod stall;
 mod tree;
 
 pub use enlist::Enlistment;
+pub use footprint::Claim;
 pub use memtable::Batch;
 pub use recover::{LoadError, Loaded};
 
@@ -45,6 +49,7 @@ use commit::Log;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use descend::Snapshot;
+use footprint::Footprint;
 use losses::Losses;
 use memtable::Memtable;
 
@@ -99,11 +104,13 @@ struct Layers {
     latest: Version,
     /// The version that the next change gets.
     open: Version,
+    footprint: Footprint,
 }
 
 impl Layers {
     /// Sets the changes so far apart. `room` comes ready, because failing here would lose them.
     fn freeze(&mut self, room: Room<Memtable>) {
+        self.footprint.note_freeze(self.active.load());
         self.frozen = Some(room.share(core::mem::take(&mut self.active)));
     }
 
@@ -136,6 +143,8 @@ pub struct Store {
     may_restore: AtomicBool,
     /// The labels may say that there are gaps.
     may_be_flagged: AtomicBool,
+    claim: Arc<Claim>,
+    is_stalled: AtomicBool,
     durable: AtomicU64,
     /// The bytes of the active table, for reading without its lock.
     weight: AtomicUsize,
@@ -157,6 +166,8 @@ impl Store {
         let tree = Tree { top: root.top, generation: root.generation };
         let gaps = share_gaps(&root.gaps)?;
         let [low, high] = membership.lock().roster.secret;
+        let claim = share(Claim::default())?;
+        let footprint = Footprint::new(claim.clone(), &root, replayed.load());
         Ok(Self {
             branches,
             membership,
@@ -171,6 +182,7 @@ impl Store {
             log: mutex!(Log::after(&root))?,
             checkpoints: mutex!(Checkpoints::after(root))?,
             layers: mutex!(Layers {
+                footprint,
                 active: replayed,
                 frozen: None,
                 tree,
@@ -179,6 +191,8 @@ impl Store {
                 open: Version(1),
             })?,
             cache: mutex!(Cache::default())?,
+            claim,
+            is_stalled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
             has_small_budget: AtomicBool::new(false),
             log_is_long: AtomicBool::new(false),
@@ -206,11 +220,23 @@ impl Store {
 
     fn apply_locked(&self, layers: &mut Layers, batch: Batch) -> Result<Version> {
         if !batch.is_empty() {
+            let load = batch.load();
             layers.active.apply(batch)?;
+            layers.footprint.note_changes(load, layers.active.load());
             layers.latest = layers.open;
             self.weight.store(layers.active.weight(), Relaxed);
         }
         Ok(layers.latest)
+    }
+
+    /// What the store needs of each name branch.
+    pub fn claim(&self) -> Arc<Claim> {
+        self.claim.clone()
+    }
+
+    /// About the bytes that its files take of each.
+    pub fn file_bytes(&self) -> u64 {
+        self.layers.lock().footprint.lengths.sum()
     }
 
     /// The version of the newest change.

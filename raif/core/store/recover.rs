@@ -4,7 +4,7 @@
 //!
 //! Loading writes nothing, so a read-only mount and raifctl see what a recovery would.
 
-use super::commit::LOG_BYTES;
+use super::commit::{LastCommit, Log, LOG_BYTES};
 use super::memtable::Memtable;
 use super::splice::splice_frame;
 use super::Store;
@@ -154,26 +154,30 @@ impl Store {
     pub fn load(branches: Arc<Branches>, membership: Arc<Membership>) -> Result<Loaded, LoadError> {
         let seed = seed_of(&membership);
         let (root, mut sound) = newest_root(&branches, membership.current(), seed)?;
-        let mut replay = Replay { changes: Memtable::default(), sequence: root.sequence, seed };
+        let mut replay =
+            Replay { changes: Memtable::default(), sequence: root.sequence, seed, last: None };
         // A later mount's root may be torn or rotten while its commits are whole, so even a clean
         // root needs a look at how the next log starts.
         let limit = if root.clean { 64 << 10 } else { MAX_FILE_BYTES };
-        let mut has_broken_log = false;
+        let (mut has_broken_log, mut turn) = (false, (root.sequence, 0));
         for generation in [root.generation, root.generation + 1] {
             let (logs, answered) = read_logs(&branches, membership.current(), generation, limit)?;
             sound = sound & answered;
+            turn = (replay.sequence, replay.end());
             has_broken_log |= !replay.take(&logs, generation, &root)?;
         }
         if sound.is_empty() {
             return Err(Error::Io.into());
         }
-        let clean = root.clean;
-        Ok(Loaded {
-            store: Self::new(branches, membership, seed, root, replay.changes)?,
-            clean,
-            sound,
-            has_broken_log,
-        })
+        let (clean, next) = (root.clean, root.generation + 1);
+        let store = Self::new(branches, membership, seed, root, replay.changes)?;
+        if !clean && !has_broken_log {
+            let (checkpoints, (first, end)) = (&mut *store.checkpoints.lock(), turn);
+            checkpoints.loaded_log =
+                Some((Log::continuing(next, replay.sequence, replay.last)?, first));
+            checkpoints.closed_log_end = Some(end);
+        }
+        Ok(Loaded { store, clean, sound, has_broken_log })
     }
 }
 
@@ -203,9 +207,17 @@ struct Replay {
     /// The number of the next commit.
     sequence: u64,
     seed: u32,
+    last: Option<LastCommit>,
 }
 
 impl Replay {
+    /// Where the last commit ends in its log.
+    fn end(&self) -> u64 {
+        let end =
+            |last: &LastCommit| last.offset + last.bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
+        self.last.as_ref().map_or(0, end)
+    }
+
     /// Takes in the commits of one log, and says whether that was all of them.
     fn take(&mut self, copies: &[Salvaged], generation: u64, root: &Root) -> Result<bool> {
         let mut offset = 0;
@@ -215,8 +227,10 @@ impl Replay {
             let Some(bytes) = next else { break };
             let commit = Commit::decode(&bytes, self.seed)?;
             commit.replay(|key, value| self.changes.replay(key, value))?;
+            let start = offset as u64;
             offset += commit.footprint;
             self.sequence += 1;
+            self.last = Some(LastCommit { generation, offset: start, bytes });
         }
         // Each commit was synced before the next was written, so only the last can be torn. Only a
         // log that has its root can hold those of an earlier mount.

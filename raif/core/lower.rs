@@ -143,6 +143,11 @@ pub trait Lower: Send + Sync {
     /// Opens a regular file, for writing too if the branch was found writable and its file system
     /// takes writes. Anything else at `path` gives `Damaged`, and is not opened.
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>>;
+    /// Holds the directory at `path`, and gives a way to the branch whose paths start there. Those
+    /// that begin with `/` still start at the branch's own directory. May give `Unsupported`.
+    fn enter(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {
+        Err(crate::error::Error::Unsupported)
+    }
     /// Describes the object at `path`.
     fn status(&self, path: &[u8]) -> Result<Status>;
     /// Calls `visit` with each name in a directory but `.` and `..`, and stops at its first error.

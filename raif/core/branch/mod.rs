@@ -123,6 +123,11 @@ impl Branch {
         self.running() == 0
     }
 
+    /// When it was last put into service.
+    pub fn attached_at(&self) -> Tick {
+        Tick(self.attached_at.load(SeqCst))
+    }
+
     /// The jobs that are on their way to the branch.
     pub fn running(&self) -> usize {
         self.running.load(SeqCst)

@@ -6,102 +6,181 @@
 //! out. So a branch never shows what a crash could take back. A chore is struck off once its effect
 //! is durable.
 
-use super::view::{Outcome, Plan};
-use crate::branch::Patience;
+use super::agenda::Agenda;
+use super::frees::{self, FreeCursor};
+use super::queues::Queue;
+use super::view::Plan;
+use super::Pause;
+use crate::branch::{Patience, Tick};
 use crate::error::{Error, Result};
 use crate::format::items::Chore;
-use crate::format::key::{Key, Table};
-use crate::format::record::NodeId;
+use crate::format::paths;
 use crate::set::{BranchId, BranchSet};
-use crate::store::{Batch, Next};
-use crate::sys::Vec;
+use crate::sys::{self, Map, Severity, Vec};
+use crate::text::Escaped;
 use crate::volume::Volume;
+use core::fmt;
+use core::sync::atomic::Ordering::Relaxed;
 
-/// The most chores of a branch that share one commit and one sync.
-const BATCH: usize = 1024;
+/// Further branches wait for the next round once its plans take this many bytes.
+const ROUND_WEIGHT: usize = 16 << 20;
 
-/// How far a pass has come on one branch.
-pub(super) struct Cursor {
-    branch: BranchId,
-    from: Key,
+/// When to try again what has failed before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Retry {
+    Now,
+    AfterPause,
 }
+
+/// How far the work has come on one branch. It lasts for as long as the branch stays in service.
+pub(super) struct Progress {
+    since: Tick,
+    agenda: Agenda,
+    /// A plan that there was no time to finish.
+    unfinished: Option<Plan>,
+    /// The new chores below this ticket have been done, or moved to another queue.
+    done_below: u64,
+    pub(super) frees: FreeCursor,
+    pause: Pause,
+}
+
+pub(super) type AllProgress = Map<BranchId, Progress>;
 
 impl Volume {
     /// Does all the chores that `branches` have now.
     pub(crate) fn do_all_chores(&self, branches: BranchSet) -> Result {
-        self.do_chores(branches & self.branches.serving(), &mut Vec::new(), &|| true).map(drop)
+        self.do_chores(branches & self.branches.serving(), Retry::Now, &|| true).map(drop)
     }
 
     /// Does the chores that `branches` have now, and frees what can be freed, for as long as
-    /// `may_go_on` says. Returns whether it got to the end. If not, `cursors` say where to go on, so
-    /// that chores which have to wait cannot hold up those behind them.
+    /// `may_go_on` says. Returns whether it got to the end.
     pub(super) fn do_chores(
         &self,
         branches: BranchSet,
-        cursors: &mut Vec<Cursor>,
+        retry: Retry,
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<bool> {
-        let _doing = self.upkeep.chores.lock();
+        let all = &mut *self.upkeep.chores.lock();
         self.upkeep.owing.remove(branches);
         let last_ticket = self.ticket();
-        let outcome = (|| {
-            let shown = self.pass(branches, cursors, last_ticket, may_go_on)?;
-            let freed = self.free_pieces(branches, last_ticket, may_go_on)?;
-            Ok(self.collect_garbage(may_go_on)? && shown && freed)
-        })();
-        if outcome != Ok(true) {
-            self.upkeep.owing.add(branches);
+        // One kind of work that fails does not hold up the others.
+        let mut behind = branches;
+        let shown = branches
+            .iter()
+            .try_for_each(|branch| self.resume(all, branch, retry))
+            .inspect_err(|_| self.note_setback(core::mem::take(&mut behind)))
+            .and_then(|()| self.pass(all, &mut behind, last_ticket, may_go_on));
+        for branch in branches.iter() {
+            if let Some(progress) = all.get_mut(&branch) {
+                let is_behind = behind.contains(branch);
+                let end = if is_behind { progress.done_below } else { last_ticket };
+                progress.frees.allow(branch, end, !is_behind);
+            }
         }
-        outcome
+        let freed = self.free_pieces(all, branches, may_go_on);
+        match freed {
+            Ok(true) => self.upkeep.owing.add(behind),
+            Ok(false) => self.upkeep.owing.add(branches),
+            Err(_) => self.note_setback(branches),
+        }
+        let collected = self.collect_garbage(may_go_on);
+        shown.and(Ok(behind.is_empty() & freed? & collected?))
     }
 
+    /// Has the work of `branches` tried again after a pause, since all of a batch has failed.
+    pub(super) fn note_setback(&self, branches: BranchSet) {
+        self.upkeep.setbacks.add(branches);
+        self.upkeep.owing.add(branches);
+    }
+
+    /// Drops progress that cannot be trusted, and starts a retry if one is due.
+    fn resume(&self, all: &mut AllProgress, branch: BranchId, retry: Retry) -> Result {
+        if !all.get(&branch).is_some_and(|old| self.is_intact(branch, old.since)) {
+            let progress = Progress {
+                since: self.branches.tick(),
+                agenda: Agenda::new(branch),
+                unfinished: None,
+                done_below: 0,
+                frees: FreeCursor::default(),
+                pause: Pause::default(),
+            };
+            all.insert(branch, progress)?;
+        }
+        let (progress, now) = (all.get_mut(&branch).ok_or(Error::Invalid)?, sys::monotonic_nanos());
+        if retry == Retry::AfterPause {
+            if progress.agenda.retry_from.is_some() || !progress.pause.is_over(self, now) {
+                return Ok(());
+            }
+            progress.pause.start(self, now);
+        }
+        let may_have_any = |keys| self.store.first_key(keys) != Ok(None);
+        if may_have_any(Queue::Postponed.all_on(branch)) || may_have_any(frees::postponed(branch)) {
+            progress.agenda.retry_from = Some(Queue::Postponed.start(branch));
+            progress.frees.ask_for_retry();
+        } else {
+            progress.pause = Pause::default();
+        }
+        Ok(())
+    }
+
+    fn is_intact(&self, branch: BranchId, since: Tick) -> bool {
+        self.branches.intact_since(since).contains(branch)
+    }
+
+    /// Leaves in `open` the branches for which the time ran out.
     fn pass(
         &self,
-        branches: BranchSet,
-        left_at: &mut Vec<Cursor>,
+        all: &mut AllProgress,
+        open: &mut BranchSet,
         last_ticket: u64,
         may_go_on: &dyn Fn() -> bool,
-    ) -> Result<bool> {
-        let mut cursors = core::mem::take(left_at);
-        for branch in (branches - cursors.iter().map(|cursor| cursor.branch).collect()).iter() {
-            cursors.push(Cursor { branch, from: *Table::Chores.all_on(branch).start() })?;
-        }
+    ) -> Result {
+        let mut outcome = Ok(());
         loop {
-            let mut plans = Vec::with_capacity(cursors.len())?;
-            for cursor in
-                cursors.iter().filter(|cursor| self.branches.serving().contains(cursor.branch))
-            {
-                let plan = self.plan(cursor, last_ticket)?;
-                if !plan.is_empty() {
-                    plans.push(plan)?;
+            *open = *open & self.branches.serving();
+            let (mut plans, mut weight) = (Vec::with_capacity(open.len())?, 0);
+            for branch in open.iter() {
+                let Some(progress) = all.get_mut(&branch).filter(|_| weight < ROUND_WEIGHT) else {
+                    continue;
+                };
+                match progress.next_plan(self, last_ticket) {
+                    Ok(plan) if plan.is_empty() => {
+                        progress.done_below = progress.agenda.next_ticket();
+                        open.remove(branch);
+                    }
+                    Ok(plan) => {
+                        weight += plan.weight();
+                        plans.push(plan)?;
+                    }
+                    Err(error) => {
+                        progress.start_over(branch);
+                        self.note_setback(BranchSet::of(branch));
+                        open.remove(branch);
+                        outcome = Err(error);
+                    }
                 }
             }
             if plans.is_empty() {
-                return Ok(true);
+                return outcome;
             }
-            self.store.commit()?;
-            cursors = self.carry_out(plans)?;
+            let mut failed = plans.iter().map(|plan| plan.branch).collect();
+            outcome = outcome.and(self.carry_out(all, plans, &mut failed));
+            for branch in failed.iter() {
+                all.get_mut(&branch).into_iter().for_each(|progress| progress.start_over(branch));
+            }
+            self.note_setback(failed);
+            *open = *open - failed;
             if !may_go_on() {
-                *left_at = cursors;
-                return Ok(left_at.is_empty());
+                return outcome;
             }
         }
     }
 
-    fn plan(&self, cursor: &Cursor, last_ticket: u64) -> Result<Plan> {
-        let mut planner = super::view::Planner::new(self, cursor.branch);
-        let last = Key { id: last_ticket, index: u64::MAX, ..cursor.from };
-        self.store.scan(cursor.from..=last, |key, value| {
-            planner.add(key, value)?;
-            Ok(if planner.len() < BATCH { Next::Continue } else { Next::Stop })
-        })?;
-        Ok(planner.finish())
-    }
-
-    /// Carries out each plan on its branch, all at once, and says where to go on.
-    fn carry_out(&self, plans: Vec<Plan>) -> Result<Vec<Cursor>> {
-        let (mut jobs, mut cursors) =
+    /// Carries out each plan on its branch, all at once. Takes those where it works out of `failed`.
+    fn carry_out(&self, all: &mut AllProgress, plans: Vec<Plan>, failed: &mut BranchSet) -> Result {
+        let (mut jobs, mut ended) =
             (Vec::with_capacity(plans.len())?, Vec::with_capacity(plans.len())?);
+        self.store.commit()?;
         let (allowed, unflushed) = (self.branches.timeout() / 2, self.upkeep.unflushed.get());
         for plan in plans {
             self.upkeep.unflushed.add(BranchSet::of(plan.branch));
@@ -110,76 +189,82 @@ impl Volume {
                 jobs.push(job)?;
             }
         }
-        let mut reports = Vec::with_capacity(jobs.len())?;
-        let (since, mut changed) = (self.branches.tick(), BranchSet::EMPTY);
+        let mut changed = BranchSet::EMPTY;
         for mut job in jobs {
-            match self.branches.finish(&mut job, Patience::Long).and_then(|report| report) {
-                Ok(report) => {
-                    changed = changed
-                        | BranchSet::of(job.branch)
-                            .filter(|id| report.has_changed || unflushed.contains(id));
-                    reports.push((job.branch, report))?;
+            match self.branches.finish(&mut job, Patience::Long).and_then(|plan| plan) {
+                Ok(plan) => {
+                    if plan.has_changed || unflushed.contains(job.branch) {
+                        changed.insert(job.branch);
+                    }
+                    ended.push(plan)?;
                 }
-                Err(error) => {
-                    self.upkeep.owing.add(BranchSet::of(job.branch));
-                    self.branches.blame(&job, error);
-                }
+                Err(error) => self.branches.blame(&job, error),
             }
         }
-        let in_doubt =
-            changed - (self.branches.flush(changed)? & self.branches.intact_since(since));
-        for (branch, report) in
-            reports.into_iter().filter(|(branch, _)| !in_doubt.contains(*branch))
-        {
+        let in_doubt = changed - self.branches.flush(changed)?;
+        for plan in ended {
+            let branch = plan.branch;
+            let progress = all.get_mut(&branch).ok_or(Error::Invalid)?;
+            if in_doubt.contains(branch) || !self.is_intact(branch, progress.since) {
+                continue;
+            }
             self.upkeep.unflushed.remove(BranchSet::of(branch));
-            if let Some(from) = self.strike_off(report.outcomes)? {
-                cursors.push(Cursor { branch, from })?;
-            }
-        }
-        Ok(cursors)
-    }
-
-    /// Deletes the chores that are done, and returns the first key that is worth a look now.
-    fn strike_off(&self, outcomes: Vec<(Key, Outcome)>) -> Result<Option<Key>> {
-        let after_last = outcomes.last().and_then(|(key, _)| key.next());
-        let (mut batch, mut first_open) = (Batch::new(), None);
-        for (key, outcome) in outcomes {
-            match outcome {
-                Outcome::Done => batch.delete(key)?,
-                Outcome::Postponed => {}
-                Outcome::Unfinished => first_open = first_open.or(Some(key)),
-                Outcome::Opened { directory, shown } => {
-                    self.split(key, directory, &shown)?;
-                    batch.delete(key)?;
-                    first_open = first_open.or(Some(key));
+            if plan.is_finished() {
+                // A new failure gets a second try at the next round. After that it waits for other
+                // work on the branch, so that it never wakes an idle disk.
+                if progress.agenda.strike_off(self, &plan)? {
+                    self.upkeep.owing.add(BranchSet::of(branch));
                 }
+                progress.done_below = progress.agenda.next_ticket();
+            } else {
+                progress.unfinished = Some(plan);
             }
-        }
-        self.make_room()?;
-        self.store.apply(batch)?;
-        Ok(first_open.or(after_last))
-    }
-
-    /// Turns a chore for all below `directory` into one for each name that it has or that its view
-    /// shows. They keep the chore's ticket, so whoever waits for that waits for them.
-    fn split(&self, chore: Key, directory: NodeId, shown: &[Vec<u8>]) -> Result {
-        let add = |name: &[u8]| {
-            let mut batch = Batch::new();
-            batch.insert(
-                Key { index: self.ticket(), ..chore },
-                Chore::Show { directory, name, deep: true }.encode()?,
-            )?;
-            self.make_room()?;
-            self.store.apply(batch).map(drop)
-        };
-        self.each_entry(directory, |entry| add(&entry.name))?;
-        for name in shown {
-            match self.lookup(directory, name) {
-                Ok(None) => add(name)?,
-                Ok(Some(_)) | Err(Error::NameTooLong) => {}
-                Err(error) => return Err(error),
-            }
+            failed.remove(branch);
         }
         Ok(())
+    }
+
+    /// Counts and logs a chore that has failed for the first time.
+    pub(super) fn report_postponed(&self, branch: BranchId, chore: &Chore<'_>, error: Error) {
+        if !self.note_local_fault(branch, error) {
+            return;
+        }
+        let log = |task: fmt::Arguments<'_>| self.log_local_fault(branch, task, error);
+        match *chore {
+            Chore::Present { file, .. } => {
+                log(format_args!("update its piece of {}", self.describe(file)))
+            }
+            Chore::Show { directory, name, .. } => {
+                let (name, directory) = (Escaped(name), self.describe(directory));
+                log(format_args!("update '{name}' in its view of {directory}"))
+            }
+            Chore::Sweep { .. } => log(format_args!("clear up in {}", Escaped(paths::PIECES))),
+        }
+    }
+
+    /// Counts a failure unless it is for lack of room, and says whether to log it.
+    pub(super) fn note_local_fault(&self, branch: BranchId, error: Error) -> bool {
+        if error == Error::NoSpace {
+            return false;
+        }
+        self.branches.get(branch).counters.errors.fetch_add(1, Relaxed);
+        self.may_log(sys::monotonic_nanos())
+    }
+
+    pub(super) fn log_local_fault(&self, branch: BranchId, task: fmt::Arguments<'_>, error: Error) {
+        self.branches
+            .get(branch)
+            .log(Severity::Warning, format_args!("cannot {task} ({error}); check its file system"));
+    }
+}
+
+impl Progress {
+    fn next_plan(&mut self, volume: &Volume, last_ticket: u64) -> Result<Plan> {
+        self.unfinished.take().map_or_else(|| self.agenda.plan(volume, last_ticket), Ok)
+    }
+
+    /// For when a plan has been lost. The catalog still has its chores.
+    fn start_over(&mut self, branch: BranchId) {
+        (self.agenda, self.unfinished) = (Agenda::new(branch), None);
     }
 }

@@ -2,14 +2,16 @@
 
 //! Decides what the janitor does next.
 
-use super::chores::Cursor;
+use super::absent::Absences;
+use super::chores::Retry;
 use super::enlist::CatalogCopier;
 use super::rejoin::Lookout;
-use super::PERIOD;
+use super::{Pause, PERIOD};
 use crate::branch::SECOND;
 use crate::jobs::Crew;
+use crate::set::{BranchId, BranchSet};
 use crate::store::Version;
-use crate::sys::{monotonic_nanos, Arc, Vec};
+use crate::sys::{monotonic_nanos, Arc, Map};
 use crate::volume::{Listed, NodeId, Volume};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -30,7 +32,9 @@ pub struct Janitor {
     rounds_since_drain: u32,
     has_tried_checkpoint: bool,
     has_chores_left: bool,
-    cursors: Vec<Cursor>,
+    /// For the branches whose last batch of chores or frees has failed.
+    pauses: Map<BranchId, Pause>,
+    absences: Absences,
 }
 
 impl Janitor {
@@ -42,17 +46,15 @@ impl Janitor {
         let is_watching = self.lookout.step(volume, now, is_asked).unwrap_or(true);
         let _ = volume.drain_stages(|id| volume.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;
-        let owing = volume.upkeep.owing.get() & volume.branches.serving();
+        let is_due = |id| self.pauses.get(&id).is_none_or(|pause| pause.is_over(volume, now));
+        let owing = (volume.upkeep.owing.get() & volume.branches.serving()).filter(is_due);
         if is_round {
             self.next_round = now + PERIOD;
             // Looking for chores reads the catalog, which would wake the disks of an idle volume.
             self.has_chores_left |= !self.round(volume) || !owing.is_empty();
         }
         if self.has_chores_left {
-            let until = monotonic_nanos() + CHORE_SLICE;
-            self.has_chores_left = volume
-                .do_chores(owing, &mut self.cursors, &|| monotonic_nanos() < until)
-                == Ok(false);
+            self.has_chores_left = self.chores(volume, owing);
         }
         if is_asked {
             self.crew.wake();
@@ -66,6 +68,25 @@ impl Janitor {
         }
         let others = [self.has_chores_left.then_some(0), is_watching.then_some(SECOND), next_step];
         others.into_iter().flatten().fold(self.next_round.saturating_sub(now), u64::min)
+    }
+
+    /// Works on the branches' queues for a slice of time, and says whether there is more to do.
+    fn chores(&mut self, volume: &Volume, owing: BranchSet) -> bool {
+        let until = monotonic_nanos() + CHORE_SLICE;
+        let may_go_on = || monotonic_nanos() < until;
+        let present = volume.do_chores(owing, Retry::AfterPause, &may_go_on);
+        let (setbacks, now) = (volume.upkeep.setbacks.take(), monotonic_nanos());
+        for branch in owing.iter() {
+            let mut pause = self.pauses.remove(&branch).unwrap_or_default();
+            if setbacks.contains(branch) {
+                pause.start(volume, now);
+            }
+            if volume.upkeep.owing.get().contains(branch) {
+                let _ = self.pauses.insert(branch, pause);
+            }
+        }
+        let absent = self.absences.step(volume, &may_go_on);
+        present == Ok(false) || absent == Ok(false)
     }
 
     /// Says whether the catalog is as it was at the last round.

@@ -6,20 +6,21 @@ use super::table::NodeTable;
 use super::Volume;
 use crate::error::{Error, Result};
 use crate::format::items::{encode_field, Chore, Counters};
-use crate::format::key::Table;
 use crate::format::record::{Attributes, BodyId, NodeId};
-use crate::set::BranchSet;
+use crate::set::{BranchId, BranchSet};
 use crate::store::{Batch, Version};
-use crate::sys::Guard;
+use crate::sys::{Guard, Vec};
+use crate::upkeep::{Assignment, Cause, Intake};
 use core::sync::atomic::Ordering::SeqCst;
 
 /// A rename changes two directories and two nodes.
 const MOST_NODES: usize = 4;
 
-/// A batch, and the branches that it gives work to.
+/// A batch, its chores, and the branches that it gives work to.
 #[derive(Default)]
 pub(crate) struct Change {
     pub(crate) batch: Batch,
+    chores: Vec<Assignment>,
     pub(super) owed: BranchSet,
 }
 
@@ -37,6 +38,11 @@ impl Volume {
         self.next_ticket.fetch_add(1, SeqCst)
     }
 
+    /// The ticket that is given out next.
+    pub(crate) fn next_ticket(&self) -> u64 {
+        self.next_ticket.load(SeqCst)
+    }
+
     /// Gives a chore to each of `branches`.
     pub(crate) fn assign(
         &self,
@@ -44,18 +50,60 @@ impl Volume {
         branches: BranchSet,
         chore: &Chore<'_>,
     ) -> Result {
-        // A file may once have been shown on a branch that has left since.
-        for branch in (branches & self.seats.get()).iter() {
-            change.batch.insert(Table::Chores.key(self.ticket(), 0).on(branch), chore.encode()?)?;
-        }
-        change.owed = change.owed | branches;
-        Ok(())
+        self.assign_for(Cause::Other, change, branches, chore)
     }
 
-    pub(crate) fn apply(&self, change: Change) -> Result<Version> {
-        let version = self.store.apply(change.batch)?;
-        self.upkeep.owing.add(change.owed);
+    /// The same, where the cause may show that the chore is not needed.
+    pub(super) fn assign_for(
+        &self,
+        cause: Cause,
+        change: &mut Change,
+        branches: BranchSet,
+        chore: &Chore<'_>,
+    ) -> Result {
+        // A file may once have been shown on a branch that has left since.
+        let branches = branches & self.seats.get();
+        if branches.is_empty() {
+            return Ok(());
+        }
+        let subject = match *chore {
+            Chore::Present { file, ref loose } => loose.is_empty().then_some((file, 0)),
+            Chore::Show { directory, name, deep } => {
+                Some((directory, (self.cookie(directory, name) << 1) | u64::from(deep)))
+            }
+            Chore::Sweep { .. } => None,
+        };
+        change.owed = change.owed | branches;
+        change.chores.push(Assignment { branches, chore: chore.encode()?, subject, cause })
+    }
+
+    pub(crate) fn apply(&self, Change { mut batch, chores, owed }: Change) -> Result<Version> {
+        let version = if chores.is_empty() {
+            self.store.apply(batch)?
+        } else {
+            // Under this lock, chores reach the catalog in the order of their tickets.
+            let mut intake = self.upkeep.intake.lock();
+            chores
+                .iter()
+                .try_for_each(|chore| intake.admit(chore, self.ticket(), &mut batch))
+                .and_then(|()| self.store.apply(batch))
+                .inspect_err(|_| intake.forget(owed))?
+        };
+        self.upkeep.owing.add(owed);
         Ok(version)
+    }
+
+    /// Runs `plan`, which may take any of a branch's chores and show it any node.
+    pub(crate) fn while_planning<T>(
+        &self,
+        branch: BranchId,
+        plan: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        self.upkeep.intake.lock().begin_plan(branch)?;
+        let outcome = plan();
+        let table = self.table.lock();
+        self.upkeep.intake.lock().end_plan(branch, table.next_node);
+        outcome
     }
 
     pub(super) fn begin(&self) -> Transaction<'_> {
@@ -75,6 +123,7 @@ impl Volume {
         let counters =
             Counters { next_body: BodyId::first_of_mount(first.mount() + 1), ..table.counters };
         self.next_ticket.store(counters.next_body.0, SeqCst);
+        *self.upkeep.intake.lock() = Intake::starting_at(table.next_node);
         let mut change = Change::default();
         change.batch.put(Counters::KEY, encode_field(counters)?)?;
         if !is_swept {

@@ -30,7 +30,16 @@ pub struct Entry {
 
 impl Volume {
     pub(super) fn entry_key(&self, directory: NodeId, name: &[u8]) -> Key {
-        Table::Entries.key(directory.0, items::cookie(self.secret, directory, name))
+        Table::Entries.key(directory.0, self.cookie(directory, name))
+    }
+
+    pub(crate) fn cookie(&self, directory: NodeId, name: &[u8]) -> u64 {
+        items::cookie(self.secret, directory, name)
+    }
+
+    /// The key of the cookies, for a job that has to work them out.
+    pub(crate) fn secret(&self) -> [u64; 2] {
+        self.secret
     }
 
     /// The node called `name` in `directory`.

@@ -39,7 +39,7 @@ pub use xattr::XattrMode;
 
 pub(crate) use change::Change;
 pub(crate) use lists::Listed;
-pub(crate) use path::push_name;
+pub(crate) use path::{push_name, MAX_DEPTH};
 pub(crate) use policy::Policy;
 pub(crate) use rules::Verdict;
 

@@ -16,6 +16,7 @@ use crate::lower::Time;
 use crate::set::BranchSet;
 use crate::store::Version;
 use crate::sys::{share, Arc, Vec};
+use crate::upkeep::Cause;
 use core::ops::Deref;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -154,19 +155,27 @@ impl Transaction<'_> {
         }
     }
 
-    /// Has the views of a name put right, now that `node` has gained or lost it.
+    /// Has the views show that `node` has gained a name that was vacant.
     fn show<V: Deref<Target = Volume>>(&mut self, place: Place<'_>, node: &Handle<V>) -> Result {
+        self.update_views(place, node, Cause::Gained(node.id))
+    }
+
+    /// Has the views show that `node` has lost a name.
+    fn hide<V: Deref<Target = Volume>>(&mut self, place: Place<'_>, node: &Handle<V>) -> Result {
+        let was_last = self.attributes(node.id)?.links == 0;
+        self.update_views(place, node, Cause::Lost { node: node.id, was_last })
+    }
+
+    fn update_views<V: Deref<Target = Volume>>(
+        &mut self,
+        Place { directory, name, .. }: Place<'_>,
+        node: &Handle<V>,
+        cause: Cause,
+    ) -> Result {
         let attributes = *self.attributes(node.id)?;
-        let chore = Chore::Show {
-            directory: place.directory,
-            name: place.name,
-            deep: attributes.is_directory(),
-        };
-        node.volume.assign(
-            &mut self.change,
-            node.volume.viewers(&attributes, node.file.as_deref()),
-            &chore,
-        )
+        let viewers = node.volume.viewers(&attributes, node.file.as_deref());
+        let chore = Chore::Show { directory, name, deep: attributes.is_directory() };
+        node.volume.assign_for(cause, &mut self.change, viewers, &chore)
     }
 
     /// Has it looked into whether a node, whose names have changed, falls under another rule.
@@ -321,7 +330,7 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
         if node.file.is_some() {
             transaction.reconsider(node)?;
         }
-        transaction.show(place, node)?;
+        transaction.hide(place, node)?;
         transaction.finish()
     }
 
@@ -367,21 +376,22 @@ impl<V: Deref<Target = Volume> + Clone> Rename<'_, V> {
         };
         let mut transaction = volume.begin();
         transaction.remove_entry(from, moved.id, now)?;
+        transaction.hide(from, moved)?;
         if let Some(target) = self.target {
             transaction.remove_entry(to, target.id, now)?;
-            transaction.show(to, target)?;
+            if !self.exchange {
+                transaction.unlink(target.id)?;
+            }
+            transaction.hide(to, target)?;
             if self.exchange {
                 let kind = transaction.attributes(target.id)?.kind();
                 transaction.add_entry(from, target.id, kind, false, now)?;
                 transaction.show(from, target)?;
                 transaction.reconsider(target)?;
-            } else {
-                transaction.unlink(target.id)?;
             }
         }
         let kind = transaction.attributes(moved.id)?.kind();
         transaction.add_entry(to, moved.id, kind, self.target.is_none(), now)?;
-        transaction.show(from, moved)?;
         transaction.show(to, moved)?;
         transaction.reconsider(moved)?;
         if let Some(whiteout) = self.whiteout {

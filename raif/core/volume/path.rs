@@ -13,7 +13,7 @@ use crate::text::Escaped;
 use core::fmt;
 
 /// Deeper than this, a walk towards the root takes the catalog to have a loop.
-const MAX_DEPTH: usize = 1 << 16;
+pub(crate) const MAX_DEPTH: usize = 1 << 16;
 
 /// One of a node's names.
 pub struct Name {
@@ -43,8 +43,18 @@ impl fmt::Display for Described {
 
 impl Volume {
     /// Calls `visit` with each name of a node.
-    pub fn each_name(&self, id: NodeId, mut visit: impl FnMut(Name) -> Result<Next>) -> Result {
-        self.store.scan(Table::Links.key(id.0, 0).to_end_of_id(), |key, value| {
+    pub fn each_name(&self, id: NodeId, visit: impl FnMut(Name) -> Result<Next>) -> Result {
+        self.each_name_from(id, 0, visit)
+    }
+
+    /// The same, in the order of their cookies from `first` on.
+    pub(crate) fn each_name_from(
+        &self,
+        id: NodeId,
+        first: u64,
+        mut visit: impl FnMut(Name) -> Result<Next>,
+    ) -> Result {
+        self.store.scan(Table::Links.key(id.0, first).to_end_of_id(), |key, value| {
             let directory: NodeId = decode_field(value)?;
             let name_of = |value: &[u8]| {
                 let entry = StoredEntry::decode(value)?;

@@ -3,11 +3,12 @@
 //! A file system that promises only what POSIX does. Of all that was not synced, a power cut keeps
 //! any part, in any order, and tears blocks between their sectors.
 
+use crate::meter;
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::level::BLOCK_SIZE;
 use raif_core::lower::{Kind, Status};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub type Block = Arc<[u8; BLOCK_SIZE]>;
@@ -101,6 +102,10 @@ pub struct Disk {
     /// How often it has had no inode for a new object.
     pub refused_inodes: u64,
     pub can_punch: bool,
+    /// It lets a directory be held, so that paths can start there.
+    pub can_hold: bool,
+    /// Looking up one of these fails.
+    pub bad_inodes: BTreeSet<usize>,
 }
 
 impl Disk {
@@ -112,15 +117,30 @@ impl Disk {
             block_limit: None,
             refused_inodes: 0,
             can_punch: true,
+            can_hold: true,
+            bad_inodes: BTreeSet::new(),
         }
     }
 
+    /// A path that starts at `directory`. No name has a NUL, so one marks the directory's number.
+    pub fn path_from(directory: usize, path: &[u8]) -> Vec<u8> {
+        [format!("\0{directory}/").as_bytes(), path].concat()
+    }
+
     pub fn find(&self, path: &[u8]) -> Result<usize> {
-        path.split(|&byte| byte == b'/')
-            .filter(|name| !name.is_empty())
-            .try_fold(ROOT, |directory, name| {
-                self.entries(directory)?.get(name).copied().ok_or(Error::NotFound)
-            })
+        path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).try_fold(
+            ROOT,
+            |directory, name| {
+                if let Some(number) = name.strip_prefix(b"\0") {
+                    let held: usize = String::from_utf8_lossy(number).parse().unwrap();
+                    return (self.inodes[held].links > 0).then_some(held).ok_or(Error::NotFound);
+                }
+                let found = self.entries(directory)?.get(name).copied();
+                let is_bad = found.is_some_and(|inode| self.bad_inodes.contains(&inode));
+                meter::count_lookup(is_bad);
+                found.filter(|_| !is_bad).ok_or(if is_bad { Error::Io } else { Error::NotFound })
+            },
+        )
     }
 
     pub fn entries(&self, directory: usize) -> Result<&BTreeMap<Vec<u8>, usize>> {

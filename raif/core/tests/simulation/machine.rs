@@ -102,7 +102,7 @@ impl Finder for Shared {
         machine.bays[bay].last_found = mount.count;
         let site =
             Site { identity: Identity { filesystem: bay as u64 + 1, inode: 0 }, ..Site::default() };
-        Ok(Arc::new(Branch { mount, site }))
+        Ok(Arc::new(Branch { mount, site, held: None }))
     }
 
     fn find_witness(&self, _: &[u8]) -> Result<Arc<dyn Lower>> {
@@ -149,6 +149,15 @@ impl Mount {
 struct Branch {
     mount: Mount,
     site: Site,
+    /// The directory at which paths start, unless it is the top.
+    held: Option<usize>,
+}
+
+impl Branch {
+    fn whole(&self, path: &[u8]) -> Vec<u8> {
+        let held = self.held.filter(|_| !path.starts_with(b"/"));
+        held.map_or_else(|| path.to_vec(), |held| Disk::path_from(held, path))
+    }
 }
 
 impl Lower for Branch {
@@ -174,66 +183,78 @@ impl Lower for Branch {
             Ok(status) if status.kind == Kind::File => status.inode as usize,
             Ok(_) => return Err(Error::Damaged),
             Err(Error::NotFound) if open == Open::Create => {
-                self.mount.change(|disk| disk.create(path, Kind::File, b""))?
+                self.mount.change(|disk| disk.create(&self.whole(path), Kind::File, b""))?
             }
             Err(error) => return Err(error),
         };
         Ok(Arc::new(File { mount: self.mount.clone(), inode }))
     }
 
+    fn enter(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
+        let held = self.mount.read(|disk| match disk.can_hold {
+            true => disk.find(&self.whole(path)).and_then(|held| disk.entries(held).map(|_| held)),
+            false => Err(Error::Unsupported),
+        })?;
+        Ok(Arc::new(Self { mount: self.mount.clone(), site: Site::default(), held: Some(held) }))
+    }
+
     fn status(&self, path: &[u8]) -> Result<Status> {
-        self.mount.read(|disk| Ok(disk.status(disk.find(path)?)))
+        self.mount.read(|disk| Ok(disk.status(disk.find(&self.whole(path))?)))
     }
 
     fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
-        self.mount
-            .read(|disk| disk.entries(disk.find(path)?)?.keys().try_for_each(|name| visit(name)))
+        self.mount.read(|disk| {
+            disk.entries(disk.find(&self.whole(path))?)?.keys().try_for_each(|name| visit(name))
+        })
     }
 
     fn make_directory(&self, path: &[u8], _: u16) -> Result {
-        self.mount.change(|disk| disk.create(path, Kind::Directory, b"").map(drop))
+        self.mount.change(|disk| disk.create(&self.whole(path), Kind::Directory, b"").map(drop))
     }
 
     fn remove_directory(&self, path: &[u8]) -> Result {
-        self.mount.change(|disk| match disk.entries(disk.find(path)?)?.is_empty() {
-            true => disk.unlink(path),
+        self.mount.change(|disk| match disk.entries(disk.find(&self.whole(path))?)?.is_empty() {
+            true => disk.unlink(&self.whole(path)),
             false => Err(Error::NotEmpty),
         })
     }
 
     fn remove_file(&self, path: &[u8]) -> Result {
-        self.mount.change(|disk| match disk.status(disk.find(path)?).kind {
+        self.mount.change(|disk| match disk.status(disk.find(&self.whole(path))?).kind {
             Kind::Directory => Err(Error::IsDirectory),
-            _ => disk.unlink(path),
+            _ => disk.unlink(&self.whole(path)),
         })
     }
 
     fn link(&self, from: &[u8], to: &[u8]) -> Result {
-        self.mount.change(|disk| disk.link(disk.find(from)?, to))
+        self.mount.change(|disk| disk.link(disk.find(&self.whole(from))?, &self.whole(to)))
     }
 
     fn rename(&self, from: &[u8], to: &[u8]) -> Result {
-        self.mount.change(|disk| disk.link(disk.find(from)?, to).and_then(|()| disk.unlink(from)))
+        self.mount.change(|disk| {
+            disk.link(disk.find(&self.whole(from))?, &self.whole(to))
+                .and_then(|()| disk.unlink(&self.whole(from)))
+        })
     }
 
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
-        self.mount.change(|disk| disk.create(path, Kind::Symlink, target).map(drop))
+        self.mount.change(|disk| disk.create(&self.whole(path), Kind::Symlink, target).map(drop))
     }
 
     fn read_link(&self, path: &[u8]) -> Result<sys::Vec<u8>> {
-        self.mount.read(|disk| sys::Vec::from_slice(disk.target(disk.find(path)?)))
+        self.mount.read(|disk| sys::Vec::from_slice(disk.target(disk.find(&self.whole(path))?)))
     }
 
     fn set_appearance(&self, path: &[u8], _: &Appearance) -> Result {
-        self.mount.change(|disk| disk.find(path).map(drop))
+        self.mount.change(|disk| disk.find(&self.whole(path)).map(drop))
     }
 
     fn set_note(&self, path: &[u8], _: &[u8]) -> Result {
-        self.mount.change(|disk| disk.find(path).map(drop))
+        self.mount.change(|disk| disk.find(&self.whole(path)).map(drop))
     }
 
     fn sync_directory(&self, path: &[u8]) -> Result {
-        self.mount.change(|disk| disk.find(path).map(|directory| disk.sync(directory)))
+        self.mount.change(|disk| disk.find(&self.whole(path)).map(|directory| disk.sync(directory)))
     }
 
     fn sync_filesystem(&self) -> Result {

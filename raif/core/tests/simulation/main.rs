@@ -7,11 +7,13 @@
 
 mod admin;
 mod client;
+mod deferred;
 mod disk;
 mod ending;
 mod famine;
 mod fixture;
 mod machine;
+mod meter;
 mod moments;
 mod oracle;
 mod scenarios;

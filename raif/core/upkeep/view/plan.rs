@@ -2,7 +2,9 @@
 
 //! Finds out from the catalog what a branch should show.
 
-use super::{Action, Plan, Route, Wanted};
+use super::trail::{Step, StepId, Trail, ROOT};
+use super::walk::{Course, Walk};
+use super::{Action, Leftovers, Plan, Wanted};
 use crate::error::{Error, Result};
 use crate::format::items::Chore;
 use crate::format::key::Key;
@@ -10,62 +12,127 @@ use crate::format::record::{mode, Attributes, Content, NodeId, Note};
 use crate::lower::Appearance;
 use crate::set::{BranchId, BranchSet};
 use crate::store::Next;
-use crate::sys::{share, Arc, Map, Vec};
-use crate::volume::{push_name, Name, Volume};
+use crate::sys::{Arc, Map, Vec};
+use crate::volume::{Name, Volume, MAX_DEPTH};
 use core::ops::Range;
+
+/// About this many chores or names of a queue share one commit and one sync.
+const BATCH: usize = 1024;
+/// Fewer do if they take this many bytes.
+const BATCH_WEIGHT: usize = 2 << 20;
+/// Showing a file with more names than this is a long chore.
+const FEW_NAMES: u32 = 16;
 
 /// Makes a [`Plan`].
 pub(crate) struct Planner<'a> {
-    volume: &'a Volume,
-    plan: Plan,
+    pub(super) volume: &'a Volume,
+    pub(super) plan: Plan,
+    pub(super) has_view: bool,
     is_remote: bool,
     is_drained: bool,
-    routes: Map<NodeId, Option<Arc<Route>>>,
+    /// The directories that have been looked for. Those without a step cannot be shown.
+    steps: Map<NodeId, Option<StepId>>,
+    /// For some steps, whether a merged chore will look at all below them.
+    pub(super) covered: Map<StepId, bool>,
+    /// The plan's work and weight at the start of the batch.
+    before: (usize, usize),
+    /// The steps and weight of the longest way that had to be looked up.
+    longest_way: (usize, usize),
 }
 
 impl<'a> Planner<'a> {
-    pub(crate) fn new(volume: &'a Volume, branch: BranchId) -> Self {
-        let plan = Plan { branch, chores: Vec::new(), has_changed: false };
+    pub(crate) fn new(volume: &'a Volume, branch: BranchId) -> Result<Self> {
+        let plan = Plan {
+            branch,
+            chores: Vec::new(),
+            leftovers: Leftovers::default(),
+            has_changed: false,
+            trail: Trail::new()?,
+            actions: Vec::new(),
+            taken: 0,
+            work: 0,
+            action_weight: 0,
+        };
+        let mut steps = Map::new();
+        steps.insert(NodeId::ROOT, Some(ROOT))?;
+        let link = volume.branches.get(branch).link.lock();
+        let has_links = link.attachment.as_ref().and_then(|on| on.known_to_have_links());
+        drop(link);
         // A spare hears of no renames, so it must not keep directories from when it stood in.
         let is_drained = volume.spares.get().contains(branch)
             || volume.policy().leaving.contains(branch) && !volume.has_files_on(branch);
-        Self {
+        Ok(Self {
             volume,
             plan,
-            is_drained,
+            has_view: has_links != Some(false),
             is_remote: volume.branches.is_remote(branch),
-            routes: Map::new(),
-        }
+            is_drained,
+            steps,
+            covered: Map::new(),
+            before: (0, 0),
+            longest_way: (0, 0),
+        })
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.plan.chores.len()
+    /// Every plan pays anew for the way down a deep tree, so it takes on as much work again.
+    pub(crate) fn is_full(&self) -> bool {
+        let (steps, weight) = self.longest_way;
+        self.plan.work - self.before.0 >= BATCH + steps
+            || self.plan.weight() - self.before.1 >= BATCH_WEIGHT + 2 * weight
+    }
+
+    /// Makes room for another batch.
+    pub(crate) fn allow_more(&mut self) {
+        self.before = (self.plan.work, self.plan.weight());
     }
 
     pub(in super::super) fn finish(self) -> Plan {
         self.plan
     }
 
-    /// Adds the chore that the catalog has at `key`.
-    pub(crate) fn add(&mut self, key: Key, value: &[u8]) -> Result {
-        let mut actions = Vec::new();
-        let planned = Chore::decode(value).and_then(|chore| match chore {
-            Chore::Present { file, loose } => self.present(file, loose, &mut actions),
-            Chore::Show { directory, name, deep } => {
-                let wanted = match self.volume.lookup(directory, name)? {
-                    Some(id) => self.wanted(id, deep)?,
-                    None => Wanted::Nothing,
-                };
-                self.show(Name { directory, name: Vec::from_slice(name)? }, wanted, &mut actions)
-            }
-            Chore::Sweep { first } => actions.push(Action::Sweep { first }),
-        });
-        match planned {
-            Ok(()) | Err(Error::NotFound | Error::Damaged | Error::NameTooLong) => {}
-            Err(error @ (Error::NoMemory | Error::ReadOnly)) => return Err(error),
-            Err(_) => actions.push(Action::Postpone)?,
+    /// Adds the chore that the catalog has at `key`, or gives it back if it is a long one.
+    pub(crate) fn add_if_short<'v>(
+        &mut self,
+        key: Key,
+        value: &'v [u8],
+    ) -> Result<Option<Chore<'v>>> {
+        match self.begin(value, false)? {
+            Some(_) => Chore::decode(value).map(Some),
+            None => self.plan.chores.push(key).map(|()| None),
         }
-        self.plan.chores.push((key, actions))
+    }
+
+    /// Adds the chore that the catalog has at `key`, and returns what there is no room for.
+    pub(in super::super) fn add(&mut self, key: Key, value: &[u8]) -> Result<Option<Walk>> {
+        match self.begin(value, true)? {
+            Some(course) => self.go_on(Walk::new(key, value, course)?),
+            None => self.plan.chores.push(key).map(|()| None),
+        }
+    }
+
+    /// Plans a short chore. Returns the course of a long one, and plans its start if `may_walk`.
+    fn begin(&mut self, value: &[u8], may_walk: bool) -> Result<Option<Course>> {
+        self.plan.work += 1;
+        let planned = Chore::decode(value).and_then(|chore| match chore {
+            Chore::Present { file, loose } => self.present(file, loose, may_walk),
+            Chore::Show { directory, name, deep } => self.name(directory, name, deep, may_walk),
+            Chore::Sweep { first } => self.push(Action::Sweep { first }).map(|()| None),
+        });
+        planned.or_else(|error| self.give_up(value, error).map(|()| None))
+    }
+
+    /// Drops or postpones a chore that cannot be planned, unless no other could be either.
+    pub(super) fn give_up(&mut self, chore: &[u8], error: Error) -> Result {
+        match error {
+            Error::NotFound | Error::Damaged | Error::NameTooLong => Ok(()),
+            Error::NoMemory | Error::ReadOnly => Err(error),
+            _ => self.plan.leftovers.add(chore, error),
+        }
+    }
+
+    pub(super) fn push(&mut self, action: Action) -> Result {
+        self.plan.action_weight += action.weight();
+        self.plan.actions.push(action)
     }
 
     fn attributes(&self, id: NodeId) -> Result<Option<Attributes>> {
@@ -86,42 +153,71 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn present(&mut self, id: NodeId, loose: Range<u64>, actions: &mut Vec<Action>) -> Result {
-        let (volume, branch) = (self.volume, self.plan.branch);
-        let attributes = self.attributes(id)?.ok_or(Error::NotFound)?;
-        if !loose.is_empty() {
-            volume.node(id)?.file()?.edit(volume).trim(branch, loose)?;
-            self.plan.has_changed = true;
+    fn present(
+        &mut self,
+        file: NodeId,
+        loose: Range<u64>,
+        may_walk: bool,
+    ) -> Result<Option<Course>> {
+        let attributes = self.attributes(file)?.ok_or(Error::NotFound)?;
+        let is_long = !attributes.is_directory() && attributes.links > FEW_NAMES;
+        if may_walk || !is_long {
+            self.describe(file, &attributes, loose)?;
         }
-        let Content { size, body, .. } = self.content(id)?;
-        if let Some(body) = body {
-            for member in body.layout.members_on(BranchSet::of(branch)).iter() {
-                let note = Note { node: id, size, layout: body.layout, member }.encode()?;
-                actions.push(Action::Describe {
-                    body: body.id,
-                    note,
-                    appearance: self.appearance(&attributes),
-                })?;
-            }
+        if is_long {
+            return Ok(Some(Course::of_names(file)));
         }
-        volume.each_name(id, |name| {
-            let wanted = self.wanted(id, false)?;
-            self.show(name, wanted, actions).map(|()| Next::Continue)
-        })
+        let volume = self.volume;
+        volume.each_name(file, |name| {
+            let wanted = self.wanted(file)?;
+            self.show(name, wanted, None).map(|()| Next::Continue)
+        })?;
+        Ok(None)
     }
 
-    fn wanted(&self, id: NodeId, deep: bool) -> Result<Wanted> {
+    fn describe(&mut self, file: NodeId, attributes: &Attributes, loose: Range<u64>) -> Result {
+        let (volume, branch) = (self.volume, self.plan.branch);
+        if !loose.is_empty() {
+            volume.node(file)?.file()?.edit(volume).trim(branch, loose)?;
+            self.plan.has_changed = true;
+        }
+        let Content { size, body: Some(body), .. } = self.content(file)? else { return Ok(()) };
+        for member in body.layout.members_on(BranchSet::of(branch)).iter() {
+            let note = Note { node: file, size, layout: body.layout, member }.encode()?;
+            let appearance = self.appearance(attributes);
+            self.push(Action::Describe { file, body: body.id, note, appearance })?;
+        }
+        Ok(())
+    }
+
+    fn name(
+        &mut self,
+        directory: NodeId,
+        name: &[u8],
+        deep: bool,
+        may_walk: bool,
+    ) -> Result<Option<Course>> {
+        let node = self.volume.lookup(directory, name)?;
+        let wanted = node.map_or(Ok(Wanted::Nothing), |node| self.wanted(node))?;
+        let below = node.filter(|_| deep && matches!(wanted, Wanted::Directory { .. }));
+        if below.is_some() && may_walk && self.is_covered(directory)? {
+            return Ok(None);
+        }
+        if below.is_none() || may_walk {
+            self.show(Name { directory, name: Vec::from_slice(name)? }, wanted, None)?;
+        }
+        below.map(Course::of_tree).transpose()
+    }
+
+    pub(super) fn wanted(&self, id: NodeId) -> Result<Wanted> {
         let Some(attributes) = self.attributes(id)? else { return Ok(Wanted::Nothing) };
         let branch = self.plan.branch;
         let holds_names = self.volume.holders.get().contains(branch);
         Ok(match attributes.kind() {
             mode::DIRECTORY if self.is_drained => Wanted::Nothing,
-            mode::DIRECTORY => Wanted::Directory {
-                id,
-                appearance: self.appearance(&attributes),
-                always: holds_names,
-                deep,
-            },
+            mode::DIRECTORY => {
+                Wanted::Directory { appearance: self.appearance(&attributes), always: holds_names }
+            }
             mode::SYMLINK if holds_names => Wanted::Symlink(self.volume.target_of(id)?),
             mode::FILE => {
                 let content = self.content(id)?;
@@ -135,30 +231,47 @@ impl<'a> Planner<'a> {
     }
 
     /// A directory that has left the tree has a chore of its own, which takes all below it.
-    fn show(
+    pub(super) fn show(
         &mut self,
         Name { directory, name }: Name,
         wanted: Wanted,
-        actions: &mut Vec<Action>,
+        within: Option<Arc<Vec<u8>>>,
     ) -> Result {
-        if self.routes.get(&directory).is_none() {
-            let route = self.route(directory)?;
-            self.routes.insert(directory, route)?;
-        }
-        match self.routes.get(&directory).cloned().flatten() {
-            Some(directory) => actions.push(Action::Show { directory, name, wanted }),
+        match self.step_of(directory)? {
+            Some(directory) => self.push(Action::Show { directory, name, wanted, within }),
             None => Ok(()),
         }
     }
 
-    fn route(&self, directory: NodeId) -> Result<Option<Arc<Route>>> {
-        let Some(ancestry) = self.volume.ancestry(directory)? else { return Ok(None) };
-        let mut route = Route { path: Vec::new(), steps: Vec::with_capacity(ancestry.len())? };
-        for (id, name) in ancestry.iter().rev() {
-            let Some(attributes) = self.attributes(*id)? else { return Ok(None) };
-            push_name(&mut route.path, name)?;
-            route.steps.push((route.path.len(), self.appearance(&attributes)))?;
+    /// Adds a directory to the trail, with those above it, unless it cannot be shown.
+    pub(super) fn step_of(&mut self, directory: NodeId) -> Result<Option<StepId>> {
+        let (mut way, mut node) = (Vec::new(), directory);
+        let mut step = loop {
+            if let Some(&known) = self.steps.get(&node) {
+                break known;
+            }
+            match self.volume.first_name(node)?.filter(|_| way.len() < MAX_DEPTH) {
+                Some(Name { directory, name }) => {
+                    way.push((core::mem::replace(&mut node, directory), name))?
+                }
+                None => return self.steps.insert(directory, None).map(|()| None),
+            }
+        };
+        let (steps, weight_before) = (way.len(), self.plan.trail.weight());
+        while let Some((node, name)) = way.pop() {
+            step = step.map_or(Ok(None), |parent| self.add_step(parent, node, name))?;
+            self.steps.insert(node, step)?;
         }
-        share(route).map(Some)
+        self.longest_way = self.longest_way.max((steps, self.plan.trail.weight() - weight_before));
+        Ok(step)
+    }
+
+    fn add_step(&mut self, parent: StepId, node: NodeId, name: Vec<u8>) -> Result<Option<StepId>> {
+        let depth = self.plan.trail.step(parent)?.depth + 1;
+        let Some(attributes) = self.attributes(node)?.filter(|_| depth <= MAX_DEPTH) else {
+            return Ok(None);
+        };
+        let appearance = self.appearance(&attributes);
+        self.plan.trail.add(Step { node, parent, name, depth, appearance }).map(Some)
     }
 }

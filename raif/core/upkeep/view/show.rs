@@ -1,72 +1,69 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Carries out a plan on its branch.
-//!
-//! The last link of a file is never removed here: it is not a piece's, so it may be someone's only
-//! copy. Such a file moves to the strays.
 
-use super::{Action, Outcome, Plan, Report, Route, Wanted};
-use crate::branch::Attachment;
+use super::trail::{StepId, Trail};
+use super::ways::{Spot, Way};
+use super::{Action, Leftovers, Plan, Wanted};
+use crate::branch::Errand;
 use crate::error::{Checked, Error, Result};
-use crate::format::paths::{self, BranchFile};
-use crate::format::record::BodyId;
-use crate::lower::{Appearance, Kind, Lower, Status};
-use crate::sys::{self, Severity, Vec};
-use crate::text::{Escaped, Text};
-use crate::upkeep::frees::remove_piece;
-use crate::volume::push_name;
+use crate::format::items::Chore;
+use crate::lower::{Kind, Status};
+use crate::sys::{self, Vec};
+use crate::upkeep::shelves::{unless_missing, Shelves};
 
-/// Names are read from a directory that is being emptied this many at a time.
-const LISTING: usize = 512;
+/// How far an action has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Done,
+    /// It has done some of its work, and the time is up.
+    Unfinished,
+}
 
-struct Painter<'a> {
-    on: &'a Attachment,
-    lower: &'a dyn Lower,
+/// Takes a plan's actions.
+pub(super) struct Painter<'a> {
+    pub(super) on: &'a Errand,
+    pub(super) trail: &'a Trail,
+    /// One for each step of the trail.
+    pub(super) ways: Vec<Way>,
+    pub(super) shelves: Shelves<'a>,
+    pub(super) leftovers: &'a mut Leftovers,
+    pub(super) has_changed: bool,
     until: u64,
-    has_changed: bool,
-    /// A name in the root that is known not to lead to RAIF's own files.
-    harmless: Vec<u8>,
 }
 
 impl Plan {
-    /// Does as many chores as fit into about `allowed` nanoseconds. Fails only if the branch has.
-    pub(in super::super) fn carry_out(self, on: &Attachment, allowed: u64) -> Result<Report> {
-        let until = sys::monotonic_nanos() + allowed;
+    /// Takes as many actions as fit into about `allowed` nanoseconds. Fails only if the branch has.
+    pub(in super::super) fn carry_out(mut self, on: &Errand, allowed: u64) -> Result<Self> {
         let mut painter = Painter {
             on,
-            lower: &*on.lower,
-            until,
+            trail: &self.trail,
+            ways: Vec::with_capacity(self.trail.len())?,
+            shelves: Shelves::new(on),
+            leftovers: &mut self.leftovers,
             has_changed: self.has_changed,
-            harmless: Vec::new(),
+            until: sys::monotonic_nanos() + allowed,
         };
-        let mut outcomes = Vec::with_capacity(self.chores.len())?;
-        for (key, actions) in self.chores {
-            let mut outcome = Outcome::Done;
-            for action in actions {
-                match on.forgive(painter.take(action))?.unwrap_or(Outcome::Postponed) {
-                    Outcome::Done => {}
-                    other => outcome = other,
-                }
+        painter.forget_ways()?;
+        while let Some(action) = self.actions.get(self.taken) {
+            match painter.take(action) {
+                Ok(Outcome::Unfinished) => break,
+                Ok(Outcome::Done) => {}
+                Err(error) => painter.leave_over(action, error)?,
             }
-            outcomes.push((key, outcome))?;
+            self.taken += 1;
             if painter.is_late() {
                 break;
             }
         }
-        Ok(Report { outcomes, has_changed: painter.has_changed })
-    }
-}
-
-/// Gives `None` where there is no such object.
-fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
-    match outcome {
-        Err(Error::NotFound | Error::NotDirectory) => Ok(None),
-        outcome => outcome.map(Some),
+        self.has_changed = painter.has_changed;
+        drop(painter);
+        Ok(self)
     }
 }
 
 /// For what not every file system can store. The view does without.
-fn if_possible(outcome: Result) -> Result {
+pub(super) fn if_possible(outcome: Result) -> Result {
     match outcome {
         Err(
             Error::Unsupported
@@ -79,226 +76,131 @@ fn if_possible(outcome: Result) -> Result {
     }
 }
 
+/// The path that leads to one of RAIF's own files from any directory that is held.
+pub(super) fn from_top(path: &[u8]) -> Result<Vec<u8>> {
+    let mut whole = Vec::with_capacity(1 + path.len())?;
+    whole.push(b'/')?;
+    whole.extend_from_slice(path).map(|()| whole)
+}
+
 impl Painter<'_> {
-    fn is_late(&self) -> bool {
+    /// Comes after each few requests, which have thus had their answer.
+    pub(super) fn is_late(&self) -> bool {
+        self.on.note_answer();
         sys::monotonic_nanos() > self.until
     }
 
-    fn take(&mut self, action: Action) -> Result<Outcome> {
+    fn take(&mut self, action: &Action) -> Result<Outcome> {
+        let lower = &*self.on.lower;
         match action {
-            Action::Postpone => Ok(Outcome::Postponed),
-            Action::Sweep { first } => self.sweep(first),
-            Action::Describe { body, note, appearance } => {
-                let piece = BranchFile::Piece(body).path()?;
+            Action::Sweep { first } => self.sweep(*first),
+            Action::Describe { body, note, appearance, .. } => {
+                self.shelves.with(*body, |piece| {
+                    if_possible(lower.set_note(piece, note))?;
+                    if_possible(lower.set_appearance(piece, appearance))
+                })?;
                 self.has_changed = true;
-                if_possible(self.lower.set_note(piece.as_bytes(), &note))?;
-                if_possible(self.lower.set_appearance(piece.as_bytes(), &appearance))
-                    .map(|()| Outcome::Done)
+                Ok(Outcome::Done)
             }
-            Action::Show { .. } if !self.on.has_links()? => Ok(Outcome::Done),
-            Action::Show { directory, name, wanted } => {
-                match self.show(&directory, &name, wanted) {
-                    Err(error) => if_possible(Err(error)).map(|()| Outcome::Done),
+            _ if !self.on.has_links()? => Ok(Outcome::Done),
+            Action::Prune { directory, expected } => self.prune(*directory, expected),
+            Action::Show { directory, name, wanted, .. } => {
+                match self.show(*directory, name, wanted) {
+                    // An earlier action has removed a directory that was held.
+                    Err(Error::NotFound) => {
+                        self.forget_ways().and_then(|()| self.show(*directory, name, wanted))
+                    }
                     outcome => outcome,
                 }
             }
         }
     }
 
-    /// Where case or short names are ignored, other names than `.raif` lead there too.
-    fn is_private(&mut self, path: &[u8]) -> Result<bool> {
-        let first = path.split(|&byte| byte == b'/').next().unwrap_or_default();
-        if first == &*self.harmless {
-            return Ok(false);
-        }
-        let inode = |path| unless_missing(self.lower.status(path).map(|status| status.inode));
-        let is_private =
-            first.eq_ignore_ascii_case(paths::PRIVATE) || inode(first)? == inode(paths::PRIVATE)?;
-        if !is_private {
-            self.harmless = Vec::from_slice(first)?;
-        }
-        Ok(is_private)
+    /// Notes the narrowest chore that makes up for an action. Fails if the whole branch has.
+    fn leave_over(&mut self, action: &Action, error: Error) -> Result {
+        let trail = self.trail;
+        let chore = match *action {
+            Action::Describe { file, .. } => Chore::Present { file, loose: 0..0 },
+            Action::Sweep { first } => Chore::Sweep { first },
+            _ if if_possible(Err(error)).is_ok() => return Ok(()),
+            // A full branch would leave a chore for each name.
+            Action::Show { within: Some(ref whole), .. } if error == Error::NoSpace => {
+                Chore::decode(whole)?
+            }
+            Action::Show { directory, .. } | Action::Prune { directory, .. } => {
+                if let Way::Broken(culprit, _) = *self.ways.at(directory)? {
+                    return self.leftovers.add(&trail.deep_chore(culprit)?.encode()?, error);
+                }
+                match (self.culprit(directory, error)?, action) {
+                    (None, Action::Show { name, .. }) => {
+                        Chore::Show { directory: trail.step(directory)?.node, name, deep: false }
+                    }
+                    _ => trail.deep_chore(directory)?,
+                }
+            }
+        };
+        self.on.forgive::<()>(Err(error))?;
+        self.leftovers.add(&chore.encode()?, error)
     }
 
-    fn show(&mut self, directory: &Route, name: &[u8], wanted: Wanted) -> Result<Outcome> {
-        let mut path = Vec::from_slice(&directory.path)?;
-        push_name(&mut path, name)?;
-        if self.is_private(&path)? {
+    fn show(&mut self, directory: StepId, name: &[u8], wanted: &Wanted) -> Result<Outcome> {
+        let is_reached = self.reach(directory, false)?
+            || (self.needs_directory(wanted)? && self.reach(directory, true)?);
+        if !is_reached || self.is_private(directory, name)? {
             return Ok(Outcome::Done);
         }
-        let mut shown = unless_missing(self.lower.status(&path))?;
+        let spot = self.spot(directory, name)?;
+        let mut shown = unless_missing(spot.lower.status(&spot.path))?;
         if let Some(status) = shown {
-            if !self.is_as_wanted(&path, status, &wanted)? {
-                if !self.clear(&path, status)? {
+            if !self.is_as_wanted(&spot, status, wanted)? {
+                if self.clear(&spot, status)? == Outcome::Unfinished {
                     return Ok(Outcome::Unfinished);
                 }
                 shown = None;
             }
         }
-        let lower = self.lower;
+        let Spot { lower, path, .. } = spot;
         match (wanted, shown) {
             (Wanted::Piece(body), None) => {
-                let piece = BranchFile::Piece(body).path()?;
-                let link = || lower.link(piece.as_bytes(), &path);
+                match self.shelves.with(*body, |piece| lower.link(&from_top(piece)?, &path)) {
+                    Err(Error::NotFound) if self.shelves.status(*body)?.is_none() => {}
+                    outcome => outcome?,
+                }
+            }
+            (Wanted::Symlink(target), None) => lower.symlink(&path, target)?,
+            (Wanted::Directory { appearance, always }, shown) if *always || shown.is_some() => {
+                if shown.is_none() {
+                    lower.make_directory(&path, appearance.mode)?;
+                }
                 self.has_changed = true;
-                // A piece that is missing must not bring its directories into the view.
-                if unless_missing(link())?.is_none()
-                    && unless_missing(lower.status(piece.as_bytes()))?.is_some()
-                {
-                    self.make_in(directory, link)?;
-                }
+                if_possible(lower.set_appearance(&path, appearance))?;
             }
-            (Wanted::Symlink(target), None) => {
-                self.make_in(directory, || lower.symlink(&path, &target))?
-            }
-            (Wanted::Directory { id, appearance, always, deep }, shown) => {
-                if shown.is_none() && always {
-                    self.make_in(directory, || lower.make_directory(&path, appearance.mode))?;
-                }
-                if shown.is_some() || always {
-                    self.dress(&path, &appearance)?;
-                }
-                if deep {
-                    let shown =
-                        shown.map_or(Ok(Vec::new()), |_| self.names_in(&path, usize::MAX))?;
-                    return Ok(Outcome::Opened { directory: id, shown });
-                }
-            }
-            _ => {}
+            _ => return Ok(Outcome::Done),
         }
+        self.has_changed = true;
         Ok(Outcome::Done)
     }
 
-    fn is_as_wanted(&self, path: &[u8], shown: Status, wanted: &Wanted) -> Result<bool> {
-        Ok(match (wanted, shown.kind) {
-            (Wanted::Directory { .. }, Kind::Directory) => true,
-            (Wanted::Symlink(target), Kind::Symlink) => self.lower.read_link(path)? == *target,
-            (Wanted::Piece(body), Kind::File) => {
-                let piece =
-                    unless_missing(self.lower.status(BranchFile::Piece(*body).path()?.as_bytes()))?;
-                piece.is_some_and(|piece| piece.inode == shown.inode)
-            }
-            _ => false,
+    /// A piece that is missing must not bring its directories into the view.
+    fn needs_directory(&mut self, wanted: &Wanted) -> Result<bool> {
+        Ok(match *wanted {
+            Wanted::Nothing => false,
+            Wanted::Piece(body) => self.shelves.status(body)?.is_some(),
+            Wanted::Symlink(_) => true,
+            Wanted::Directory { always, .. } => always,
         })
     }
 
-    fn dress(&mut self, path: &[u8], appearance: &Appearance) -> Result {
-        self.has_changed = true;
-        if_possible(self.lower.set_appearance(path, appearance))
-    }
-
-    /// Runs `make`, with the directories on the way made first if they are missing.
-    fn make_in(&mut self, directory: &Route, make: impl Fn() -> Result) -> Result {
-        self.has_changed = true;
-        if unless_missing(make())?.is_some() {
-            return Ok(());
-        }
-        for (end, appearance) in directory.steps.iter() {
-            let path = directory.path.span(0..*end)?;
-            match unless_missing(self.lower.status(path))? {
-                Some(status) if status.kind == Kind::Directory => continue,
-                Some(status) => self.remove_leaf(path, status)?,
-                None => {}
+    fn is_as_wanted(&mut self, spot: &Spot, shown: Status, wanted: &Wanted) -> Result<bool> {
+        Ok(match (wanted, shown.kind) {
+            (Wanted::Directory { .. }, Kind::Directory) => true,
+            (Wanted::Symlink(target), Kind::Symlink) => {
+                spot.lower.read_link(&spot.path)? == *target
             }
-            self.lower.make_directory(path, appearance.mode)?;
-            self.dress(path, appearance)?;
-        }
-        make()
-    }
-
-    fn names_in(&self, directory: &[u8], most: usize) -> Result<Vec<Vec<u8>>> {
-        let mut names = Vec::new();
-        let listed = self.lower.list(directory, &mut |name| match names.len() < most {
-            true => names.push(Vec::from_slice(name)?),
-            false => Err(Error::Busy),
-        });
-        listed
-            .or_else(|error| if names.len() == most { Ok(()) } else { Err(error) })
-            .map(|()| names)
-    }
-
-    /// Takes an object out of the view with all below it, and says whether there was time.
-    fn clear(&mut self, top: &[u8], status: Status) -> Result<bool> {
-        self.has_changed = true;
-        if status.kind != Kind::Directory {
-            return self.remove_leaf(top, status).map(|()| true);
-        }
-        let mut directory = Vec::from_slice(top)?;
-        loop {
-            let (names, length) = (self.names_in(&directory, LISTING)?, directory.len());
-            let mut below = None;
-            for name in names.iter() {
-                push_name(&mut directory, name)?;
-                let status = self.lower.status(&directory)?;
-                match status.kind {
-                    Kind::Directory => match self.lower.remove_directory(&directory) {
-                        Err(Error::NotEmpty) => below = Some(name),
-                        outcome => outcome?,
-                    },
-                    _ => self.remove_leaf(&directory, status)?,
-                }
-                directory.truncate(length);
+            (Wanted::Piece(body), Kind::File) => {
+                self.shelves.status(*body)?.is_some_and(|piece| piece.inode == shown.inode)
             }
-            if let Some(name) = below {
-                push_name(&mut directory, name)?;
-                continue;
-            }
-            if names.len() < LISTING {
-                self.lower.remove_directory(&directory)?;
-                if length == top.len() {
-                    return Ok(true);
-                }
-                let parent = directory.iter().rposition(|&byte| byte == b'/');
-                directory.truncate(parent.unwrap_or(0).max(top.len()));
-            }
-            if self.is_late() {
-                return Ok(false);
-            }
-        }
-    }
-
-    fn remove_leaf(&self, path: &[u8], status: Status) -> Result {
-        if status.kind != Kind::File || status.links > 1 {
-            return self.lower.remove_file(path);
-        }
-        self.on.ensure_directory(paths::STRAYS)?;
-        let stray =
-            Text::format(format_args!("{}/{:016x}", Escaped(paths::STRAYS), sys::random()))?;
-        self.lower.rename(path, stray.as_bytes())?;
-        sys::log(
-            Severity::Warning,
-            format_args!("{} on a branch is not RAIF's; moved to {stray}", Escaped(path)),
-        );
-        Ok(())
-    }
-
-    /// Removes the pieces from `first` to the end of its mount's ids.
-    fn sweep(&mut self, first: BodyId) -> Result<Outcome> {
-        let is_lost = |body: BodyId| body >= first && body.mount() == first.mount();
-        let may_hold_lost = |&shelf: &u64| {
-            shelf >= paths::shelf_of(first)
-                && shelf < paths::shelf_of(BodyId::first_of_mount(first.mount() + 1))
-        };
-        for shelf in self.numbers_in(paths::PIECES, may_hold_lost)?.iter() {
-            for &body in self
-                .numbers_in(paths::shelf_path(*shelf)?.as_bytes(), |&body| is_lost(BodyId(body)))?
-                .iter()
-            {
-                self.has_changed = true;
-                remove_piece(self.on, BodyId(body))?;
-                if self.is_late() {
-                    return Ok(Outcome::Unfinished);
-                }
-            }
-        }
-        Ok(Outcome::Done)
-    }
-
-    fn numbers_in(&self, directory: &[u8], keep: impl Fn(&u64) -> bool) -> Result<Vec<u64>> {
-        let mut numbers = Vec::new();
-        let mut visit = |name: &[u8]| {
-            paths::parse_number(name).filter(&keep).map_or(Ok(()), |number| numbers.push(number))
-        };
-        unless_missing(self.lower.list(directory, &mut visit)).map(|_| numbers)
+            _ => false,
+        })
     }
 }

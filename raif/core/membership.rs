@@ -7,7 +7,7 @@
 
 use crate::branch::{Attachment, Branches, Errand, Patience, Trouble};
 use crate::error::{Error, Result};
-use crate::format::label::{Label, LabelError, Roster, SLOT_SIZE};
+use crate::format::label::{Features, Label, LabelError, Roster, SLOT_SIZE};
 use crate::format::paths::BranchFile;
 use crate::lower::Finder;
 use crate::set::{BranchId, BranchSet, SharedSet};
@@ -93,6 +93,8 @@ pub struct Membership {
     members: SharedSet,
     /// Likewise, the branches whose catalog is current.
     current: SharedSet,
+    /// Likewise, the features. Nothing may use one before every member's label has it.
+    features: Mutex<Features>,
     is_overruled: AtomicBool,
 }
 
@@ -103,8 +105,16 @@ impl Membership {
         members.set(roster.members);
         current.set(roster.current);
         let (confirmed, in_second_slot) = (Map::new(), BranchSet::EMPTY);
+        let features = mutex!(roster.features)?;
         let labels = mutex!(Labels { roster, confirmed, in_second_slot, witness: None })?;
-        Ok(Self { branches, labels, members, current, is_overruled: AtomicBool::new(false) })
+        Ok(Self {
+            branches,
+            labels,
+            members,
+            current,
+            features,
+            is_overruled: AtomicBool::new(false),
+        })
     }
 
     /// Waits for any update, and gives the roster.
@@ -123,6 +133,11 @@ impl Membership {
     /// The branches whose catalog has every commit.
     pub fn current(&self) -> BranchSet {
         self.current.get()
+    }
+
+    /// What the volume uses beyond its format version.
+    pub fn features(&self) -> Features {
+        *self.features.lock()
     }
 
     /// Reads the catalog from `branches`, whatever the labels say.
@@ -196,6 +211,7 @@ impl Membership {
                 if let Some(witness) = &mut labels.witness {
                     witness.confirm(&labels.roster);
                 }
+                *self.features.lock() = labels.roster.features;
                 self.members.set(members);
                 self.current.set(labels.roster.current);
                 return Ok(());

@@ -24,6 +24,8 @@ pub(super) enum Selection<'a> {
     All,
     /// Those whose layout does not suit their rule.
     Misfits,
+    /// Those that stay where they are, but have checksums from before an upgrade.
+    OldChecksums,
     /// Those on a branch, with their rules as they would be without it.
     On(BranchId, &'a Policy),
 }
@@ -63,7 +65,12 @@ impl Volume {
             Selection::All => &in_force,
             Selection::Misfits if self.body_under_rule(file)?.is_some() => &in_force,
             Selection::On(branch, policy) if body.layout.branches().contains(branch) => policy,
-            Selection::Misfits | Selection::On(..) => return Ok(()),
+            Selection::OldChecksums
+                if file.has_old_checksums(self)? && self.body_under_rule(file)?.is_none() =>
+            {
+                &in_force
+            }
+            Selection::Misfits | Selection::OldChecksums | Selection::On(..) => return Ok(()),
         };
         let (rule, layout) = (self.judge(policy, file, None)?.rule, &body.layout);
         let stored =

@@ -90,6 +90,7 @@ impl Volume {
                 refuse!(Error::Busy, "the volume is frozen; run fsfreeze --unfreeze first")
             }
             b"replace" => self.replace(arguments),
+            b"upgrade" => self.upgrade(),
             b"drain" => self.drain(arguments),
             b"reload" => self.reload(
                 Raiftab::parse(arguments)
@@ -131,6 +132,7 @@ impl Volume {
             (b"lost", _) => Selection::Exposed(Exposure::Lost),
             (b"all", _) => Selection::All,
             (b"misfits", _) => Selection::Misfits,
+            (b"old-checksums", _) => Selection::OldChecksums,
             (b"on", label) => {
                 without = self.policy_without(label)?;
                 Selection::On(without.1, &without.0)

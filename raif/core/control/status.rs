@@ -31,6 +31,8 @@ impl Volume {
             self.count_files(|layout| self.is_beyond_tolerance(layout)),
         );
         reply.plain("has_lost_files", self.has_any(Listed::Lost));
+        reply.plain("can_upgrade", self.can_upgrade());
+        reply.plain("has_old_checksums", self.features().has_old_checksums());
         let is_copying_names =
             !((self.holders.get() & self.branches.online()) - self.membership.current()).is_empty();
         let has_surplus_names = (self.holders.get() - self.membership.current()).is_empty()

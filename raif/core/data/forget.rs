@@ -30,12 +30,7 @@ impl Editor<'_> {
                     has_blocks = true;
                 }
             }
-            // No piece is written, so there is nothing to sync or tidy.
-            store.make_room()?;
-            self.file.save_rows(store, &rows, |_| {})?;
-            self.publish(false)
-                .inspect_err(|_| self.file.live.lock().pending = Default::default())?;
-            self.volume.note_published(self.progress.published_in);
+            self.publish_rows(&rows)?;
         }
         self.progress.linked.remove(branch);
         if !has_blocks && body.layout.is_plain() {

@@ -13,6 +13,7 @@
 
 mod backlog;
 mod band;
+mod convert;
 mod discard;
 mod edit;
 mod exposure;
@@ -36,6 +37,7 @@ mod tidy;
 mod transfer;
 mod write;
 
+pub use convert::Converted;
 pub use discard::discard_chunks;
 pub use edit::Editor;
 pub use exposure::Exposure;

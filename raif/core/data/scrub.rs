@@ -7,9 +7,9 @@ use super::rows::members_where;
 use super::transfer::Reading;
 use super::Editor;
 use crate::error::{Checked, Result};
-use crate::format::chunk::Cell;
+use crate::format::chunk::{Cell, Checksum};
 use crate::layout::BLOCK_BYTES;
-use crate::sys::{self, crc32c, Severity};
+use crate::sys::{self, Severity};
 
 /// What came of checking some rows.
 #[derive(Default)]
@@ -24,10 +24,6 @@ pub struct Scrubbed {
     pub bad_blocks: u64,
     /// Some data is gone, though every member was there.
     pub lost: bool,
-}
-
-fn is_stored(cell: Cell) -> bool {
-    !cell.is_hole() && !cell.is_missed()
 }
 
 impl Editor<'_> {
@@ -51,7 +47,7 @@ impl Editor<'_> {
         let mut band = Band::new(self.file.load_rows(store, &body, rows)?)?;
         let supplying = body.layout.members_on(branches.supplying());
         for offset in 0..band.rows.count() {
-            let stored = band.rows.members(offset, is_stored)? & supplying;
+            let stored = band.rows.members(offset, Cell::is_stored)? & supplying;
             band.states.at_mut(offset)?.chosen = stored;
             scrubbed.bytes += stored.len() as u64 * BLOCK_BYTES;
         }
@@ -71,18 +67,18 @@ impl Editor<'_> {
         scrubbed.lost = band.has_lasting_loss(branches) || disagreements > 0;
         if disagreements > 0 && self.volume.may_log(sys::monotonic_nanos()) {
             let path = self.volume.describe(self.file.id);
-            sys::log(Severity::Error, format_args!("the members of {path} disagree on {disagreements} blocks, which have no checksum"));
+            sys::log(Severity::Error, format_args!("the members of {path} disagree on {disagreements} blocks, and no checksum tells which is right"));
         }
         self.repair(band).map(|()| scrubbed)
     }
 }
 
 impl Band {
-    /// Whether the copies or parities of a row without checksums fit together.
-    fn agrees(&mut self, offset: usize) -> Result<bool> {
+    /// Whether the copies or parities of a row fit together, where its checksums do not prove that.
+    pub(super) fn agrees(&mut self, offset: usize) -> Result<bool> {
         let (order, good) = (self.order(offset), self.states.at(offset)?.good);
         let written = self.rows.members(offset, |cell| !cell.is_hole())?;
-        if self.rows.members(offset, Cell::is_unchecked)?.is_empty() {
+        if self.rows.members(offset, |cell| cell.checksum() == Some(Checksum::Nh))? == written {
             return Ok(true);
         }
         if self.layout().parities() == 0 {
@@ -99,13 +95,15 @@ impl Band {
             return Ok(true);
         }
         let parities = self.layout().data_columns()..self.layout().columns();
-        let sum = |band: &Self| {
-            parities.clone().try_fold(0, |sum, column| {
-                band.block(offset, order.holder(column)).map(|bytes| crc32c(sum, bytes))
-            })
+        let sums = |band: &Self| -> Result<[Cell; 2]> {
+            let mut sums = [Cell::default(); 2];
+            for (sum, column) in sums.iter_mut().zip(parities.clone()) {
+                *sum = Cell::checked(band.block(offset, order.holder(column))?, Checksum::Nh);
+            }
+            Ok(sums)
         };
-        let stored = sum(self)?;
+        let stored = sums(self)?;
         self.compute_parity(offset, order)?;
-        Ok(sum(self)? == stored)
+        Ok(sums(self)? == stored)
     }
 }

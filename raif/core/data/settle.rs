@@ -4,7 +4,7 @@
 
 use super::edit::Unsettled;
 use super::losses::Losses;
-use super::rows::{chunk_key, PendingChunk};
+use super::rows::{chunk_key, PendingChunk, Rows};
 use super::Editor;
 use crate::branch::{Errand, Patience, Tick};
 use crate::error::{Error, Result};
@@ -159,6 +159,18 @@ impl Editor<'_> {
         if let Some(unsettled) = self.progress.unsettled.take() {
             self.report_loss(unsettled);
         }
+    }
+
+    /// Changes the cells of a settled file in a way that writes no piece, so that there is nothing
+    /// to sync or tidy.
+    pub(super) fn publish_rows(&mut self, rows: &Rows) -> Result {
+        self.volume.store.make_room()?;
+        let saved = self.file.save_rows(&self.volume.store, rows, |_| {});
+        saved
+            .and_then(|()| self.publish(false))
+            .inspect_err(|_| self.file.live.lock().pending = Default::default())?;
+        self.volume.note_published(self.progress.published_in);
+        Ok(())
     }
 
     /// Puts the pending chunks and the content into the catalog, all at once.

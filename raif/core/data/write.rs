@@ -6,7 +6,7 @@ use super::band::{for_each_band, Band, Columns};
 use super::transfer::Reading;
 use super::{Editor, File};
 use crate::error::{Checked, Error, Result};
-use crate::format::chunk::{Cell, Place};
+use crate::format::chunk::{Cell, Checksum, Place};
 use crate::format::record::Body;
 use crate::format::MAX_FILE_SIZE;
 use crate::layout::{Member, MemberSet, Segment, BLOCK_BYTES};
@@ -106,14 +106,15 @@ impl Editor<'_> {
 
         let overwritten = band.occupied()?;
         let mut size = self.file.content().size;
+        let checksum = body.checksums.then(|| self.volume.features().checksum());
         for segment in segments {
-            band.fill(segment, fill)?;
+            band.fill(segment, fill, checksum)?;
             if let Fill::Bytes { size: seen, .. } = fill {
                 size = size.max(seen.min((segment.block + segment.length) * BLOCK_BYTES));
             }
         }
         for (offset, _) in changed.iter().enumerate().filter(|(_, columns)| !columns.is_empty()) {
-            band.update_parity(offset)?;
+            band.update_parity(offset, checksum)?;
         }
         let placed = self.place(&mut band, &overwritten)?;
         let (taken, error) = self.send_to(&mut band, placed, size)?;
@@ -220,7 +221,7 @@ impl Band {
         Ok(occupied)
     }
 
-    fn fill(&mut self, segment: &Segment, fill: Fill<'_>) -> Result {
+    fn fill(&mut self, segment: &Segment, fill: Fill<'_>, checksum: Option<Checksum>) -> Result {
         let holders = self.layout().row(segment.row).holders(segment.column);
         for (offset, block) in self.offsets_of(segment) {
             let Fill::Bytes { copy, size } = fill else {
@@ -233,15 +234,21 @@ impl Band {
             copy(block, bytes);
             let inside = size.saturating_sub(block * BLOCK_BYTES).min(BLOCK_BYTES) as usize;
             bytes.span_mut(inside..BLOCK_SIZE)?.fill(0);
-            self.seal(offset, holders.clone())?;
+            self.seal(offset, holders.clone(), checksum)?;
         }
         Ok(())
     }
 
     /// Gives a column whose first holder's buffer has new bytes its cells, and chooses them.
-    fn seal(&mut self, offset: usize, holders: impl Iterator<Item = Member> + Clone) -> Result {
+    fn seal(
+        &mut self,
+        offset: usize,
+        holders: impl Iterator<Item = Member> + Clone,
+        checksum: Option<Checksum>,
+    ) -> Result {
         let first = holders.clone().next().ok_or(Error::Invalid)?;
-        let cell = Cell::holding(self.block(offset, first)?, self.rows.body.checksums);
+        let bytes = self.block(offset, first)?;
+        let cell = checksum.map_or(Cell::holding(bytes, false), |kind| Cell::checked(bytes, kind));
         let state = self.states.at_mut(offset)?;
         state.good.insert(first);
         for member in holders {
@@ -251,7 +258,7 @@ impl Band {
         Ok(())
     }
 
-    fn update_parity(&mut self, offset: usize) -> Result {
+    fn update_parity(&mut self, offset: usize, checksum: Option<Checksum>) -> Result {
         let (order, data_columns) = (self.order(offset), self.layout().data_columns());
         let parities = data_columns..self.layout().columns();
         if parities.is_empty() {
@@ -266,7 +273,9 @@ impl Band {
                 .try_for_each(|column| self.rows.set(offset, order.holder(column), hole));
         }
         self.compute_parity(offset, order)?;
-        parities.into_iter().try_for_each(|column| self.seal(offset, order.holders(column)))
+        parities
+            .into_iter()
+            .try_for_each(|column| self.seal(offset, order.holders(column), checksum))
     }
 
     /// Marks the chosen blocks of members other than `taken` as missed, and says whether every

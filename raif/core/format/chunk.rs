@@ -5,6 +5,7 @@
 //! The chunks alone say what a file holds. Bytes of a piece that no chunk vouches for are never read.
 
 use super::codec::{Reader, Writer};
+use super::nh;
 use super::paths::Half;
 use crate::error::{Checked, Error, Result};
 use crate::layout::Layout;
@@ -17,6 +18,35 @@ pub const MAX_STAGE_SLOTS: u32 = 1 << 30;
 
 const HOLE: u32 = 0;
 const UNCHECKED: u32 = 1;
+
+/// In place of an exception's code: all checksums of the chunk are NH.
+const ALL_NH: u32 = u32::MAX;
+/// Likewise: a bitmap follows of the cells whose checksum is.
+const SOME_NH: u32 = u32::MAX - 1;
+
+/// How a block's checksum is computed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Checksum {
+    /// It is the same for all blocks that end in their own CRC-32C, as those of many disk images do.
+    #[default]
+    Crc32c,
+    /// A universal hash, which has no such blindness.
+    Nh,
+}
+
+impl Checksum {
+    fn of(self, bytes: &[u8]) -> u32 {
+        let sum = match self {
+            Self::Crc32c => crc32c(0, bytes),
+            Self::Nh => nh::hash(bytes),
+        };
+        if matches!(sum, HOLE | UNCHECKED) {
+            sum + 2
+        } else {
+            sum
+        }
+    }
+}
 
 /// The rows in each chunk of a body with this layout.
 pub fn rows_per_chunk(layout: &Layout) -> u64 {
@@ -41,17 +71,32 @@ pub enum Place {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Cell {
     sum: u32,
+    /// The default, unless `sum` is a checksum.
+    kind: Checksum,
     /// Where its bytes are.
     pub place: Place,
 }
 
 impl Cell {
     /// A hole with space set aside.
-    pub const RESERVED: Self = Self { sum: HOLE, place: Place::Reserved };
+    pub const RESERVED: Self = Self { sum: HOLE, kind: Checksum::Crc32c, place: Place::Reserved };
 
-    /// The cell of a block that holds `bytes`, with a checksum if `checked`.
+    /// The cell of a block that holds `bytes`, with a CRC-32C if `checked`.
     pub fn holding(bytes: &[u8], checked: bool) -> Self {
-        Self { sum: if checked { checksum(bytes) } else { UNCHECKED }, place: Place::Piece }
+        match checked {
+            true => Self::checked(bytes, Checksum::Crc32c),
+            false => Self { sum: UNCHECKED, ..Self::default() },
+        }
+    }
+
+    /// The cell of the whole block `bytes`, with a checksum of this `kind`.
+    pub fn checked(bytes: &[u8], kind: Checksum) -> Self {
+        Self { sum: kind.of(bytes), kind, place: Place::Piece }
+    }
+
+    /// The kind of its checksum, if it has one.
+    pub fn checksum(self) -> Option<Checksum> {
+        (!self.is_hole() && !self.is_unchecked()).then_some(self.kind)
     }
 
     /// The same block in another place.
@@ -84,16 +129,14 @@ impl Cell {
         self.place == Place::Missed
     }
 
+    /// Whether its member has bytes for it.
+    pub fn is_stored(self) -> bool {
+        !self.is_hole() && !self.is_missed()
+    }
+
     /// Whether `bytes` may be this block.
     pub fn matches(self, bytes: &[u8]) -> bool {
-        self.is_unchecked() || self.sum == checksum(bytes)
-    }
-}
-
-fn checksum(bytes: &[u8]) -> u32 {
-    match crc32c(0, bytes) {
-        reserved @ (HOLE | UNCHECKED) => reserved + 2,
-        sum => sum,
+        self.is_unchecked() || self.sum == self.kind.of(bytes)
     }
 }
 
@@ -106,6 +149,16 @@ pub fn encode(cells: &[Cell]) -> Result<Option<Vec<u8>>> {
     writer.put(last_index);
     for cell in cells {
         writer.put(cell.sum);
+    }
+    let has = |kind| cells.iter().any(|cell| cell.checksum() == Some(kind));
+    if has(Checksum::Nh) && has(Checksum::Crc32c) {
+        let mut bitmap = [0u8; CHUNK_CELLS / 8];
+        for (index, cell) in cells.iter().enumerate() {
+            *bitmap.at_mut(index / 8)? |= u8::from(cell.kind == Checksum::Nh) << (index % 8);
+        }
+        writer.put(0u8).put(SOME_NH).bytes(&bitmap);
+    } else if has(Checksum::Nh) {
+        writer.put(0u8).put(ALL_NH);
     }
     for (index, cell) in cells.iter().enumerate() {
         let code: u32 = match cell.place {
@@ -136,6 +189,16 @@ pub fn decode(bytes: &[u8], first: usize, cells: &mut [Cell]) -> Result {
     }
     while !reader.rest().is_empty() {
         let (index, code) = (usize::from(reader.get::<u8>()?), reader.get::<u32>()?);
+        if matches!(code, ALL_NH | SOME_NH) {
+            let all = [u8::MAX; CHUNK_CELLS / 8];
+            let bitmap = if code == ALL_NH { all } else { reader.array()? };
+            for (index, cell) in (first..count).zip(cells.iter_mut()) {
+                if cell.checksum().is_some() && (bitmap.at(index / 8)? >> (index % 8)) & 1 == 1 {
+                    cell.kind = Checksum::Nh;
+                }
+            }
+            continue;
+        }
         let Some(cell) = index.checked_sub(first).and_then(|index| cells.get_mut(index)) else {
             continue;
         };

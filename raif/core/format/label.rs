@@ -36,11 +36,6 @@ pub struct Features {
     pub incompatible: u64,
 }
 
-impl Features {
-    /// Incompatible: the catalog has [gaps](super::gap). It is cleared along with the last.
-    pub const GAPS: u64 = 1 << 1;
-}
-
 /// A branch's place in the volume.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Seat {
@@ -200,8 +195,8 @@ impl Label {
             read_only: reader.get()?,
             incompatible: reader.get()?,
         };
-        if features.incompatible & !Features::GAPS != 0 {
-            return Err(LabelError::Features(features.incompatible & !Features::GAPS));
+        if features.unknown_incompatible() != 0 {
+            return Err(LabelError::Features(features.unknown_incompatible()));
         }
         let (volume, secret) = (VolumeId(reader.array()?), [reader.get()?, reader.get()?]);
         let own = reader.get()?;

@@ -8,12 +8,14 @@
 pub mod ballot;
 pub mod chunk;
 pub mod codec;
+mod features;
 pub mod gap;
 pub mod items;
 pub mod job;
 pub mod key;
 pub mod label;
 pub mod log;
+mod nh;
 pub mod page;
 pub mod paths;
 pub mod record;

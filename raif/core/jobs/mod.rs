@@ -49,6 +49,8 @@ pub(crate) struct Crew {
     /// The file that the scrub or the repair is in has lost blocks.
     scrub_has_loss: bool,
     repair_has_loss: bool,
+    /// The file that is getting new checksums keeps some old ones.
+    conversion_has_failed: bool,
     /// For each job that starts by itself and got nowhere, when to try again.
     pauses: Map<JobKind, Pause>,
     first_step: Option<u64>,

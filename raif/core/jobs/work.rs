@@ -44,6 +44,7 @@ impl Volume {
         Ok(match kind {
             JobKind::Handover | JobKind::Search => 1,
             JobKind::Repair | JobKind::Scrub => 1 + file.content().blocks,
+            JobKind::Apply if file.has_old_checksums(self)? => 1 + file.content().blocks,
             _ => self.destination(kind, file)?.map_or(0, |_| 1 + file.content().blocks),
         })
     }
@@ -94,6 +95,28 @@ impl Volume {
         }
     }
 
+    /// Gives a file new checksums. `record.row` is 0 until that has begun.
+    fn convert(&self, file: &File, record: &mut JobRecord, has_failed: &mut bool) -> Result<Step> {
+        if record.row == 0 {
+            *has_failed = false;
+            if !file.has_old_checksums(self)? {
+                return Ok(Step::Nothing);
+            }
+        }
+        let converted = file.edit(self).convert_checksums(record.row)?;
+        record.bytes += converted.bytes;
+        record.done = record.done.saturating_add(converted.blocks);
+        // Counted at once, since only the record outlasts a crash.
+        record.failures +=
+            u64::from(converted.is_incomplete && !core::mem::replace(has_failed, true));
+        record.row = converted.next_row.unwrap_or(0);
+        Ok(match converted.next_row {
+            Some(_) => Step::More,
+            None if *has_failed => Step::Nothing,
+            None => Step::Done,
+        })
+    }
+
     /// Has the views of `branches` compared with the catalog, from the root down.
     pub(crate) fn review(&self, branches: BranchSet) -> Result {
         self.each_entry(NodeId::ROOT, |entry| {
@@ -120,6 +143,7 @@ impl Volume {
                 };
                 self.store.scan(Listed::Lost.table().all(), recheck)?;
             }
+            JobKind::Apply if record.failures == 0 => self.note_checksums_converted()?,
             JobKind::Repair => _ = self.next_listed(Listed::Suspect, NodeId(0))?,
             JobKind::Move => _ = self.next_listed(Listed::Moving, NodeId(0))?,
             _ => {}
@@ -163,6 +187,13 @@ impl Crew {
                 volume.each_entry(node.id(), |entry| volume.list_file(Listed::Moving, entry.id))?;
                 volume.unlist(Listed::Moving, node.id()).map(|()| Step::Done)
             }
+            (JobKind::Apply, Ok(file)) if record.row > 0 => {
+                volume.convert(file, record, &mut self.conversion_has_failed)
+            }
+            (JobKind::Apply, Ok(file)) => match self.relocate(volume, kind, node, record)? {
+                Step::Nothing => volume.convert(file, record, &mut self.conversion_has_failed),
+                step => Ok(step),
+            },
             (_, Ok(_)) => self.relocate(volume, kind, node, record),
             (_, Err(_)) => Ok(Step::Nothing),
         }

@@ -7,7 +7,7 @@ use super::survey::{Sighting, Survey};
 use super::{refuse, Names, Purpose, Refusal};
 use crate::branch::{Attachment, Branches, Patience, Trouble};
 use crate::error::{Error, Result};
-use crate::format::label::{Roster, Seat, VolumeId};
+use crate::format::label::{Features, Roster, Seat, VolumeId};
 use crate::format::paths::{BranchFile, Half};
 use crate::lower::Appearance;
 use crate::membership::Membership;
@@ -25,8 +25,12 @@ pub(super) fn first_roster(
     options: Options,
     purpose: Purpose,
 ) -> Result<Roster, Refusal> {
-    let mut roster =
-        Roster { volume: new_volume_id(), secret: [random(), random()], ..Roster::default() };
+    let mut roster = Roster {
+        volume: new_volume_id(),
+        secret: [random(), random()],
+        features: Features::NEWEST,
+        ..Roster::default()
+    };
     for ((entry, sighting), number) in raiftab.branches.iter().zip(survey.0.iter()).zip(0..) {
         if purpose == Purpose::Adopt {
             check_adoptable(entry, sighting)?;

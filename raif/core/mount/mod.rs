@@ -16,6 +16,7 @@ mod reload;
 mod replace;
 mod roster;
 pub(crate) mod survey;
+mod upgrade;
 mod writing;
 
 pub use import::Purpose;

@@ -5,6 +5,7 @@
 mod follow;
 mod placing;
 mod replace;
+mod upgrade;
 mod usage;
 
 use crate::kernel::Channel;
@@ -77,7 +78,10 @@ pub enum Command {
     /// Verify all data, parity and names, repair what can be, and name what cannot
     #[command(after_help = "Example:\n  raifctl scrub /mnt/raif")]
     Scrub(Long),
-    /// Move existing files to the layout that their rule now asks for
+    /// Take the format of a new volume, after which older releases refuse this one
+    #[command(after_help = "Example:\n  raifctl upgrade /mnt/raif && raifctl apply /mnt/raif")]
+    Upgrade(Target),
+    /// Move existing files to the layout that their rule now asks for, and convert old checksums
     #[command(after_help = "Example:\n  raifctl apply --dry-run /mnt/raif")]
     Apply {
         #[command(flatten)]
@@ -168,6 +172,7 @@ pub fn run(command: &Command, output: Output) -> Result<Exit> {
         Command::Scrub(long) => {
             settled(&long.mount).and_then(|_| start(long, &[b"scrub"], &[JobKind::Scrub]))
         }
+        Command::Upgrade(Target { mount }) => upgrade::run(mount, output),
         Command::Apply { long, dry_run: true } => {
             output.report(&placing::plan_apply(&settled(&long.mount)?)?).map(|()| Exit::Success)
         }

@@ -4,7 +4,7 @@
 
 use super::usage::{OfRule, StoredFile, Tally};
 use crate::kernel::{Bytes, Channel, Refused};
-use crate::output::bytes;
+use crate::output::{bytes, counted};
 use crate::status::report::Report;
 use crate::table::Table;
 use anyhow::Result;
@@ -27,6 +27,9 @@ pub struct Plan {
     rules: Vec<OfRule>,
     branches: Vec<Need>,
     fits: bool,
+    /// The files that stay where they are, and get new checksums.
+    converted_files: usize,
+    converted_bytes: u64,
 }
 
 fn play(channel: &Channel, selection: &[&[u8]]) -> Result<Plan> {
@@ -60,11 +63,24 @@ fn play(channel: &Channel, selection: &[&[u8]]) -> Result<Plan> {
         });
     })?;
     let fits = needs.iter().all(|need| need.needed_bytes <= need.room_bytes);
-    Ok(Plan { rules: tally.into_rules(), branches: needs, fits })
+    Ok(Plan {
+        rules: tally.into_rules(),
+        branches: needs,
+        fits,
+        converted_files: 0,
+        converted_bytes: 0,
+    })
 }
 
 pub fn plan_apply(channel: &Channel) -> Result<Plan> {
-    play(channel, &[b"misfits"])
+    let mut plan = play(channel, &[b"misfits"])?;
+    if Report::fetch(channel)?.has_old_checksums {
+        channel.each_file(&[b"old-checksums"], |file: StoredFile| {
+            plan.converted_files += 1;
+            plan.converted_bytes += file.data_bytes;
+        })?;
+    }
+    Ok(plan)
 }
 
 pub fn check_room_to_drain(channel: &Channel, label: &[u8]) -> Result<()> {
@@ -78,6 +94,11 @@ pub fn check_room_to_drain(channel: &Channel, label: &[u8]) -> Result<()> {
 
 impl fmt::Display for Plan {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.converted_files > 0 {
+            let files = counted(self.converted_files, "file", "files");
+            let data = bytes(self.converted_bytes);
+            writeln!(out, "{data} in {files} would be read, to get new checksums.")?;
+        }
         if self.rules.is_empty() {
             return writeln!(out, "Every file has the layout that its rule asks for.");
         }

@@ -29,6 +29,10 @@ pub struct Report {
     pub files_at_risk: usize,
     pub files_beyond_tolerance: usize,
     pub has_lost_files: bool,
+    #[serde(default)]
+    pub can_upgrade: bool,
+    #[serde(default)]
+    pub has_old_checksums: bool,
     pub is_copying_names: bool,
     #[serde(skip_serializing)]
     pub is_looking: bool,

@@ -111,6 +111,14 @@ impl Report {
             _ if self.health == Health::Degraded => {
                 (format!("status --at-risk {mount}"), "to list the files")
             }
+            _ if self.read_only => return None,
+            _ if self.can_upgrade => (
+                format!("upgrade {mount}"),
+                "for stronger checksums, after which older releases refuse the volume",
+            ),
+            _ if self.has_old_checksums => {
+                (format!("apply {mount}"), "to give older data the stronger checksums")
+            }
             _ => return None,
         })
     }

@@ -6,6 +6,7 @@ use super::band::whole_chunk_rows;
 use super::File;
 use crate::error::Result;
 use crate::format::chunk::Cell;
+use crate::set::BranchSet;
 use crate::volume::Volume;
 
 /// How a file stands.
@@ -22,12 +23,17 @@ pub enum Exposure {
 impl File {
     /// How the file stands with the branches as they are.
     pub fn exposure(&self, volume: &Volume) -> Result<Exposure> {
+        self.exposure_with(volume, volume.branches.supplying())
+    }
+
+    /// How it would stand with only the branches that are `present`.
+    pub fn exposure_with(&self, volume: &Volume, present: BranchSet) -> Result<Exposure> {
         let Some(body) = self.content().body else { return Ok(Exposure::Whole) };
-        let (layout, branches) = (&body.layout, &volume.branches);
-        if (layout.branches() - (branches.supplying() - volume.lagging.get())).is_empty() {
+        let layout = &body.layout;
+        if (layout.branches() - (present - volume.lagging.get())).is_empty() {
             return Ok(Exposure::Whole);
         }
-        let gone = layout.members_on(layout.branches() - branches.supplying());
+        let gone = layout.members_on(layout.branches() - present);
         let (mut exposure, mut from) = (Exposure::Whole, 0);
         while let Some(first) = self.next_mapped_row(&volume.store, &body, from)? {
             from = first + whole_chunk_rows(layout);

@@ -2,6 +2,7 @@
 
 //! The jobs' records in memory, and which jobs have work.
 
+use super::spare::Circumstances;
 use super::{JobKind, JobRecord, Phase};
 use crate::branch::SECOND;
 use crate::error::Result;
@@ -45,6 +46,7 @@ pub(crate) struct Board {
     records: Map<JobKind, JobRecord>,
     unsaved: Set<usize>,
     stalled: Set<usize>,
+    pub(super) spares_tried_with: Option<Circumstances>,
     pub(super) running: Option<JobKind>,
 }
 

@@ -42,6 +42,7 @@ impl Allowance {
 pub(crate) struct Crew {
     rebuilder: rebuild::Rebuilder,
     spares: spare::Spares,
+    handover_began_with: Option<spare::Circumstances>,
     /// The moves under way, by job. One that has to give way to another keeps what it has copied.
     movers: Vec<(JobKind, Mover)>,
     /// How far a scrub has come through the catalog's own pages.
@@ -117,6 +118,9 @@ impl Crew {
             let must_wait = self.pauses.get(&kind).is_some_and(|pause| !pause.is_over(volume, now));
             volume.upkeep.board.lock().set_stalled(kind, must_wait);
             if is_due && !must_wait {
+                if kind == JobKind::Handover {
+                    self.handover_began_with = Some(volume.circumstances());
+                }
                 volume.start_job(kind)?;
             }
         }
@@ -124,6 +128,15 @@ impl Crew {
     }
 
     fn finish(&mut self, volume: &Volume, kind: JobKind, record: &JobRecord, now: u64) -> Result {
+        let now_holding = Some(volume.circumstances());
+        match (kind, record.files) {
+            (JobKind::Handover, 0) if self.handover_began_with == now_holding => {
+                volume.upkeep.board.lock().spares_tried_with = now_holding
+            }
+            // Files that have caught up may do without their lost members now.
+            (JobKind::Rebuild, 1..) => volume.upkeep.board.lock().spares_tried_with = None,
+            _ => {}
+        }
         if volume.conclude(kind, record)? {
             volume.end_job(kind)?;
         } else {

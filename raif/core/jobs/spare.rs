@@ -7,7 +7,7 @@
 
 use super::JobKind;
 use crate::branch::{Trouble, SECOND};
-use crate::data::{Editor, File};
+use crate::data::{Editor, Exposure, File};
 use crate::error::{Error, Result};
 use crate::format::key::Table;
 use crate::layout::Layout;
@@ -22,6 +22,14 @@ const GRACE: u64 = 10 * SECOND;
 /// The branch that a spare is waiting for, and since when.
 #[derive(Default)]
 pub(super) struct Spares(Option<(BranchId, u64)>);
+
+/// A handover that has found nothing to do is not repeated while these stay the same.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Circumstances {
+    serving: BranchSet,
+    lagging: BranchSet,
+    stand_ins: BranchSet,
+}
 
 impl Spares {
     pub(super) fn step(&mut self, volume: &Volume, now: u64) -> Result {
@@ -64,24 +72,37 @@ impl Volume {
             .then(|| self.policy().staying().find(|&id| !online.contains(id)))?
     }
 
-    /// A member of `layout` that is lost and can be rebuilt, and the spare to rebuild it on.
+    /// A member of `layout` that is lost, and the spare to rebuild it on, if enough others serve.
     fn substitution(
         &self,
         stand_ins: &[(BranchId, BranchId)],
         layout: &Layout,
     ) -> Option<(BranchId, BranchId)> {
         let (members, serving) = (layout.branches(), self.branches.serving());
-        let weak = layout.members_on(members - (serving - self.lagging.get()));
+        let weak = layout.members_on(members - serving);
         let fits = |&(lost, spare): &(BranchId, BranchId)| {
             (members - self.branches.online()).contains(lost) && (serving - members).contains(spare)
         };
         stand_ins.iter().copied().find(fits).filter(|_| layout.survives(0, weak))
     }
 
+    /// What decides which files can be rebuilt.
+    pub(super) fn circumstances(&self) -> Circumstances {
+        let stand_ins = self.policy().stand_ins.iter().map(|&(_, spare)| spare).collect();
+        Circumstances { serving: self.branches.serving(), lagging: self.lagging.get(), stand_ins }
+    }
+
     pub(super) fn has_files_for_spares(&self) -> bool {
         let policy = self.policy();
         !policy.stand_ins.is_empty()
+            && self.upkeep.board.lock().spares_tried_with != Some(self.circumstances())
             && self.count_files(|layout| self.substitution(&policy.stand_ins, layout).is_some()) > 0
+    }
+
+    fn needs_lost_members(&self, file: &File, layout: &Layout) -> Result<bool> {
+        let serving = self.branches.serving();
+        let weak = layout.members_on(layout.branches() - (serving - self.lagging.get()));
+        Ok(!layout.survives(0, weak) && file.exposure_with(self, serving)? == Exposure::Lost)
     }
 
     /// Gives the file's lost members to their spares, and says whether there were any.
@@ -90,6 +111,8 @@ impl Volume {
         match self.substitution(&self.policy().stand_ins, &body.layout) {
             None => return Ok(false),
             Some(_) if body.placeholder => editor.drop_placeholder()?,
+            // Its other members lack blocks too, so it needs the lost one back.
+            Some(_) if self.needs_lost_members(file, &body.layout)? => return Ok(false),
             Some((lost, spare)) => editor.hand_over_piece(lost, spare)?,
         }
         Ok(true)

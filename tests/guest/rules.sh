@@ -75,7 +75,7 @@ name_holders() { volume_status '[.branches[] | select(.holds_names) | .label] | 
 
 names_default_to_the_first_branches() {
     new_volume 5
-    assert_equal "the branches that hold names" "$(name_holders)" d1,d2
+    assert_equal "the branches that hold names" "$(name_holders)" d1,d2,d3
 }
 
 # The file loses both members, so only its name branches can still know of it.
@@ -112,7 +112,7 @@ check "stripe-unit: a bare number counts pages" stripe_unit_is 3 12288
 check "stripe-unit: a size" stripe_unit_is 1MiB 1048576
 check "branch-ids: labels and last parts of paths" branch_ids_pick_members
 check "parity-branch: the one named, or else the last" parity_goes_where_told
-check "name-branches: the first two by default" names_default_to_the_first_branches
+check "name-branches: the first three by default" names_default_to_the_first_branches
 check "name-branches: those named keep the tree" names_go_where_told
 check "an edited raiftab applies to new files alone" edits_leave_files_alone
 finish

@@ -10,7 +10,8 @@ use crate::set::BranchSet;
 use crate::volume::Policy;
 
 /// The branches that should hold the catalog. They outnumber the tolerance of every rule, and
-/// `tolerated`, which is that of the files there are.
+/// `tolerated`, which is that of the files there are. Unless they are named, a new volume gets one
+/// more if it is local and durable, so that a bad sector after the last tolerated loss costs nothing.
 pub(crate) fn choose_holders(
     policy: &Policy,
     branches: &Branches,
@@ -24,8 +25,9 @@ pub(crate) fn choose_holders(
         refuse!(Error::Invalid, "line {line}: files that outlast the loss of {lost} branches need {needed} name branches; add to `name-branches`");
     }
     let listed = policy.staying();
-    let (wanted, count) =
+    let (wanted, least) =
         if named.is_empty() { (roster.holders, needed.max(2)) } else { (named, named.len()) };
+    let count = least.max(if wanted.is_empty() { least + 1 } else { wanted.len() });
     let mut holders = wanted & listed.clone().collect();
     while holders.len() < count {
         let filesystem = |id| branches.get(id).link.lock().filesystem;
@@ -41,10 +43,10 @@ pub(crate) fn choose_holders(
             let own = filesystem(id);
             (volatile, site.is_none(), holders.iter().any(|other| filesystem(other) == own), remote)
         };
-        let Some(best) = listed.clone().filter(|&id| !holders.contains(id)).min_by_key(drawbacks)
-        else {
-            break;
-        };
+        let is_welcome =
+            |id: &_| holders.len() < least || matches!(drawbacks(id), (false, false, _, false));
+        let others = listed.clone().filter(|&id| !holders.contains(id));
+        let Some(best) = others.filter(is_welcome).min_by_key(drawbacks) else { break };
         holders.insert(best);
     }
     Ok(holders)

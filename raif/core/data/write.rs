@@ -53,18 +53,24 @@ impl File {
         }
         let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
         loop {
-            let body = self.edit(volume).body_for_writing()?;
+            let (body, mut outcome) = (self.edit(volume).body_for_writing()?, Ok(()));
             let written = for_each_band(&body.layout, &runs, |rows, segments| {
                 volume.make_room_to_write(body.layout.branches())?;
                 let mut editor = self.edit(volume);
                 if editor.body_for_writing()? != body {
                     return Err(Error::Busy);
                 }
-                editor.rewrite(&body, rows, segments, fill)
+                match editor.rewrite(&body, rows.clone(), segments, fill) {
+                    Err(Error::Io) if editor.has_lost_only_some(&body) => {
+                        outcome = outcome.and(editor.rewrite_each_row(&body, rows, segments, fill));
+                        Ok(())
+                    }
+                    written => written,
+                }
             });
             // Otherwise the file has moved to another layout meanwhile.
             if written != Err(Error::Busy) {
-                return written;
+                return written.and(outcome);
             }
         }
     }
@@ -85,6 +91,40 @@ impl Editor<'_> {
             outcome => outcome,
         };
         outcome.map_err(|error| if error == Error::Damaged { Error::Io } else { error })
+    }
+
+    /// Whether enough members work that a failed write can be the fault of single rows.
+    fn has_lost_only_some(&self, body: &Body) -> bool {
+        let gone = body.layout.branches() - self.volume.branches.serving();
+        body.layout.parities() > 0 && body.layout.survives(0, body.layout.members_on(gone))
+    }
+
+    /// Changes all rows that can be changed. One with a block that is gone cannot get a new parity.
+    fn rewrite_each_row(
+        &mut self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        fill: Fill<'_>,
+    ) -> Result {
+        let (mut outcome, mut in_row) = (Ok(()), Vec::with_capacity(segments.len())?);
+        for row in rows {
+            in_row.clear();
+            for whole in
+                segments.iter().filter(|one| (one.row..one.row + one.length).contains(&row))
+            {
+                in_row.push(Segment {
+                    block: whole.block + (row - whole.row),
+                    row,
+                    length: 1,
+                    ..*whole
+                })?;
+            }
+            if !in_row.is_empty() {
+                outcome = outcome.and(self.rewrite(body, row..row + 1, &in_row, fill));
+            }
+        }
+        outcome
     }
 
     fn try_rewrite(

@@ -7,7 +7,7 @@ use crate::data::File;
 use crate::error::{Error, Result};
 use crate::format::items::Chore;
 use crate::format::key::Key;
-use crate::format::record::{Body, NodeId};
+use crate::format::record::{mode, Body, NodeId};
 use crate::layout::BLOCK_BYTES;
 use crate::set::BranchSet;
 use crate::store::Next;
@@ -117,6 +117,25 @@ impl Volume {
         })
     }
 
+    /// Lists the entries of a directory, unless one above it is listed and will bring it back. Nested
+    /// directories would otherwise have each file judged once for each of them.
+    fn list_entries_to_move(&self, directory: NodeId) -> Result {
+        let mut comes_back = None;
+        self.each_entry(directory, |entry| {
+            // Judging a file takes the way to the root too, so this costs no more than that.
+            if comes_back.is_none() && u16::from(entry.kind) << 12 == mode::FILE {
+                let way = self.ancestry(directory).ok().flatten().unwrap_or_default();
+                let is_listed =
+                    |(id, _): &(NodeId, _)| self.is_listed(Listed::Moving, *id) == Ok(true);
+                comes_back = Some(way.iter().skip(1).any(is_listed));
+            }
+            match comes_back {
+                Some(true) => Ok(()),
+                _ => self.list_file(Listed::Moving, entry.id),
+            }
+        })
+    }
+
     /// Has the views of `branches` compared with the catalog, from the root down.
     pub(crate) fn review(&self, branches: BranchSet) -> Result {
         self.each_entry(NodeId::ROOT, |entry| {
@@ -184,7 +203,7 @@ impl Crew {
                 Ok(step)
             }
             (JobKind::Move, Err(_)) => {
-                volume.each_entry(node.id(), |entry| volume.list_file(Listed::Moving, entry.id))?;
+                volume.list_entries_to_move(node.id())?;
                 volume.unlist(Listed::Moving, node.id()).map(|()| Step::Done)
             }
             (JobKind::Apply, Ok(file)) if record.row > 0 => {

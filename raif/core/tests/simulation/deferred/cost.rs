@@ -168,3 +168,31 @@ fn a_file_with_many_names_is_shown_a_batch_at_a_time() {
     let (few, many) = (cost(2500), cost(10_000));
     assert!(many.lookups < 5 * few.lookups && many.bytes < 2 * few.bytes, "{few:?}, {many:?}");
 }
+
+/// The job that looks for files under another rule goes by node, so this order is its worst.
+#[test]
+fn renames_of_nested_directories_have_each_file_judged_once() {
+    const DEPTH: usize = 30;
+    const FILES: usize = 100;
+    let mut bench = Bench::new();
+    bench.volume.pin(file(&bench.root, "pinned").id(), Some(b"owned")).unwrap();
+    let files: Vec<_> = (0..FILES).map(|number| file(&bench.root, &number.to_string())).collect();
+    let nodes: Vec<_> =
+        (0..DEPTH).map(|level| directory(&bench.root, &format!("d{level}"))).collect();
+    for (name, file) in files.iter().enumerate().map(|(number, file)| (number.to_string(), file)) {
+        rename(file, (&bench.root, &name), (&nodes[0], &name));
+    }
+    bench.wait(3);
+    for level in 1..DEPTH {
+        rename(&nodes[level - 1], (&bench.root, &format!("d{}", level - 1)), (&nodes[level], "d"));
+    }
+    let mut listed = 0;
+    for _ in 0..20 * DEPTH {
+        sys::advance_clock(bench.janitor.step(&bench.volume));
+        let keys = bench.volume.store.keys(Table::Moves.all(), usize::MAX).unwrap();
+        listed += usize::from(keys.iter().any(|key| key.id == files[0].id().0));
+    }
+    assert_eq!(bench.volume.store.first_key(Table::Moves.all()), Ok(None));
+    // A step counts the work, and the next does it.
+    assert!((1..=2).contains(&listed), "a file was listed after {listed} steps");
+}

@@ -87,3 +87,25 @@ fn a_full_disk_keeps_one_chore_for_a_renamed_tree() {
     bench.sync();
     bench.assert_exact();
 }
+
+/// One has more entries than a plan expects at once, and the other more than a listing holds.
+#[test]
+fn huge_directories_can_change_places() {
+    let bench = Bench::new();
+    let [huge, large] = ["huge", "large"].map(|name| directory(&bench.root, name));
+    let linked = file(&bench.root, "linked");
+    fill(&huge, 200);
+    (0..270_000).for_each(|number| drop(create(&huge, &format!("p{number}"), mode::SPECIAL[0])));
+    for name in (0..5000).map(|number| format!("l{number}")) {
+        large.link(name.as_bytes(), &linked, sys::wall_time()).unwrap();
+    }
+    bench.sync();
+    let (from, to) = ((&bench.root, &b"huge"[..]), (&bench.root, &b"large"[..]));
+    let exchange =
+        Rename { from, to, moved: &huge, target: Some(&large), exchange: true, whiteout: None };
+    exchange.perform(sys::wall_time()).unwrap();
+    bench.sync();
+    rename(&large, (&bench.root, "huge"), (&bench.root, "renamed"));
+    bench.sync();
+    bench.assert_exact();
+}

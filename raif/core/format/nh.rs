@@ -8,8 +8,8 @@
 use crate::level::BLOCK_SIZE;
 
 const WORDS: usize = BLOCK_SIZE / 8;
-/// So many pairs of words are summed without a branch.
-const UNROLLED: usize = 16;
+/// So many sums run side by side, each in its own registers.
+const LANES: usize = 4;
 
 /// The `index`th number that SplitMix64 gives for the seed 0.
 const fn split_mix(index: usize) -> u64 {
@@ -34,17 +34,19 @@ static KEY: [u64; WORDS] = {
 const FOLD: u128 = ((split_mix(WORDS + 1) as u128) << 64) | split_mix(WORDS) as u128 | 1;
 
 /// The hash of one whole block.
+// Inlined, it would have to share the registers.
+#[inline(never)]
 pub(super) fn hash(block: &[u8]) -> u32 {
-    let mut sum = 0u128;
-    for (bytes, keys) in block.chunks_exact(UNROLLED * 16).zip(KEY.chunks_exact(UNROLLED * 2)) {
+    let mut sums = [0u128; LANES];
+    for (bytes, keys) in block.chunks_exact(LANES * 16).zip(KEY.chunks_exact(LANES * 2)) {
         let factor = |index: usize| {
             let word = bytes.get(index * 8..).and_then(<[u8]>::first_chunk).copied();
             let word = u64::from_le_bytes(word.unwrap_or_default());
             u128::from(word.wrapping_add(keys.get(index).copied().unwrap_or(0)))
         };
-        for pair in 0..UNROLLED {
-            sum = sum.wrapping_add(factor(2 * pair).wrapping_mul(factor(2 * pair + 1)));
+        for (lane, sum) in sums.iter_mut().enumerate() {
+            *sum = sum.wrapping_add(factor(2 * lane).wrapping_mul(factor(2 * lane + 1)));
         }
     }
-    (sum.wrapping_mul(FOLD) >> 96) as u32
+    (sums.into_iter().fold(0, u128::wrapping_add).wrapping_mul(FOLD) >> 96) as u32
 }

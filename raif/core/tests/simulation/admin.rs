@@ -28,7 +28,7 @@ impl Run {
     }
 
     /// A command may be refused, but must do no harm either way.
-    fn obeys(&mut self, command: &str, outcome: Result<(), Refusal>) {
+    pub fn obeys(&mut self, command: &str, outcome: Result<(), Refusal>) {
         self.note(format_args!("{command}: {outcome:?}"));
         self.tally.commands += u64::from(outcome.is_ok());
         self.notice_faults();

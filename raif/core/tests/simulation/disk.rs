@@ -4,6 +4,7 @@
 //! any part, in any order, and tears blocks between their sectors.
 
 use crate::meter;
+use crate::scars::Scars;
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::level::BLOCK_SIZE;
@@ -106,6 +107,7 @@ pub struct Disk {
     pub can_hold: bool,
     /// Looking up one of these fails.
     pub bad_inodes: BTreeSet<usize>,
+    pub scars: Scars,
 }
 
 impl Disk {
@@ -119,6 +121,7 @@ impl Disk {
             can_punch: true,
             can_hold: true,
             bad_inodes: BTreeSet::new(),
+            scars: Scars::default(),
         }
     }
 
@@ -138,7 +141,10 @@ impl Disk {
                 let found = self.entries(directory)?.get(name).copied();
                 let is_bad = found.is_some_and(|inode| self.bad_inodes.contains(&inode));
                 meter::count_lookup(is_bad);
-                found.filter(|_| !is_bad).ok_or(if is_bad { Error::Io } else { Error::NotFound })
+                if is_bad {
+                    return Err(self.scars.meet_bad_inode());
+                }
+                found.ok_or(Error::NotFound)
             },
         )
     }
@@ -209,6 +215,15 @@ impl Disk {
         Ok(())
     }
 
+    /// Renames `from` over `to`, which never goes missing.
+    pub fn replace(&mut self, from: &[u8], to: &[u8]) -> Result {
+        let (new, old, (directory, name)) = (self.find(from)?, self.find(to)?, self.parent(to)?);
+        self.inodes[directory].entries.set(name.to_vec(), Some(new));
+        self.inodes[old].links -= 1;
+        self.inodes[new].links += 1;
+        self.unlink(from)
+    }
+
     pub fn target(&self, inode: usize) -> &[u8] {
         &self.inodes[inode].target
     }
@@ -247,21 +262,41 @@ impl Disk {
     }
 
     pub fn set_size(&mut self, inode: usize, size: u64) {
+        self.scars.free(inode, size.div_ceil(BLOCK)..u64::MAX);
         self.inodes[inode].clear_from(size);
         self.inodes[inode].sizes.push(size);
     }
 
     pub fn punch(&mut self, inode: usize, blocks: std::ops::Range<u64>) {
+        self.scars.free(inode, blocks.clone());
         let file = &mut self.inodes[inode];
         let gone: Vec<u64> = file.blocks.now.range(blocks).map(|(&index, _)| index).collect();
         gone.into_iter().for_each(|index| file.blocks.set(index, None));
     }
 
+    pub fn stored_blocks(&self, inode: usize) -> Vec<u64> {
+        self.inodes[inode].blocks.now.keys().copied().collect()
+    }
+
+    pub fn is_dirty(&self, inode: usize, block: u64) -> bool {
+        self.inodes[inode].blocks.earlier.contains_key(&block)
+    }
+
+    /// Gives a block its durable bytes back.
+    pub fn drop_unsynced(&mut self, inode: usize, block: u64) {
+        let blocks = &mut self.inodes[inode].blocks;
+        if let Some(durable) = blocks.earlier.get(&block).map(|values| values[0].clone()) {
+            blocks.set(block, durable);
+        }
+    }
+
     pub fn sync(&mut self, inode: usize) {
+        self.drop_doomed_writes(|other| other == inode);
         self.inodes[inode].sync();
     }
 
     pub fn sync_all(&mut self) {
+        self.drop_doomed_writes(|_| true);
         self.inodes.iter_mut().for_each(Inode::sync);
     }
 
@@ -278,6 +313,15 @@ impl Disk {
     pub fn cut_power(&mut self, rng: &mut Rng) {
         // Whole disks that keep all or nothing find faults that an even mix would hide.
         let manner = rng.u32(..4);
+        self.keep_some_unsynced(manner, rng);
+    }
+
+    pub fn lose_unsynced(&mut self) {
+        self.keep_some_unsynced(0, &mut Rng::with_seed(0));
+    }
+
+    fn keep_some_unsynced(&mut self, manner: u32, rng: &mut Rng) {
+        self.drop_doomed_writes(|_| true);
         let pick = |rng: &mut Rng, count: usize| match manner {
             0 => 0,
             1 => count - 1,
@@ -318,7 +362,9 @@ impl Disk {
             self.find(path).and_then(|directory| self.entries(directory)).into_iter().flatten()
         {
             let below = if path.is_empty() { name.clone() } else { [path, name].join(&b'/') };
-            found.extend(self.walk(&below));
+            if self.inodes[inode].kind == Kind::Directory {
+                found.extend(self.walk(&below));
+            }
             found.push((below, inode));
         }
         found

@@ -16,6 +16,7 @@ impl Run {
     pub fn final_checks(&mut self) {
         self.heal();
         self.finish_jobs();
+        self.check_conversion();
         self.check_all(true);
         self.volume().sync().unwrap();
         self.check_views();

@@ -25,6 +25,17 @@ pub enum Fault {
     Full(usize),
     /// Another program takes every inode.
     NoInodes(usize),
+    /// The file system gives up. Its open files go on taking writes, and its syncs do nothing.
+    Aborted(usize),
+    /// Each with the seed that picks the places.
+    BadSectors(usize, u64),
+    BadInode(usize, u64),
+}
+
+impl Fault {
+    pub fn is_partial(self) -> bool {
+        matches!(self, Self::BadSectors(..) | Self::BadInode(..))
+    }
 }
 
 pub struct Bay {
@@ -34,6 +45,9 @@ pub struct Bay {
     pub mount_count: u64,
     /// What that was when the disk was last looked for.
     pub last_found: u64,
+    /// It has had a fault that is not partial, or so many bad sectors. The schedule resets both.
+    pub has_failed_whole: bool,
+    pub new_bad_sectors: usize,
 }
 
 pub struct Machine {
@@ -59,10 +73,26 @@ impl Machine {
     pub fn strike(&mut self, fault: Fault) {
         match fault {
             Fault::PowerCut => self.is_off = true,
+            Fault::BadSectors(bay, seed) | Fault::BadInode(bay, seed) => {
+                let (bay, mut rng) = (&mut self.bays[bay], Rng::with_seed(seed));
+                bay.fault.get_or_insert(fault);
+                if matches!(fault, Fault::BadInode(..)) {
+                    return bay.disk.spoil_inode(&mut rng);
+                }
+                let count = rng.usize(1..=4);
+                bay.disk.spoil_sectors(count, &mut rng);
+                bay.new_bad_sectors += count;
+            }
             Fault::NoInodes(bay) => {
+                self.bays[bay].has_failed_whole = true;
                 (self.bays[bay].fault, self.bays[bay].disk.inode_limit) = (Some(fault), Some(0));
             }
-            Fault::Dead(bay) | Fault::ReadOnly(bay) | Fault::Full(bay) => {
+            Fault::Dead(bay) | Fault::ReadOnly(bay) | Fault::Full(bay) | Fault::Aborted(bay) => {
+                // What a file system has dropped does not come back with the next fault.
+                if self.bays[bay].fault == Some(Fault::Aborted(bay)) {
+                    return;
+                }
+                self.bays[bay].has_failed_whole = true;
                 self.bays[bay].fault = Some(fault);
                 self.bays[bay].disk.is_full |= matches!(fault, Fault::Full(_));
             }
@@ -76,7 +106,14 @@ pub struct Shared(Arc<Mutex<Machine>>);
 impl Shared {
     pub fn new(disks: usize) -> Self {
         let bays = (0..disks)
-            .map(|_| Bay { disk: Disk::new(), fault: None, mount_count: 0, last_found: 0 })
+            .map(|_| Bay {
+                disk: Disk::new(),
+                fault: None,
+                mount_count: 0,
+                last_found: 0,
+                has_failed_whole: false,
+                new_bad_sectors: 0,
+            })
             .collect();
         let machine = Machine { bays, is_off: false, pending: None, operations: 0, witness: None };
         Self(Arc::new(Mutex::new(machine)))
@@ -133,15 +170,49 @@ impl Mount {
         read(&mut bay.disk)
     }
 
+    fn has_aborted(&self) -> bool {
+        matches!(self.machine.lock().bays[self.bay].fault, Some(Fault::Aborted(_)))
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        self.count_change();
+        if self.has_aborted() {
+            return self.read(|_| Err(Error::ReadOnly));
+        }
+        self.change_now(change)
+    }
+
+    /// The same, for what a file system that has given up still takes.
+    fn change_open_file<T>(&self, change: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        self.count_change();
+        self.change_now(change)
+    }
+
+    fn sync(&self, sync: impl FnOnce(&mut Disk) -> Result) -> Result {
+        self.count_change();
+        let lie = |disk: &mut Disk| {
+            disk.scars.count(|strikes| &mut strikes.lying_syncs);
+            Ok(())
+        };
+        if self.has_aborted() {
+            self.read(lie)
+        } else {
+            self.change_now(sync)
+        }
+    }
+
+    fn count_change(&self) {
         assert!(self.writable, "a read-only mount wrote to disk {}", self.bay);
         let mut machine = self.machine.lock();
         match machine.pending.take() {
             Some((fault, 0)) => machine.strike(fault),
             pending => machine.pending = pending.map(|(fault, left)| (fault, left - 1)),
         }
-        let is_read_only = matches!(machine.bays[self.bay].fault, Some(Fault::ReadOnly(_)));
-        drop(machine);
+    }
+
+    fn change_now<T>(&self, change: impl FnOnce(&mut Disk) -> Result<T>) -> Result<T> {
+        let is_read_only =
+            matches!(self.machine.lock().bays[self.bay].fault, Some(Fault::ReadOnly(_)));
         self.read(|disk| if is_read_only { Err(Error::ReadOnly) } else { change(disk) })
     }
 }
@@ -187,7 +258,9 @@ impl Lower for Branch {
             }
             Err(error) => return Err(error),
         };
-        Ok(Arc::new(File { mount: self.mount.clone(), inode }))
+        let known_losses =
+            self.mount.machine.lock().bays[self.mount.bay].disk.scars.losses_of(inode);
+        Ok(Arc::new(File { mount: self.mount.clone(), inode, known_losses }))
     }
 
     fn enter(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
@@ -237,6 +310,10 @@ impl Lower for Branch {
         })
     }
 
+    fn rename_over(&self, from: &[u8], to: &[u8]) -> Result {
+        self.mount.change(|disk| disk.replace(&self.whole(from), &self.whole(to)))
+    }
+
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
         self.mount.change(|disk| disk.create(&self.whole(path), Kind::Symlink, target).map(drop))
     }
@@ -254,20 +331,31 @@ impl Lower for Branch {
     }
 
     fn sync_directory(&self, path: &[u8]) -> Result {
-        self.mount.change(|disk| disk.find(&self.whole(path)).map(|directory| disk.sync(directory)))
+        self.mount.sync(|disk| disk.find(&self.whole(path)).map(|directory| disk.sync(directory)))
     }
 
     fn sync_filesystem(&self) -> Result {
-        self.mount.change(|disk| {
+        self.mount.sync(|disk| {
             disk.sync_all();
             Ok(())
         })
+    }
+
+    fn check_running(&self) -> Result {
+        let bay = &self.mount.machine.lock().bays[self.mount.bay];
+        match bay.fault {
+            _ if bay.mount_count != self.mount.count => Err(Error::Io),
+            Some(Fault::Aborted(_)) => Err(Error::ReadOnly),
+            _ => Ok(()),
+        }
     }
 }
 
 struct File {
     mount: Mount,
     inode: usize,
+    /// How often the inode had lost writes when it was opened.
+    known_losses: u64,
 }
 
 impl File {
@@ -284,11 +372,15 @@ impl LowerFile for File {
         assert!([offset, range.start as u64, range.end as u64]
             .iter()
             .all(|bound| bound % BLOCK == 0));
-        self.mount.read(|disk| Ok(disk.read(self.inode, offset, &mut buffer[range])))
+        self.mount.read(|disk| {
+            disk.fetch(self.inode, offset..offset + range.len() as u64)?;
+            Ok(disk.read(self.inode, offset, &mut buffer[range]))
+        })
     }
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
-        self.mount.change(|disk| disk.write(self.inode, offset, &buffer[range]))
+        self.mount
+            .change_open_file(|disk| disk.write_over_scars(self.inode, offset, &buffer[range]))
     }
 
     fn size(&self) -> Result<u64> {
@@ -296,7 +388,9 @@ impl LowerFile for File {
     }
 
     fn set_size(&self, size: u64) -> Result {
-        self.change(|disk, inode| disk.set_size(inode, size))
+        self.mount.change(|disk| {
+            disk.fetch_end(self.inode, size).map(|()| disk.set_size(self.inode, size))
+        })
     }
 
     fn allocate(&self, _: Range<u64>) -> Result {
@@ -311,6 +405,16 @@ impl LowerFile for File {
     }
 
     fn sync(&self) -> Result {
-        self.change(Disk::sync)
+        let sync = |disk: &mut Disk| {
+            disk.sync(self.inode);
+            Ok(())
+        };
+        self.mount.sync(sync).and_then(|()| self.check())
+    }
+
+    fn check(&self) -> Result {
+        let losses =
+            self.mount.machine.lock().bays[self.mount.bay].disk.scars.losses_of(self.inode);
+        (losses == self.known_losses).then_some(()).ok_or(Error::Io)
     }
 }

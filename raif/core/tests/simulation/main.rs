@@ -16,14 +16,20 @@ mod machine;
 mod meter;
 mod moments;
 mod oracle;
+mod rig;
+mod scars;
 mod scenarios;
 mod schedule;
+mod sectors;
 mod setup;
+mod upgrades;
 mod votes;
+mod wear;
 mod workload;
 
 use schedule::{Run, Tally};
 use std::ops::Range;
+use wear::Wear;
 
 const FIXED_SEEDS: Range<u64> = 0..1500;
 /// So many schedules meet every kind of fault.
@@ -39,7 +45,7 @@ fn seeds() -> Range<u64> {
 /// Plays a schedule that was found without famines, and would be another with one.
 fn replay(seed: u64) {
     assert!(!famine::Famine::of_seed(seed).is_possible);
-    Run::play(seed, false);
+    Run::play(seed, Wear::of_seed(seed, false), false);
 }
 
 /// Rare schedules: a freed spare that kept its view, and pieces that a crash left without a file.
@@ -66,12 +72,14 @@ fn the_promises_hold_through_every_schedule() {
         raif_core::sys::set_logger(|_, line| println!("  log: {line}"));
     }
     for seed in seeds.clone() {
-        match std::panic::catch_unwind(|| Run::play(seed, is_traced)) {
+        match std::panic::catch_unwind(|| Run::play(seed, Wear::of_seed(seed, true), is_traced)) {
             Ok(tally) => {
                 total.power_cuts += tally.power_cuts;
                 total.cuts_during_recovery += tally.cuts_during_recovery;
                 total.lost_branches += tally.lost_branches;
                 total.commands += tally.commands;
+                total.strikes.add(tally.strikes);
+                total.converted_files += tally.converted_files;
                 total.famines += tally.famines;
                 total.writes_in_famine += tally.writes_in_famine;
                 total.writes_without_inode += tally.writes_without_inode;
@@ -87,6 +95,8 @@ fn the_promises_hold_through_every_schedule() {
     assert!(failed.is_empty(), "these seeds broke a promise: {failed:?}");
     println!("seeds {seeds:?}: {total:?}");
     if seeds.end - seeds.start >= ENOUGH_SEEDS {
+        assert!(total.strikes.has_every_kind(), "a kind of partial fault never struck");
+        assert!(total.converted_files > 0, "no checksum was converted");
         let Tally { writes_in_famine, writes_without_inode, refused_inodes, .. } = total;
         assert!(
             writes_in_famine.min(writes_without_inode).min(refused_inodes) > 0,

@@ -6,7 +6,9 @@ use crate::client::{self, open};
 use crate::famine::Famine;
 use crate::machine::{Fault, Shared};
 use crate::oracle::Oracle;
+use crate::scars::Strikes;
 use crate::setup::Setup;
+use crate::wear::Wear;
 use fastrand::Rng;
 use raif_core::control::Health;
 use raif_core::error::{Error, Result};
@@ -33,6 +35,9 @@ pub struct Tally {
     /// The writes that the volume turned down for lack of an inode, and the objects that a disk did.
     pub writes_without_inode: u64,
     pub refused_inodes: u64,
+    pub strikes: Strikes,
+    /// The files whose checksums were converted after an upgrade.
+    pub converted_files: u64,
 }
 
 pub struct Run {
@@ -45,8 +50,9 @@ pub struct Run {
     pub open_files: BTreeMap<u32, Node>,
     pub tally: Tally,
     pub famine: Famine,
+    pub wear: Wear,
     pub volume: Option<Arc<Volume>>,
-    janitor: Janitor,
+    pub janitor: Janitor,
     /// The disks that have had a fault since the volume last called itself healthy.
     pub weak: BTreeSet<usize>,
     /// The bay whose disk is new, and perhaps not yet accepted.
@@ -59,7 +65,7 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn play(seed: u64, is_traced: bool) -> Tally {
+    pub fn play(seed: u64, wear: Wear, is_traced: bool) -> Tally {
         sys::seed_world(seed);
         let mut rng = Rng::with_seed(seed);
         let setup = Setup::pick(&mut rng);
@@ -74,6 +80,7 @@ impl Run {
             open_files: BTreeMap::new(),
             tally: Tally::default(),
             famine: Famine::of_seed(seed),
+            wear,
             volume: None,
             janitor: Janitor::default(),
             weak: BTreeSet::new(),
@@ -83,6 +90,7 @@ impl Run {
         };
         run.note(format_args!("{:?}", run.setup));
         run.mount(Options { create: true, ..Options::default() }).unwrap();
+        run.perhaps_start_old();
         for _ in 0..run.rng.u32(1..=4) {
             run.work_until_power_cut();
             run.restart();
@@ -154,6 +162,7 @@ impl Run {
     }
 
     pub fn notice_faults(&mut self) {
+        self.notice_wear();
         let faulty: Vec<usize> = (0..self.setup.disks)
             .filter(|&bay| self.machine.lock().bays[bay].fault.is_some())
             .collect();
@@ -202,6 +211,7 @@ impl Run {
             "file {serial} lacks blocks {:?}",
             reading.failed
         );
+        self.check_locality(path, &reading);
         let file = self.oracle.file(serial);
         if !reading.failed.is_empty() || (is_exposed && !file.is_synced()) {
             return;
@@ -238,7 +248,9 @@ impl Run {
             .iter()
             .all(|bay| bay.fault.is_none() && bay.last_found == bay.mount_count);
         let is_back = volume.branches.serving().len() == self.setup.disks;
-        if is_whole && is_back && !self.is_off() && volume.health() == Health::Healthy {
+        let is_sound = is_whole && is_back && !self.is_off() && self.recover_from_wear();
+        if is_sound && volume.health() == Health::Healthy {
+            self.forget_wear();
             self.weak.clear();
             self.new_disk = None;
         }
@@ -252,7 +264,7 @@ impl Run {
             Fault::ReadOnly(bay),
             Fault::Full(bay),
         ]);
-        let fault = fault.map(|fault| self.famine.vary(fault));
+        let fault = fault.map(|fault| self.wear.vary(self.famine.vary(fault)));
         fault.filter(|_| self.weak.contains(&bay) || self.weak.len() < self.setup.most_lost())
     }
 
@@ -261,11 +273,12 @@ impl Run {
         self.note(format_args!("repair disk {bay}"));
         self.return_inodes(bay);
         let bay = &mut self.machine.lock().bays[bay];
-        if let Some(Fault::Dead(_) | Fault::ReadOnly(_)) = bay.fault.take() {
+        if let Some(Fault::Dead(_) | Fault::ReadOnly(_) | Fault::Aborted(_)) = bay.fault.take() {
             bay.disk.cut_power(&mut self.rng);
             bay.mount_count += 1;
         }
         bay.disk.is_full = false;
+        bay.disk.heal();
     }
 
     fn work_until_power_cut(&mut self) {

@@ -22,6 +22,7 @@ fn is_below(path: &[u8], directory: &[u8]) -> bool {
 impl Run {
     pub fn operate(&mut self) {
         self.perhaps_flood();
+        self.perhaps_upgrade();
         match self.rng.u32(..100) {
             0..10 => self.create(mode::FILE),
             10..12 => self.create(mode::DIRECTORY),

@@ -5,9 +5,10 @@
 use super::blocks::{self, BLOCK};
 use super::{writeback, Inode, Raif};
 use crate::error::Error;
+use crate::set::BranchId;
 use crate::vfs::cache::Operations;
 use crate::vfs::folio::{LockedFolio, Reading};
-use crate::vfs::work::{self, Queue};
+use crate::vfs::work::Ticket;
 use crate::vfs::writeback::Writeback;
 use core::ops::Range;
 use kernel::error::Result;
@@ -17,6 +18,9 @@ use kernel::time::{delay::fsleep, Delta};
 const ATTEMPTS_AT_ROOM: u32 = 3;
 
 const WAIT_FOR_MEMORY: Delta = Delta::from_millis(20);
+
+/// How often a read may change lanes. Busy branches could pass it round for ever.
+const LANE_CHANGES: u32 = 3;
 
 fn bytes_of(block: u64) -> Range<u64> {
     block.saturating_mul(BLOCK)..block.saturating_add(1).saturating_mul(BLOCK)
@@ -29,6 +33,24 @@ fn read(reading: Reading<Raif>) {
     let fill = &mut |block, data: Option<&[u8]>| reading.fill(bytes_of(block), data);
     while node.read(blocks::covering(reading.bytes()), fill) == Err(Error::NoMemory) {
         fsleep(WAIT_FOR_MEMORY);
+    }
+}
+
+/// Reads on this worker, which is in the `lane` of that branch or else shared, unless the read would
+/// only wait for another branch. Then it goes to wait in that one's lane.
+fn read_in_turn(reading: Reading<Raif>, lane: Option<BranchId>, changes: u32) {
+    let inode = reading.inode();
+    let (volume, wanted) = (inode.mount().volume(), blocks::covering(reading.bytes()));
+    let body = inode.state().node.file().ok().and_then(|file| file.content().body);
+    let bottleneck = body
+        .and_then(|body| volume.branches.bottleneck(&body.layout, wanted, volume.balances()))
+        .filter(|&id| Some(id) != lane && changes < LANE_CHANGES);
+    let lanes = bottleneck.and_then(|id| volume.branches.lanes(id));
+    match lanes.and_then(|lanes| Some((lanes, Ticket::new().ok()?))) {
+        Some((lanes, ticket)) => {
+            ticket.start(&lanes.readers, move || read_in_turn(reading, bottleneck, changes + 1));
+        }
+        None => read(reading),
     }
 }
 
@@ -61,7 +83,8 @@ impl Operations for Raif {
 
     /// On a worker, so that readers can be killed and readahead overlaps with reading.
     fn read_folios(reading: Reading<Self>) -> Result {
-        work::spawn(Queue::Outer, || read(reading)).map(drop)
+        let workers = reading.inode().mount().workers.clone();
+        workers.spawn(|| read_in_turn(reading, None, 0)).map(drop)
     }
 
     fn begin_write(inode: &Inode, folio: &LockedFolio, bytes: Range<u64>) -> Result {
@@ -95,7 +118,7 @@ impl Operations for Raif {
         release(inode, word);
     }
 
-    fn write_folios<'a>(inode: &'a Inode, pass: &mut Writeback<'a>) -> Result {
+    fn write_folios<'a>(inode: &'a Inode, pass: &mut Writeback<'a, Self>) -> Result {
         writeback::write_folios(inode, pass)
     }
 }

@@ -19,6 +19,7 @@ use crate::vfs::errno::EINVAL;
 use crate::vfs::inode::Kind;
 use crate::vfs::lower::{Path, Transfer};
 use crate::vfs::mount::{Operations, Outcome, Properties, Request, Usage};
+use crate::vfs::work::Lane;
 use crate::volume::{self, NodeId, Options, Volume};
 use core::ffi::CStr;
 use kernel::error::Result;
@@ -42,6 +43,8 @@ pub(crate) struct Mount {
     _claim: Option<Claim>,
     agent: Arc<Agent>,
     stack_depth: u32,
+    /// For reading into the page cache, and for background writeback.
+    pub(super) workers: Arc<Lane>,
 }
 
 impl Mount {
@@ -137,6 +140,7 @@ impl Operations for Raif {
         let raiftab = read_raiftab(request, source)?;
         let options = settings.over(Options::default(), request.read_only());
         let (mounter, daemons) = (share(Mounter::current()?)?, mutex!(None)?);
+        let workers = share(Lane::new(usize::MAX)?)?;
 
         let (epoch, mut answer) = (self.registry.epoch(), Ok(Answer::Copy));
         let opened = Volume::open(
@@ -160,7 +164,7 @@ impl Operations for Raif {
 
         let (agent, stack_depth) = (mounter.agent.clone(), mounter.settle_depth());
         let monitor = share(Monitor::new(&self.sysfs, &volume.0)?)?;
-        let mount = Mount { daemons, monitor, volume, _claim: claim, agent, stack_depth };
+        let mount = Mount { daemons, monitor, volume, _claim: claim, agent, stack_depth, workers };
         mount.start_daemons()?;
         Ok(Outcome::New(mount))
     }

@@ -4,9 +4,11 @@
 
 use super::blocks::{self, BLOCK};
 use super::cache::release;
-use super::Inode;
+use super::{Inode, Raif};
+use crate::branch::SECOND;
 use crate::error::{Error, Result};
 use crate::sys::Vec;
+use crate::vfs::work::Ticket;
 use crate::vfs::writeback::{DirtyFolio, Writeback, WritingFolio};
 use crate::volume::Source;
 use core::ops::Range;
@@ -15,8 +17,8 @@ use core::ops::Range;
 const BATCH_BLOCKS: u64 = (8 << 20) / BLOCK;
 
 /// A folio under writeback, with masks of the blocks that are still to be written.
-struct Taken<'a> {
-    folio: WritingFolio<'a>,
+struct Taken {
+    folio: WritingFolio<Raif>,
     dirty: u64,
     /// Those that have space reserved. A folio can be dirtied where reserving is impossible.
     reserved: u64,
@@ -24,7 +26,7 @@ struct Taken<'a> {
 
 /// Part of a batch, as the core sees it.
 struct Slice<'a> {
-    folios: &'a [Taken<'a>],
+    folios: &'a [Taken],
     runs: Vec<Range<u64>>,
 }
 
@@ -42,17 +44,16 @@ impl Source for Slice<'_> {
     }
 }
 
-/// Folios in ascending order, none of them locked.
-struct Batch<'a> {
-    inode: &'a Inode,
-    folios: Vec<Taken<'a>>,
+/// Folios of one file in ascending order, none of them locked. Dropping it writes what is left.
+struct Batch {
+    folios: Vec<Taken>,
     blocks: u64,
     outcome: Result,
 }
 
-impl<'a> Batch<'a> {
+impl Batch {
     /// Takes the folio's dirty blocks before `limit`, and returns whether that was all of them.
-    fn take(&mut self, folio: DirtyFolio<'a>, limit: u64) -> Result<bool> {
+    fn take(&mut self, folio: DirtyFolio<'_, Raif>, limit: u64) -> Result<bool> {
         self.folios.reserve(1)?;
         let (word, all) = (folio.word(), blocks::before(&folio, u64::MAX));
         let (dirty, left) = match folio.is_dirty_anywhere() {
@@ -68,9 +69,9 @@ impl<'a> Batch<'a> {
         Ok(left == 0)
     }
 
-    fn hand_over(&self, end: u64) -> Result {
+    fn hand_over(&self, inode: &Inode, end: u64) -> Result {
         // Read only now that the folios are under writeback, which a change of size waits for.
-        let size = self.inode.size();
+        let size = inode.size();
         let end = end.min(size.div_ceil(BLOCK));
         let mut runs = Vec::<Range<u64>>::new();
         for Taken { folio, dirty, .. } in self.folios.iter() {
@@ -84,16 +85,17 @@ impl<'a> Batch<'a> {
         if runs.is_empty() {
             return Ok(());
         }
-        self.inode.state().node.write(&Slice { folios: &self.folios, runs }, size)
+        inode.state().node.write(&Slice { folios: &self.folios, runs }, size)
     }
 
     /// Writes the blocks before `end`, and ends the writeback of the folios that have no others.
     fn write_before(&mut self, end: u64) {
-        let (inode, outcome) = (self.inode, self.hand_over(end));
+        let Some(inode) = self.folios.first().map(|taken| taken.folio.inode()) else { return };
+        let outcome = self.hand_over(inode, end);
         inode.state().note_usage();
         let mut left = 0;
         self.folios.retain(|taken| {
-            let done = blocks::before(&taken.folio, end);
+            let (inode, done) = (taken.folio.inode(), blocks::before(&taken.folio, end));
             match outcome {
                 Err(Error::NoMemory) if taken.dirty & done != 0 => taken.folio.redirty(),
                 Err(Error::NoMemory) | Ok(()) => {}
@@ -108,22 +110,59 @@ impl<'a> Batch<'a> {
         self.outcome = self.outcome.and(outcome);
     }
 
+    /// The same, but the kernel's one flusher does not wait for a branch that has stalled, since all
+    /// other files would wait too. It gets `None`, and leaves the whole batch to a worker.
+    fn send_before(mut self, end: u64, inode: &Inode, is_background: bool) -> Option<Self> {
+        let needs_worker = is_background && !self.folios.is_empty();
+        let Some(ticket) = needs_worker.then(Ticket::new).and_then(Result::ok) else {
+            self.write_before(end);
+            return Some(self);
+        };
+        let mut task = ticket.start(&inode.mount().workers, move || {
+            self.write_before(end);
+            self
+        });
+        let branches = &inode.mount().volume().branches;
+        loop {
+            match task.wait(SECOND) {
+                None if branches.stalled(branches.readable()).is_empty() => {}
+                batch => return batch,
+            }
+        }
+    }
+
     fn starts_before(&self, block: u64) -> bool {
         let first = self.folios.first();
         first.is_some_and(|taken| taken.dirty & blocks::before(&taken.folio, block) != 0)
     }
 }
 
+impl Drop for Batch {
+    fn drop(&mut self) {
+        self.write_before(u64::MAX);
+    }
+}
+
+fn has_stalled_member(inode: &Inode) -> bool {
+    let body = inode.state().node.file().ok().and_then(|file| file.content().body);
+    let branches = &inode.mount().volume().branches;
+    body.is_some_and(|body| !branches.stalled(body.layout.branches()).is_empty())
+}
+
 pub(super) fn write_folios<'a>(
     inode: &'a Inode,
-    pass: &mut Writeback<'a>,
+    pass: &mut Writeback<'a, Raif>,
 ) -> kernel::error::Result {
     let stripe = match inode.state().node.stripe_blocks(inode.size()) {
         Err(Error::NoMemory) => return Err(Error::NoMemory.into()),
         // The write will fail too, and must be tried, or the folios would stay dirty for ever.
         stripe => stripe.unwrap_or(1).max(1),
     };
-    let mut batch = Batch { inode, folios: Vec::new(), blocks: 0, outcome: Ok(()) };
+    let is_background = pass.is_background();
+    if is_background && has_stalled_member(inode) {
+        return Ok(());
+    }
+    let mut batch = Batch { folios: Vec::new(), blocks: 0, outcome: Ok(()) };
     // Once the pass has done its share, the end of the stripe that it is in.
     let mut limit = u64::MAX;
     while let Some(folio) = pass.next() {
@@ -144,9 +183,12 @@ pub(super) fn write_folios<'a>(
         }
         let boundary = end - end % stripe;
         if batch.blocks >= BATCH_BLOCKS && batch.starts_before(boundary) {
-            batch.write_before(boundary);
+            let Some(rest) = batch.send_before(boundary, inode, is_background) else {
+                pass.resume_at(end * BLOCK);
+                return Ok(());
+            };
+            batch = rest;
         }
     }
-    batch.write_before(u64::MAX);
-    Ok(batch.outcome?)
+    Ok(batch.send_before(u64::MAX, inode, is_background).map_or(Ok(()), |batch| batch.outcome)?)
 }

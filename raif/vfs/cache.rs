@@ -34,7 +34,7 @@ pub(crate) trait Operations: Types {
     fn make_room(inode: &Inode<Self>, attempt: u32) -> bool;
     /// Called with the word of a folio that goes without being written.
     fn discard(inode: &Inode<Self>, word: u64);
-    fn write_folios<'a>(inode: &'a Inode<Self>, pass: &mut Writeback<'a>) -> Result;
+    fn write_folios<'a>(inode: &'a Inode<Self>, pass: &mut Writeback<'a, Self>) -> Result;
 }
 
 /// Gives a new regular file its page cache.

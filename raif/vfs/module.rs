@@ -29,7 +29,7 @@ static INSTANCE: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
 /// Only the kernel's first call of `init` succeeds, so the one value is dropped at unloading, when
 /// no mount, job or thread is left.
 pub(crate) struct Module<T: FileSystem> {
-    _workers: [Workers; 2],
+    _workers: [Workers; 1],
     _instance: Boxed<T>,
     /// Last, because the others may still drop buffers.
     _pool: pages::PoolOwner,
@@ -41,8 +41,7 @@ impl<T: FileSystem> kernel::Module for Module<T> {
             return Err(EBUSY);
         }
         let instance = Boxed::new(T::load()?, NOFS)?;
-        let workers =
-            [Workers::start(Queue::Outer, T::NAME)?, Workers::start(Queue::Inner, T::NAME)?];
+        let workers = [Workers::start(Queue::Common)?];
         INSTANCE.store(ptr::from_ref::<T>(&instance).cast_mut().cast(), Ordering::Release);
         THIS_MODULE.store(module.as_ptr().cast(), Ordering::Release);
 

@@ -5,10 +5,9 @@
 use super::folio::{Folio, LockedFolio};
 use super::inode::Inode;
 use super::{c, Types};
-use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
-use core::ptr;
+use core::ptr::{self, NonNull};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
@@ -18,31 +17,28 @@ use kernel::prelude::*;
 ///
 /// `control` belongs to a running `writepages` on `mapping`. `current` is what `writeback_iter`
 /// gave last, and `control` holds a reference to it.
-pub(crate) struct Writeback<'a> {
+pub(crate) struct Writeback<'a, T> {
     mapping: *mut c::address_space,
     control: *mut c::writeback_control,
     current: *mut c::folio,
     finished: bool,
     /// The pages left to write. `writeback_iter` never sees it, so that it does not stop by itself.
     budget: isize,
-    inode: PhantomData<&'a ()>,
+    inode: &'a Inode<T>,
 }
 
-impl<'a> Writeback<'a> {
+impl<'a, T: Types> Writeback<'a, T> {
     /// # Safety
     ///
     /// `control` must belong to a `writepages` on `inode` that runs for `'a`.
-    pub(super) unsafe fn new<T: Types>(
-        inode: &'a Inode<T>,
-        control: *mut c::writeback_control,
-    ) -> Self {
+    pub(super) unsafe fn new(inode: &'a Inode<T>, control: *mut c::writeback_control) -> Self {
         // SAFETY: By the caller's promise.
         let budget = unsafe { ptr::replace(&raw mut (*control).nr_to_write, isize::MAX) };
         let (mapping, current) = (inode.mapping(), ptr::null_mut());
-        Self { mapping, control, current, finished: false, budget, inode: PhantomData }
+        Self { mapping, control, current, finished: false, budget, inode }
     }
 
-    pub(crate) fn next(&mut self) -> Option<DirtyFolio<'a>> {
+    pub(crate) fn next(&mut self) -> Option<DirtyFolio<'a, T>> {
         if !self.finished {
             let Self { mapping, control, current, .. } = *self;
             // SAFETY: By the invariants.
@@ -56,7 +52,7 @@ impl<'a> Writeback<'a> {
         let folio = unsafe { LockedFolio::from_raw(self.current) };
         let bytes = folio.bytes();
         self.budget -= (bytes.end - bytes.start) as isize / PAGE_SIZE as isize;
-        Some(DirtyFolio { folio, mapping: self.mapping, inode: PhantomData })
+        Some(DirtyFolio { folio, mapping: self.mapping, inode: self.inode })
     }
 
     /// Whether the pass has done what was asked, and may leave the rest dirty.
@@ -64,6 +60,17 @@ impl<'a> Writeback<'a> {
         // SAFETY: By the invariants.
         let mode = unsafe { (*self.control).sync_mode };
         self.budget <= 0 && mode == c::writeback_sync_modes_WB_SYNC_NONE
+    }
+
+    /// Whether this is the kernel's flusher, which serves all files in turn, and nobody has asked
+    /// for this one. It may be left dirty.
+    pub(crate) fn is_background(&self) -> bool {
+        // SAFETY: By the invariants, and the current task is alive.
+        unsafe {
+            (*self.control).sync_mode == c::writeback_sync_modes_WB_SYNC_NONE
+                && (*self.control).tagged_writepages() == 0
+                && (*c::shim_get_current()).flags & c::PF_WQ_WORKER != 0
+        }
     }
 
     /// Has the next background pass start at `position`.
@@ -77,7 +84,7 @@ impl<'a> Writeback<'a> {
     }
 }
 
-impl Drop for Writeback<'_> {
+impl<T> Drop for Writeback<'_, T> {
     fn drop(&mut self) {
         // SAFETY: By the invariants. A pass that has a current folio still has its batch.
         unsafe {
@@ -93,15 +100,15 @@ impl Drop for Writeback<'_> {
 ///
 /// # Invariants
 ///
-/// It owns the folio's lock. The folio is in `mapping`, has just been cleaned, and is not under
-/// writeback.
-pub(crate) struct DirtyFolio<'a> {
+/// It owns the folio's lock. The folio is in `mapping`, which is that of `inode`. It has just been
+/// cleaned, and is not under writeback.
+pub(crate) struct DirtyFolio<'a, T> {
     folio: LockedFolio,
     mapping: *mut c::address_space,
-    inode: PhantomData<&'a ()>,
+    inode: &'a Inode<T>,
 }
 
-impl Deref for DirtyFolio<'_> {
+impl<T> Deref for DirtyFolio<'_, T> {
     type Target = LockedFolio;
 
     fn deref(&self) -> &LockedFolio {
@@ -109,7 +116,7 @@ impl Deref for DirtyFolio<'_> {
     }
 }
 
-impl<'a> DirtyFolio<'a> {
+impl<T> DirtyFolio<'_, T> {
     /// Whether it may have changed where its word does not say.
     pub(crate) fn is_dirty_anywhere(&self) -> bool {
         // SAFETY: By the invariants.
@@ -117,7 +124,7 @@ impl<'a> DirtyFolio<'a> {
     }
 
     /// Puts it under writeback and unlocks it. Unless `word` is 0, it stays dirty with that word.
-    pub(crate) fn start_writing(self, word: u64) -> WritingFolio<'a> {
+    pub(crate) fn start_writing(self, word: u64) -> WritingFolio<T> {
         let this = ManuallyDrop::new(self);
         this.set_word(word);
         // SAFETY: By the invariants. A mark that is set after this comes with the dirty flag.
@@ -130,12 +137,12 @@ impl<'a> DirtyFolio<'a> {
             // A sync that has tagged the folio must still find what is left of it.
             c::__folio_start_writeback(this.raw, word != 0);
             c::folio_unlock(this.raw);
-            WritingFolio { folio: Folio::from_raw(this.raw), inode: PhantomData }
+            WritingFolio { folio: Folio::from_raw(this.raw), inode: this.inode.into() }
         }
     }
 }
 
-impl Drop for DirtyFolio<'_> {
+impl<T> Drop for DirtyFolio<'_, T> {
     fn drop(&mut self) {
         // SAFETY: By the invariants.
         unsafe {
@@ -145,13 +152,20 @@ impl Drop for DirtyFolio<'_> {
     }
 }
 
-/// A folio that is under writeback until this is dropped.
-pub(crate) struct WritingFolio<'a> {
+/// A folio that is under writeback until this is dropped. It may be sent to another thread.
+///
+/// # Invariants
+///
+/// It owns the folio's writeback flag, which keeps `inode` from eviction.
+pub(crate) struct WritingFolio<T> {
     folio: Folio,
-    inode: PhantomData<&'a ()>,
+    inode: NonNull<Inode<T>>,
 }
 
-impl Deref for WritingFolio<'_> {
+// SAFETY: Any thread may end the writeback of a folio, and inodes are shared between threads.
+unsafe impl<T: Types> Send for WritingFolio<T> {}
+
+impl<T> Deref for WritingFolio<T> {
     type Target = Folio;
 
     fn deref(&self) -> &Folio {
@@ -159,7 +173,12 @@ impl Deref for WritingFolio<'_> {
     }
 }
 
-impl WritingFolio<'_> {
+impl<T> WritingFolio<T> {
+    pub(crate) fn inode(&self) -> &Inode<T> {
+        // SAFETY: By the invariants.
+        unsafe { self.inode.as_ref() }
+    }
+
     /// Fills `into` from `position` in the file, unless that lies outside the folio.
     #[inline]
     pub(crate) fn read(&self, position: u64, into: &mut [u8]) {
@@ -176,7 +195,7 @@ impl WritingFolio<'_> {
     }
 }
 
-impl Drop for WritingFolio<'_> {
+impl<T> Drop for WritingFolio<T> {
     fn drop(&mut self) {
         // SAFETY: This owns the writeback flag.
         unsafe { c::folio_end_writeback(self.raw) };

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A branch that stops answering is set aside, and delays only what cannot be done without it.
-# seconds: 60
+# seconds: 80
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -87,6 +87,65 @@ slow_disk_stays() {
     assert_equal "the errors of d3" "$(branch_status d3 errors)" 0
 }
 
+# Files named *.bare lie on d4, *.wide on d3 and d4, and the rest on d1 and d2, as do the names. The
+# time-out is longer than the test may take, so whatever waits for d4 by mistake waits for ever.
+volume_apart_from_d4() {
+    new_volume_from < <(echo 'name-branches d1, d2' && branches "${BRANCHES[@]}" &&
+        rule bare 0 'branch-ids d4' 'files .bare' && rule wide 0 'branch-ids d3, d4' 'stripe-unit 64K' 'files .wide' &&
+        rule default 1 'branch-ids d1, d2')
+    mount -o remount,timeout=3600 $VOLUME
+}
+
+count_tasks() { cut -d / -f 2 /proc/loadavg | cut -d ' ' -f 1; }
+
+# More reads wait than any one work queue of the kernel runs at once.
+crowd_holds_up_nobody() {
+    local tasks on_d3
+    volume_apart_from_d4
+    sample_bytes 20M >$VOLUME/file.bare
+    sample_bytes 128K 1 | tee /tmp/wide >$VOLUME/file.wide
+    sample_bytes 1M 2 >$VOLUME/mirrored
+    sync $VOLUME/*
+    on_d3=$(file_layout $VOLUME/file.wide '[.members[].branch] | index("d3")')
+    forget_cached_data
+    tasks=$(count_tasks)
+    trap 'heal_disk d4' EXIT
+    hang_disk d4
+    timeout 60 python3 -S -c 'import os
+file = os.open("'$VOLUME'/file.bare", os.O_RDONLY)
+for block in range(0, 5120, 2): os.posix_fadvise(file, block * 4096, 4096, os.POSIX_FADV_WILLNEED)'
+    timeout 60 cmp $VOLUME/mirrored <(sample_bytes 1M 2)
+    sample_bytes 1M 3 | timeout 60 dd of=$VOLUME/new bs=1M conv=fsync status=none
+    timeout 60 python3 -S -c 'import os, sys
+file, place = os.open("'$VOLUME'/file.wide", os.O_RDONLY), int(sys.argv[1]) << 16
+os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
+assert os.pread(file, 4096, place) == open("/tmp/wide", "rb").read()[place:][:4096]' "$on_d3"
+    assert_at_most "the number of new threads" $(($(count_tasks) - tasks)) 600
+    trap - EXIT
+    heal_disk d4
+    assert_sample $VOLUME/file.bare 20M
+    assert_health healthy
+}
+
+# usage: is_under_writeback KIBIBYTES
+is_under_writeback() { (($(awk '$1 == "Writeback:" { print $2 }' /proc/meminfo) >= $1)); }
+
+# The second file is larger than may be dirty, so its writer depends on the kernel's flusher.
+flusher_goes_on() {
+    volume_apart_from_d4
+    trap 'sysctl -q vm.dirty_ratio=20 vm.dirty_background_ratio=10; [ ! -e /run/altered-d4 ] || heal_disk d4' EXIT
+    sysctl -q vm.dirty_bytes=$((16 << 20)) vm.dirty_background_bytes=$((1 << 20))
+    hang_disk d4
+    sample_bytes 2M >$VOLUME/file.bare
+    eventually "writeback waits for d4" is_under_writeback 1024
+    sample_bytes 24M 1 | timeout 60 dd of=$VOLUME/mirrored bs=1M conv=fsync status=none
+    heal_disk d4
+    remount_volume
+    assert_sample $VOLUME/file.bare 2M
+    assert_sample $VOLUME/mirrored 24M 1
+    assert_health healthy
+}
+
 # The server holds names too, and its mount is hard, so nothing but the time-out ends a wait.
 nfs_server_stops() {
     start_afresh
@@ -120,5 +179,7 @@ check "a suspended name branch is set aside, and rejoins" files_go_on d1
 check "a reader that waits for a hung disk can be killed" reader_can_be_killed
 check "unmounting finishes while a disk hangs" unmount_finishes
 check "a slow disk that keeps answering stays in service" slow_disk_stays
+check "thousands of reads that wait for one disk hold up no other" crowd_holds_up_nobody
+check "writeback that waits for one disk holds up no other" flusher_goes_on
 check "an NFS server stops, and later catches up" nfs_server_stops
 finish

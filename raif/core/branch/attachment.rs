@@ -5,6 +5,7 @@
 use super::custody::Custody;
 use super::defects::may_be_defect;
 use super::guarded::GuardedFile;
+use super::lanes::Lanes;
 use super::runway::Runways;
 use crate::error::{Checked, Error, Result};
 use crate::format::paths::{self, BranchFile};
@@ -38,6 +39,7 @@ pub struct Attachment {
     /// Held while the probe exists.
     pub(super) probing: Mutex<()>,
     runways: Runways,
+    pub(super) lanes: Arc<Lanes>,
     pub(super) custody: Arc<Custody>,
     /// The branch's directory.
     pub lower: Arc<dyn Lower>,
@@ -53,6 +55,7 @@ impl Attachment {
             links: mutex!(None)?,
             probing: mutex!(())?,
             runways: Runways::new()?,
+            lanes: share(Lanes::new()?)?,
             custody: share(Custody::new(lower.clone())?)?,
             lower,
         })

@@ -4,6 +4,7 @@
 //!
 //! A job owns all that it touches. One that ends after its time-out can harm nothing in memory.
 
+use super::lanes::{Lanes, Overdue};
 use super::{Attachment, Branch, Branches, Trouble, SECOND};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
@@ -11,6 +12,17 @@ use crate::sys::{self, share, Arc, Task, Vec};
 use core::ops::Deref;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+/// Waits are counted in slices, not read off the clock, which forgives the time that the machine
+/// was suspended.
+const SLICE: u64 = SECOND / 4;
+/// A branch counts as stalled while a job has had no answer for this long.
+const STALL: u64 = 2 * SECOND;
+
+/// In place of a job's time: it waits for its turn in the branch's lane.
+const QUEUED: u64 = u64::MAX;
+/// The same: it has been called off before its turn.
+const WITHDRAWN: u64 = u64::MAX - 1;
 
 /// How long a job may go without an answer.
 #[derive(Clone, Copy)]
@@ -26,9 +38,11 @@ pub struct Job<T: Send + 'static> {
     /// The branch.
     pub branch: BranchId,
     pub(super) attached_at: u64,
-    /// When it started, or last had an answer.
+    /// When it began to run, or last had an answer.
     waiting_since: Arc<AtomicU64>,
-    task: Task<T>,
+    lanes: Arc<Lanes>,
+    /// Gives `None` if it was withdrawn.
+    task: Task<Option<T>>,
 }
 
 /// The branch, as one job sees it.
@@ -42,6 +56,13 @@ impl Errand {
     /// that a busy disk is not taken for a hung one.
     pub fn note_answer(&self) {
         self.waiting_since.store(sys::monotonic_nanos(), Relaxed);
+        self.lanes.progress.fetch_add(1, Relaxed);
+    }
+
+    /// Starts the time-out, unless the job has been withdrawn.
+    fn begin(&self) -> bool {
+        self.lanes.progress.fetch_add(1, Relaxed);
+        self.waiting_since.compare_exchange(QUEUED, sys::monotonic_nanos(), SeqCst, SeqCst).is_ok()
     }
 }
 
@@ -50,6 +71,50 @@ impl Deref for Errand {
 
     fn deref(&self) -> &Attachment {
         &self.attachment
+    }
+}
+
+/// Measures how long a job has gone without an answer.
+struct Watch<'a> {
+    waiting_since: &'a AtomicU64,
+    lanes: &'a Lanes,
+    /// The job's time when last seen and, while it is queued, the progress of its lane.
+    seen: (u64, u64),
+    silence: u64,
+    overdue: Option<Overdue<'a>>,
+}
+
+impl<'a> Watch<'a> {
+    /// Leaves at least a second of `limit`, however long ago the job began.
+    fn new(waiting_since: &'a AtomicU64, lanes: &'a Lanes, limit: u64) -> Self {
+        let mut watch = Self { waiting_since, lanes, seen: (0, 0), silence: 0, overdue: None };
+        watch.seen = watch.look();
+        let waited = sys::monotonic_nanos().saturating_sub(watch.seen.0);
+        watch.silence = waited.min(limit.saturating_sub(SECOND));
+        watch
+    }
+
+    fn look(&self) -> (u64, u64) {
+        match self.waiting_since.load(SeqCst) {
+            QUEUED => (QUEUED, self.lanes.progress.load(Relaxed)),
+            since => (since, 0),
+        }
+    }
+
+    /// Counts one slice of waiting, and says whether the job has time left.
+    fn count_slice(&mut self, timeout: u64, patience: Patience) -> bool {
+        let seen = self.look();
+        self.silence = if seen == self.seen { self.silence + SLICE } else { 0 };
+        self.seen = seen;
+        // The jobs before a queued one may be of the longest kind.
+        let patience = if seen.0 == QUEUED { Patience::Long } else { patience } as u64;
+        self.overdue = (self.silence >= STALL * patience).then(|| self.lanes.note_overdue());
+        self.silence <= timeout * patience
+    }
+
+    /// Calls the job off, if it has not begun.
+    fn withdraw(&self) -> bool {
+        self.waiting_since.compare_exchange(QUEUED, WITHDRAWN, SeqCst, SeqCst).is_ok()
     }
 }
 
@@ -75,8 +140,6 @@ pub(crate) fn wait<T: Send + 'static>(
     patience: u64,
     still_wanted: impl Fn() -> bool,
 ) -> Option<T> {
-    const SLICE: u64 = SECOND / 4;
-    // Counting slices, not reading the clock, forgives the time that the machine was suspended.
     for _ in 0..=patience / SLICE {
         match task.wait(SLICE) {
             None if still_wanted() => {}
@@ -100,41 +163,62 @@ impl Branches {
         id: BranchId,
         work: impl FnOnce(&Errand) -> T + Send + 'static,
     ) -> Result<Job<T>> {
-        let (branch, waiting_since) =
-            (self.get(id), share(AtomicU64::new(sys::monotonic_nanos()))?);
+        let (branch, waiting_since) = (self.get(id), share(AtomicU64::new(QUEUED))?);
         let link = branch.link.lock();
         let attachment = link.attachment.clone().ok_or(Error::Io)?;
         let attached_at = branch.attached_at.load(SeqCst);
         branch.running.fetch_add(1, SeqCst);
         let running = Running(branch.clone());
         drop(link);
+        let lanes = attachment.lanes.clone();
         let errand = Errand { attachment, waiting_since: waiting_since.clone() };
-        let task = sys::spawn(move || {
-            let outcome = work(&errand);
+        let task = lanes.jobs.spawn(move || {
+            let outcome = errand.begin().then(|| work(&errand));
             drop((errand, running));
             outcome
         })?;
-        Ok(Job { branch: id, attached_at, waiting_since, task })
+        Ok(Job { branch: id, attached_at, waiting_since, lanes, task })
     }
 
-    /// Waits for a job. If it gets no answer in time, its branch is set aside.
+    /// Waits for a job. If it gets no answer in time, its branch is set aside. Time spent waiting
+    /// for its turn does not count while the jobs before it get answers.
     pub fn finish<T: Send + 'static>(&self, job: &mut Job<T>, patience: Patience) -> Result<T> {
-        let link = &self.get(job.branch).link;
-        let is_not_hung = || link.lock().trouble != Some(Trouble::Hung);
+        let Job { branch: id, attached_at, waiting_since, lanes, task } = job;
+        let mut watch = Watch::new(waiting_since, lanes, self.timeout() * patience as u64);
         loop {
-            let since = job.waiting_since.load(Relaxed);
-            let waited = sys::monotonic_nanos().saturating_sub(since);
-            let left = (self.timeout() * patience as u64).saturating_sub(waited).max(SECOND);
-            if let Some(outcome) = wait(&mut job.task, left, is_not_hung) {
-                return Ok(outcome);
+            if let Some(outcome) = task.wait(SLICE) {
+                return outcome.ok_or(Error::TimedOut);
             }
-            if job.waiting_since.load(Relaxed) == since || !is_not_hung() {
-                // Even if it has been attached anew: it must not serve while this job may still land.
-                self.get(job.branch).counters.errors.fetch_add(1, Relaxed);
-                self.set_aside(job.branch, Trouble::Hung);
+            if self.gives_up(*id, *attached_at, &mut watch, patience) {
                 return Err(Error::TimedOut);
             }
         }
+    }
+
+    /// To be called after each slice of waiting for a job.
+    fn gives_up(
+        &self,
+        id: BranchId,
+        attached_at: u64,
+        watch: &mut Watch<'_>,
+        patience: Patience,
+    ) -> bool {
+        let branch = self.get(id);
+        let link = branch.link.lock();
+        let is_hung = link.trouble == Some(Trouble::Hung);
+        let has_left = link.attachment.is_none() || branch.attached_at.load(SeqCst) != attached_at;
+        drop(link);
+        if has_left && watch.withdraw() {
+            return true;
+        }
+        if watch.count_slice(self.timeout(), patience) && !is_hung {
+            return false;
+        }
+        watch.withdraw();
+        // Even if it has been attached anew: it must not serve while this job may still land.
+        branch.counters.errors.fetch_add(1, Relaxed);
+        self.set_aside(id, Trouble::Hung);
+        true
     }
 
     /// Runs `work` on one branch and waits for it. A failure is left to the caller.

@@ -11,6 +11,7 @@ mod defects;
 mod diagnosis;
 mod guarded;
 mod job;
+mod lanes;
 mod rewrite;
 mod runway;
 mod salvage;

@@ -14,7 +14,7 @@ mod world;
 pub use arithmetic::{crc32c, recover_two, syndromes, xor};
 pub use map::Map;
 pub use memory::{fail_allocations, share, Arc, Buffer, IntoIter, Room, Vec};
-pub use threads::{spawn, Guard, Mutex, Signal, Task, Thread};
+pub use threads::{spawn, Guard, Lane, Mutex, Signal, Task, Thread};
 pub use world::{
     advance_clock, log, monotonic_nanos, random, seed_world, set_logger, wall_time, Severity,
 };

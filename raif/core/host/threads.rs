@@ -48,6 +48,24 @@ pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Re
     Ok(Task(Some(work())))
 }
 
+/// Workers of its own for a number of jobs at once. The others wait their turn, in order.
+pub struct Lane(());
+
+impl Lane {
+    /// A lane for `width` jobs at once. The caller must hold no lock.
+    pub fn new(_width: usize) -> Result<Self> {
+        may_allocate().map(Self)
+    }
+
+    /// As [`spawn`]. `work` must not wait for other work of the same lane.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<Task<T>> {
+        spawn(work)
+    }
+}
+
 impl<T> Task<T> {
     /// Takes the result, waiting up to `nanos` for it. Signals do not end the wait.
     pub fn wait(&mut self, _nanos: u64) -> Option<T> {

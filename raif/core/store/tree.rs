@@ -48,9 +48,11 @@ impl Store {
 
     fn read_any_copy(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
         let replicas = self.membership.current() & self.branches.readable();
-        let leader = replicas & self.leader.get();
+        let prompt = replicas - self.branches.backed_up(replicas);
+        let leader = prompt & self.leader.get();
         let mut damaged = BranchSet::EMPTY;
-        for id in leader.iter().chain((replicas - leader).iter()) {
+        for id in [leader, prompt - leader, replicas - prompt].into_iter().flat_map(BranchSet::iter)
+        {
             match self.read_copy(id, pointer) {
                 Ok(page) => {
                     let page = share(page)?;

@@ -13,7 +13,7 @@ pub(crate) use crate::vfs::arithmetic::crc32c;
 pub(crate) use crate::vfs::world::{monotonic_nanos, random};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};
-pub(crate) use threads::{mutex, spawn, Guard, Mutex, Signal, Task, Thread};
+pub(crate) use threads::{mutex, spawn, Guard, Lane, Mutex, Signal, Task, Thread};
 
 use crate::error::Result;
 use crate::lower::Time;

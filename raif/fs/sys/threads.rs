@@ -11,7 +11,7 @@ use core::pin::Pin;
 use kernel::init::InPlaceInit;
 use kernel::sync::{LockClassKey, MutexGuard};
 
-pub(crate) use work::Task;
+pub(crate) use work::{Lane, Task};
 
 /// Makes a [`Mutex`] whose lockdep class is the place of the call.
 macro_rules! mutex {
@@ -66,7 +66,7 @@ impl<T> DerefMut for Guard<'_, T> {
 pub(crate) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Task<T>> {
-    Ok(work::spawn(work::Queue::Inner, work)?)
+    Ok(work::Queue::Common.spawn(work)?)
 }
 
 pub(crate) struct Signal(threads::Signal);

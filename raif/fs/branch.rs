@@ -37,7 +37,7 @@ impl Mounter {
     pub(super) fn current() -> Result<Self> {
         Ok(Self {
             root: Path::current_root()?,
-            agent: share(Agent::of_caller())?,
+            agent: share(Agent::of_caller()?)?,
             found: mutex!(Some(Vec::new()))?,
             depth: AtomicU32::new(1),
             depth_limit: AtomicU32::new(MAX_STACK_DEPTH),
@@ -127,6 +127,12 @@ impl Access {
     }
 }
 
+impl Drop for Access {
+    fn drop(&mut self) {
+        self.agent.leave(self.mount.root());
+    }
+}
+
 struct Branch {
     /// Keeps raifctl's offline commands and the module apart.
     _lock: lower::File,
@@ -171,6 +177,7 @@ impl Branch {
             pulse: Pulse::new(family)?,
             writable,
         })?;
+        agent.enter(access.mount.root())?;
         Ok(Self { _lock: lock, access, site, family, has_barrier })
     }
 

@@ -18,6 +18,7 @@ use crate::upkeep::Daemons;
 use crate::vfs::errno::EINVAL;
 use crate::vfs::inode::Kind;
 use crate::vfs::lower::{Path, Transfer};
+use crate::vfs::memory::Array;
 use crate::vfs::mount::{Operations, Outcome, Properties, Request, Usage};
 use crate::vfs::work::Lane;
 use crate::volume::{self, NodeId, Options, Volume};
@@ -213,6 +214,10 @@ impl Operations for Raif {
     fn commit_metadata(mount: &Mount) -> Result {
         mount.require_running()?;
         Ok(mount.volume().commit()?)
+    }
+
+    fn lower_roots(mount: &Mount) -> Result<Array<Path>> {
+        Ok(mount.agent.roots()?.into_array())
     }
 
     fn freeze(mount: &Mount) -> Result {

@@ -16,6 +16,7 @@
 #include <linux/file.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
+#include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_struct.h>
@@ -34,6 +35,7 @@
 #include <linux/random.h>
 #include <linux/security.h>
 #include <linux/statfs.h>
+#include <linux/suspend.h>
 #include <linux/uio.h>
 #include <linux/vmalloc.h>
 #include <linux/writeback.h>
@@ -75,7 +77,12 @@ CONSTANT(long, MAX_SCHEDULE_TIMEOUT)
 CONSTANT(int, NUMA_NO_NODE)
 CONSTANT(int, WQ_MAX_ACTIVE)
 CONSTANT(int, WORK_CPU_UNBOUND)
+CONSTANT(u32, WQ_FREEZABLE)
 CONSTANT(u32, WQ_UNBOUND)
+CONSTANT(int, NOTIFY_DONE)
+CONSTANT(unsigned long, PM_HIBERNATION_PREPARE)
+CONSTANT(unsigned long, PM_RESTORE_PREPARE)
+CONSTANT(unsigned long, PM_SUSPEND_PREPARE)
 CONSTANT(u32, PF_KTHREAD)
 CONSTANT(u32, PF_LOCAL_THROTTLE)
 CONSTANT(u32, PF_MEMALLOC)
@@ -84,7 +91,8 @@ CONSTANT(u32, PF_WQ_WORKER)
 CONSTANT(int, CAP_SYS_ADMIN)
 CONSTANT(int, FS_ALLOW_IDMAP)
 CONSTANT(int, FS_MGTIME)
-CONSTANT(int, FS_POWER_FREEZE)
+CONSTANT(u32, FREEZE_EXCL)
+CONSTANT(u16, SB_FREEZE_COMPLETE)
 CONSTANT(int, FILESYSTEM_MAX_STACK_DEPTH)
 CONSTANT(u32, SB_KERNMOUNT)
 CONSTANT(u32, SB_NOSEC)
@@ -218,6 +226,13 @@ SHIM_AS(long, wait_event_idle_timeout,
 	(struct wait_queue_head *queue, const bool *flag, long timeout),
 	wait_event_idle_timeout(*queue, READ_ONCE(*flag), timeout))
 VOID_SHIM(lockdep_set_class, (struct rw_semaphore *lock, struct lock_class_key *key), (lock, key))
+SHIM(int, register_pm_notifier, (struct notifier_block *block), (block))
+SHIM(int, unregister_pm_notifier, (struct notifier_block *block), (block))
+#ifdef CONFIG_FREEZER
+SHIM_AS(bool, freezer_is_active, (void), static_branch_unlikely(&freezer_active))
+#else
+SHIM_AS(bool, freezer_is_active, (void), false)
+#endif
 
 /* Super blocks and inodes */
 SHIM(struct dentry *, dget, (struct dentry *dentry), (dentry))

@@ -30,6 +30,7 @@ mod module;
 pub(crate) mod mount;
 pub(crate) mod names;
 pub(crate) mod pages;
+pub(crate) mod power;
 mod super_block;
 pub(crate) mod sysfs;
 pub(crate) mod threads;

@@ -4,7 +4,7 @@
 
 use super::memory::{Boxed, NOFS};
 use super::work::{Queue, Workers};
-use super::{c, mount, pages, FileSystem};
+use super::{c, mount, pages, power, FileSystem};
 use core::ptr;
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 use kernel::error::to_result;
@@ -29,7 +29,8 @@ static INSTANCE: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
 /// Only the kernel's first call of `init` succeeds, so the one value is dropped at unloading, when
 /// no mount, job or thread is left.
 pub(crate) struct Module<T: FileSystem> {
-    _workers: [Workers; 1],
+    _listener: power::Listener,
+    _workers: [Workers; 2],
     _instance: Boxed<T>,
     /// Last, because the others may still drop buffers.
     _pool: pages::PoolOwner,
@@ -41,7 +42,8 @@ impl<T: FileSystem> kernel::Module for Module<T> {
             return Err(EBUSY);
         }
         let instance = Boxed::new(T::load()?, NOFS)?;
-        let workers = [Workers::start(Queue::Common)?];
+        let workers = [Workers::start(Queue::Common)?, Workers::start(Queue::Freezable)?];
+        let listener = power::Listener::start()?;
         INSTANCE.store(ptr::from_ref::<T>(&instance).cast_mut().cast(), Ordering::Release);
         THIS_MODULE.store(module.as_ptr().cast(), Ordering::Release);
 
@@ -49,15 +51,21 @@ impl<T: FileSystem> kernel::Module for Module<T> {
         // SAFETY: Nothing else uses the registration yet, and `drop` withdraws it.
         to_result(unsafe {
             (*kind).name = T::NAME.as_char_ptr();
-            // The freeze stops the threads, which must not write once memory has been saved.
-            (*kind).fs_flags = c::FS_ALLOW_IDMAP | c::FS_MGTIME | c::FS_POWER_FREEZE;
+            // No FS_POWER_FREEZE: a writer would be frozen while it holds its file's position, and
+            // the next one on that file could not be frozen at all.
+            (*kind).fs_flags = c::FS_ALLOW_IDMAP | c::FS_MGTIME;
             (*kind).init_fs_context = Some(mount::init_context::<T>);
             (*kind).kill_sb = Some(mount::kill::<T>);
             (*kind).owner = module.as_ptr().cast();
             c::register_filesystem(kind)
         })
         .inspect_err(|_| THIS_MODULE.store(ptr::null_mut(), Ordering::Release))?;
-        Ok(Self { _workers: workers, _instance: instance, _pool: pages::PoolOwner })
+        Ok(Self {
+            _listener: listener,
+            _workers: workers,
+            _instance: instance,
+            _pool: pages::PoolOwner,
+        })
     }
 }
 

@@ -3,7 +3,8 @@
 //! Mounting, remounting and unmounting.
 
 use super::inode::Inode;
-use super::memory::{Boxed, NOFS};
+use super::lower::Path;
+use super::memory::{Array, Boxed, NOFS};
 use super::{c, c_string, errno_of, export, module, pages, super_block, table, xattr};
 use super::{to_offset, FileSystem, Types};
 use core::marker::PhantomData;
@@ -80,6 +81,8 @@ pub(crate) trait Operations: Types {
     fn take_lost_writes(mount: &Self::Mount) -> bool;
     /// Makes the changes to names and attributes durable.
     fn commit_metadata(mount: &Self::Mount) -> Result;
+    /// A directory on each file system that it writes to.
+    fn lower_roots(mount: &Self::Mount) -> Result<Array<Path>>;
     fn freeze(mount: &Self::Mount) -> Result;
     fn thaw(mount: &Self::Mount) -> Result;
     /// Stops at once, and writes nothing more.

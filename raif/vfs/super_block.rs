@@ -7,7 +7,8 @@ use super::{c, errno_of, pages, table, FileSystem, Types};
 use core::marker::PhantomData;
 use core::ptr;
 use kernel::error::code::EIO;
-use kernel::ffi::c_int;
+use kernel::error::to_result;
+use kernel::ffi::{c_int, c_void};
 use kernel::seq_file::SeqFile;
 
 /// # Safety
@@ -26,6 +27,7 @@ impl<T: FileSystem> Table<T> {
         evict_inode: Some(Self::evict_inode),
         free_inode: Some(Self::free_inode),
         sync_fs: Some(Self::sync_fs),
+        freeze_super: Some(Self::freeze_super),
         freeze_fs: Some(Self::freeze_fs),
         unfreeze_fs: Some(Self::unfreeze_fs),
         statfs: Some(Self::statfs),
@@ -69,6 +71,37 @@ impl<T: FileSystem> Table<T> {
             unsafe { c::errseq_set(&raw mut (*sb).s_wb_err, EIO.to_errno()) };
         }
         synced
+    }
+
+    /// Before a sleep, the kernel may freeze all file systems, the newest first. One that lies below
+    /// but was mounted later is thawed for the moment, or it could not take this one's last writes.
+    unsafe extern "C" fn freeze_super(
+        sb: *mut c::super_block,
+        who: c::freeze_holder,
+        owner: *const c_void,
+    ) -> c_int {
+        // SAFETY: The caller holds the super block, and each path holds its own. No lock is held.
+        // Only the caller begins or ends a freeze that it owns alone.
+        errno_of(|| unsafe {
+            if who & c::FREEZE_EXCL == 0 {
+                return to_result(c::freeze_super(sb, who, owner));
+            }
+            let mut thawed = T::lower_roots(mount_of::<T>(sb))?;
+            thawed.retain(|root| {
+                let lower = root.super_block();
+                let state = &raw const (*lower).s_writers;
+                (*(*lower).s_op).thaw_super.is_none()
+                    && (&raw const (*state).frozen).read_volatile() == c::SB_FREEZE_COMPLETE
+                    && (&raw const (*state).freeze_owner).read_volatile() == owner
+                    && (&raw const (*state).freeze_ucount).read_volatile() == 0
+                    && c::thaw_super(lower, who, owner) == 0
+            });
+            let frozen = c::freeze_super(sb, who, owner);
+            for root in &thawed {
+                c::freeze_super(root.super_block(), who, owner);
+            }
+            to_result(frozen)
+        })
     }
 
     unsafe extern "C" fn freeze_fs(sb: *mut c::super_block) -> c_int {

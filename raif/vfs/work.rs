@@ -4,7 +4,7 @@
 
 use super::memory::{Boxed, NOFS};
 use super::module::ModuleReference;
-use super::{c, world};
+use super::{c, power, world};
 use core::cell::UnsafeCell;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -28,13 +28,17 @@ fn new_queue(flags: u32, width: usize) -> Result<NonNull<c::workqueue_struct>> {
 pub(crate) enum Queue {
     /// For the few jobs that belong to no [`Lane`].
     Common,
+    /// Stands still while the kernel's threads are frozen. The freezer waits for its jobs.
+    Freezable,
 }
 
 impl Queue {
     fn slot(self) -> &'static AtomicPtr<c::workqueue_struct> {
         static COMMON: AtomicPtr<c::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
+        static FREEZABLE: AtomicPtr<c::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
         match self {
             Self::Common => &COMMON,
+            Self::Freezable => &FREEZABLE,
         }
     }
 
@@ -56,7 +60,8 @@ pub(super) struct Workers(Queue);
 
 impl Workers {
     pub(super) fn start(queue: Queue) -> Result<Self> {
-        queue.slot().store(new_queue(0, usize::MAX)?.as_ptr(), Ordering::Release);
+        let flags = if matches!(queue, Queue::Freezable) { c::WQ_FREEZABLE } else { 0 };
+        queue.slot().store(new_queue(flags, usize::MAX)?.as_ptr(), Ordering::Release);
         Ok(Self(queue))
     }
 }
@@ -212,13 +217,18 @@ impl<F: Send, T: Send> Outcome<T> for Job<F, T> {
 pub(crate) struct Task<T>(Arc<dyn Outcome<T>>);
 
 impl<T> Task<T> {
-    /// Takes the result, waiting up to `nanos` for it. Signals do not end the wait.
+    /// Takes the result, waiting up to `nanos` for it. Signals do not end the wait, and
+    /// neither does time while the machine is on its way into or out of a sleep.
     pub(crate) fn wait(&mut self, nanos: u64) -> Option<T> {
         let (done, result) = self.0.parts();
         // SAFETY: The job is alive, and its result is this task's once `done` has completed.
         unsafe {
-            let left = c::wait_for_completion_timeout(done, world::to_jiffies(nanos) as usize);
-            (left != 0).then(|| (*result).take())?
+            while c::wait_for_completion_timeout(done, world::to_jiffies(nanos) as usize) == 0 {
+                if nanos == 0 || !power::is_falling_asleep() {
+                    return None;
+                }
+            }
+            (*result).take()
         }
     }
 }

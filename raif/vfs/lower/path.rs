@@ -106,7 +106,7 @@ impl Path {
         unsafe { (*self.0.dentry).d_inode }
     }
 
-    pub(super) fn super_block(&self) -> *mut c::super_block {
+    pub(in crate::vfs) fn super_block(&self) -> *mut c::super_block {
         // SAFETY: By the invariants.
         unsafe { (*self.0.dentry).d_sb }
     }
@@ -119,6 +119,10 @@ impl Path {
     pub(crate) fn kind(&self) -> Kind {
         // SAFETY: The inode is alive, and its type never changes.
         Kind::of(unsafe { (&raw const (*self.inode()).i_mode).read_volatile() })
+    }
+
+    pub(crate) fn is_on_mount_of(&self, other: &Self) -> bool {
+        self.0.mnt == other.0.mnt
     }
 
     /// Tells its inode from every other that is in memory.

@@ -120,7 +120,7 @@ impl Operations for Raif {
     }
 
     fn update(inode: &Inode, change: &mut dyn FnMut()) -> Result {
-        inode.mount().require_running()?;
+        inode.mount().begin_change(0)?;
         Ok(inode.state().node.change(|stored| {
             change();
             copy_attributes(inode, stored);

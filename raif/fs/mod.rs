@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod agent;
+mod allowance;
 mod blocks;
 mod branch;
 mod cache;

@@ -3,6 +3,7 @@
 //! A volume's life from mount to unmount.
 
 use super::agent::Agent;
+use super::allowance::Allowance;
 use super::branch::Mounter;
 use super::monitor::Monitor;
 use super::options::{self, Settings};
@@ -44,6 +45,7 @@ pub(crate) struct Mount {
     _claim: Option<Claim>,
     agent: Arc<Agent>,
     stack_depth: u32,
+    allowance: Allowance,
     /// For reading into the page cache, and for background writeback.
     pub(super) workers: Arc<Lane>,
 }
@@ -57,6 +59,13 @@ impl Mount {
     #[inline]
     pub(super) fn require_running(&self) -> Result {
         Ok(self.agent.require_on_duty()?)
+    }
+
+    /// The same, before a change to the catalog that stores `bytes` besides the usual records.
+    #[inline]
+    pub(super) fn begin_change(&self, bytes: usize) -> Result {
+        self.allowance.spend(self.volume(), bytes);
+        self.require_running()
     }
 
     fn stop_daemons(&self) {
@@ -165,7 +174,16 @@ impl Operations for Raif {
 
         let (agent, stack_depth) = (mounter.agent.clone(), mounter.settle_depth());
         let monitor = share(Monitor::new(&self.sysfs, &volume.0)?)?;
-        let mount = Mount { daemons, monitor, volume, _claim: claim, agent, stack_depth, workers };
+        let mount = Mount {
+            daemons,
+            monitor,
+            volume,
+            _claim: claim,
+            agent,
+            stack_depth,
+            allowance: Allowance::default(),
+            workers,
+        };
         mount.start_daemons()?;
         Ok(Outcome::New(mount))
     }

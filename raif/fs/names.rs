@@ -23,6 +23,11 @@ fn new_node<'a>(directory: &Inode, draft: &Draft<'a>) -> NewNode<'a> {
     NewNode { mode, uid, gid, device, flags, target, xattrs }
 }
 
+/// What a new node brings besides its records.
+fn stored_bytes(draft: &Draft<'_>) -> usize {
+    draft.target.len() + draft.xattrs.iter().map(|(_, value)| value.len()).sum::<usize>()
+}
+
 /// Runs `change` with a time that is later than any seen on `inodes`. Then, whether it worked or
 /// not, gives them the times that their nodes have, and the `locked` ones their link counts.
 fn changing<R>(
@@ -31,7 +36,7 @@ fn changing<R>(
     change: impl FnOnce(Time) -> crate::error::Result<R>,
 ) -> Result<R> {
     let inodes = || locked.iter().map(|inode| &***inode).chain(others.iter().copied());
-    inodes().take(1).try_for_each(|inode| inode.mount().require_running())?;
+    inodes().take(1).try_for_each(|inode| inode.mount().begin_change(0))?;
     let outcome = change(inodes().map(Inode::stamp).max().unwrap_or_default().into());
     for inode in locked {
         let stored = node(inode).attributes();
@@ -69,12 +74,15 @@ impl Operations for Raif {
 
     fn create(at: &Place<'_, Self>, draft: &Draft<'_>) -> Result<Description<Self>> {
         let (directory, new) = (&at.directory, new_node(&at.directory, draft));
+        if let bytes @ 1.. = stored_bytes(draft) {
+            directory.mount().begin_change(bytes)?;
+        }
         changing(&[directory], &[], |now| node(directory).create(Some(at.name), &new, now))
             .map(describe)
     }
 
     fn create_unnamed(directory: &Inode, draft: &Draft<'_>) -> Result<Description<Self>> {
-        directory.mount().require_running()?;
+        directory.mount().begin_change(stored_bytes(draft))?;
         let (new, now) = (new_node(directory, draft), directory.now().into());
         Ok(describe(node(directory).create(None, &new, now)?))
     }

@@ -36,7 +36,7 @@ impl Operations for Raif {
         expect: Expect,
         change: &mut dyn FnMut(),
     ) -> Result {
-        inode.mount().require_running()?;
+        inode.mount().begin_change(value.map_or(0, <[u8]>::len))?;
         let mode = match expect {
             Expect::Anything => XattrMode::Any,
             Expect::Absent => XattrMode::Create,

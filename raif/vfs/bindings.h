@@ -69,9 +69,14 @@ CONSTANT(int, EOPNOTSUPP)
 CONSTANT(int, ESTALE)
 CONSTANT(int, EUCLEAN)
 CONSTANT(gfp_t, GFP_NOFS)
+CONSTANT(gfp_t, __GFP_ACCOUNT)
+CONSTANT(gfp_t, __GFP_HIGH)
+CONSTANT(gfp_t, __GFP_KSWAPD_RECLAIM)
+CONSTANT(gfp_t, __GFP_NOMEMALLOC)
 CONSTANT(gfp_t, __GFP_NORETRY)
 CONSTANT(gfp_t, __GFP_NOWARN)
 CONSTANT(gfp_t, __GFP_ZERO)
+CONSTANT(unsigned long, PAGE_COUNTER_MAX)
 CONSTANT(u64, HZ)
 CONSTANT(long, MAX_SCHEDULE_TIMEOUT)
 CONSTANT(int, NUMA_NO_NODE)
@@ -204,6 +209,25 @@ SHIM(struct folio *, virt_to_folio, (const void *address), (address))
 VOID_SHIM(bvec_set_virt, (struct bio_vec *vector, void *address, unsigned int length),
 	(vector, address, length))
 SHIM(bool, mem_cgroup_shrink_is_root, (struct shrink_control *control), (control))
+#ifdef CONFIG_MEMCG
+SHIM_AS(bool, caller_has_memory_group, (void), ({
+	guard(rcu)();
+	!mem_cgroup_disabled() && !mem_cgroup_is_root(mem_cgroup_from_task(current));
+}))
+SHIM_AS(unsigned long, caller_memory_limit, (void), ({
+	unsigned long pages = PAGE_COUNTER_MAX;
+	struct mem_cgroup *group;
+
+	guard(rcu)();
+	group = mem_cgroup_disabled() ? NULL : mem_cgroup_from_task(current);
+	for (; group; group = parent_mem_cgroup(group))
+		pages = min3(pages, READ_ONCE(group->memory.max), READ_ONCE(group->memory.high));
+	pages;
+}))
+#else
+SHIM_AS(bool, caller_has_memory_group, (void), false)
+SHIM_AS(unsigned long, caller_memory_limit, (void), PAGE_COUNTER_MAX)
+#endif
 
 /* Tasks */
 SHIM(struct task_struct *, get_current, (void), ())

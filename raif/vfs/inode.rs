@@ -308,8 +308,9 @@ impl<T: FileSystem> Parts<T> {
             return Err(EIO);
         }
         let target_length = text.len().try_into()?;
+        let flags = c::GFP_NOFS | c::__GFP_ACCOUNT;
         // SAFETY: It only reads the slice.
-        let copy = unsafe { c::shim_kmemdup_nul(text.as_ptr(), text.len(), c::GFP_NOFS) };
+        let copy = unsafe { c::shim_kmemdup_nul(text.as_ptr(), text.len(), flags) };
         Ok(Self { state, target: NonNull::new(copy).ok_or(ENOMEM)?.as_ptr(), target_length })
     }
 

@@ -2,7 +2,7 @@
 
 //! Allocation that never reclaims through a file system, and fails quietly.
 
-use super::c;
+use super::{c, charge};
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 use kernel::alloc::allocator::KVmalloc;
@@ -12,10 +12,14 @@ use kernel::prelude::*;
 pub(super) const RAW_NOFS: c::gfp_t = c::GFP_NOFS | c::__GFP_NOWARN;
 
 /// `GFP_NOFS | __GFP_NOWARN`, which the kernel crate has no name for.
-// SAFETY: `Flags` wraps a `gfp_t` and nothing else, as the equal sizes confirm.
-pub(crate) const NOFS: Flags = unsafe { core::mem::transmute::<c::gfp_t, Flags>(RAW_NOFS) };
+pub(crate) const NOFS: Flags = to_flags(RAW_NOFS);
 
-/// `kvmalloc` with [`NOFS`], whatever flags it is given.
+pub(super) const fn to_flags(flags: c::gfp_t) -> Flags {
+    // SAFETY: `Flags` wraps a `gfp_t` and nothing else, as the equal sizes confirm.
+    unsafe { core::mem::transmute::<c::gfp_t, Flags>(flags) }
+}
+
+/// `kvmalloc` with [`NOFS`], whatever flags it is given, and at the cost of the caller's group.
 ///
 /// The kernel crate's allocators take every request through `krealloc`, even the drop of an empty
 /// array. That is too slow for the many small arrays of a file system.
@@ -43,8 +47,12 @@ unsafe impl Allocator for NoFs {
         let new = match size {
             0 => ptr::without_provenance_mut(layout.align()),
             _ if layout.align() > kernel::page::PAGE_SIZE => return Err(AllocError),
-            // SAFETY: Any size may be asked for.
-            _ => unsafe { c::shim_kvmalloc(size, RAW_NOFS) }.cast(),
+            _ => {
+                // SAFETY: Any size may be asked for.
+                let allocate = |flags| NonNull::new(unsafe { c::shim_kvmalloc(size, flags) });
+                let new = charge::flags_for(size).and_then(allocate).or_else(|| allocate(RAW_NOFS));
+                new.ok_or(AllocError)?.as_ptr().cast()
+            }
         };
         let new = NonNull::<u8>::new(new).ok_or(AllocError)?;
         if let Some(old) = old.filter(|_| old_layout.size() != 0) {

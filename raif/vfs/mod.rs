@@ -16,6 +16,7 @@ pub(crate) mod arithmetic;
 #[path = "bindings.rs"]
 mod c;
 pub(crate) mod cache;
+pub(crate) mod charge;
 pub(crate) mod errno;
 mod export;
 pub(crate) mod extents;

@@ -145,7 +145,7 @@ impl<T: FileSystem> Table<T> {
         // SAFETY: The shrinker runs only between the super block's birth and its killing.
         let (mount, global) =
             unsafe { (mount_of::<T>(sb), c::shim_mem_cgroup_shrink_is_root(control)) };
-        // The objects are charged to no cgroup, so freeing them would not help one.
+        // The objects are shared, and their bytes charged to no cgroup.
         if global {
             isize::try_from(T::cached_objects(mount)).unwrap_or(isize::MAX)
         } else {

@@ -66,6 +66,16 @@ impl Volume {
         self.settle_all().and_then(|()| self.tidy_files(true))
     }
 
+    /// Writes out all that only waits in memory for its turn: changed files, and the catalog's
+    /// changes. The caller must hold no lock of the volume.
+    pub fn release_memory(&self) -> Result {
+        if !self.writes_now() {
+            return Ok(());
+        }
+        let tidied = self.settle_all().and_then(|()| self.tidy_files(true));
+        tidied.and(self.store.checkpoint())
+    }
+
     /// The committer's work for one period.
     pub fn commit_round(&self) -> Result {
         let settled = self.settle_all().and_then(|()| self.tidy_files(false));

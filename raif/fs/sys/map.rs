@@ -3,8 +3,8 @@
 //! An ordered map on the kernel's red-black tree.
 
 use crate::error::Result;
-use crate::vfs::memory::NOFS;
-use kernel::rbtree::{RBTree, RBTreeNode};
+use crate::vfs::charge::charged;
+use kernel::rbtree::{RBTree, RBTreeNodeReservation};
 
 pub(crate) struct Map<K, V> {
     tree: RBTree<K, V>,
@@ -33,7 +33,8 @@ impl<K: Ord, V> Map<K, V> {
     }
 
     pub(crate) fn insert(&mut self, key: K, value: V) -> Result {
-        let displaced = self.tree.insert(RBTreeNode::new(key, value, NOFS)?);
+        let room = charged::<(K, V), _, _>(RBTreeNodeReservation::new)?;
+        let displaced = self.tree.insert(room.into_node(key, value));
         self.length += usize::from(displaced.is_none());
         Ok(())
     }

@@ -4,6 +4,7 @@
 
 use crate::error::{Error, Result};
 use crate::level::BLOCK_SIZE;
+use crate::vfs::charge::charged;
 use crate::vfs::memory::{Array, NoFs, NOFS};
 use crate::vfs::pages::Pages;
 use core::mem::MaybeUninit;
@@ -15,14 +16,14 @@ pub(crate) use kernel::sync::Arc;
 pub(crate) type IntoIter<T> = kernel::alloc::IntoIter<T, NoFs>;
 
 pub(crate) fn share<T>(value: T) -> Result<Arc<T>> {
-    Ok(Arc::new(value, NOFS)?)
+    Ok(Room::new()?.share(value))
 }
 
 pub(crate) struct Room<T>(UniqueArc<MaybeUninit<T>>);
 
 impl<T> Room<T> {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self(UniqueArc::new_uninit(NOFS)?))
+        Ok(Self(charged::<T, _, _>(UniqueArc::new_uninit)?))
     }
 
     pub(crate) fn share(self, value: T) -> Arc<T> {

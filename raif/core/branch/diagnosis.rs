@@ -61,11 +61,17 @@ impl Attachment {
 
     fn probe(&self) -> Result {
         let _probing = self.probing.lock();
-        self.remove(BranchFile::Probe)?;
-        self.file(BranchFile::Probe, Open::Create)?;
-        self.write_padded(BranchFile::Probe, 0, b"probe")?;
-        self.sync(BranchFile::Probe)?;
-        self.remove(BranchFile::Probe)
+        let write = |which| {
+            self.file(which, Open::Create)?;
+            self.write_padded(which, 0, b"probe")?;
+            self.sync(which)
+        };
+        let remove = || self.remove(BranchFile::Probe);
+        match remove().and_then(|()| write(BranchFile::Probe)).and_then(|()| remove()) {
+            // The probe may be what has a bad inode. Nothing reads the ballast.
+            Err(error) if may_be_defect(error) => write(BranchFile::Ballast).or(Err(error)),
+            outcome => outcome,
+        }
     }
 
     /// Whether writes to a file may have been lost since `since`.

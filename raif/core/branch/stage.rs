@@ -42,8 +42,9 @@ impl Stage {
         Ok((self.active, first))
     }
 
-    /// Sends new blocks to the other file, if only the present one is `bad`.
+    /// Sends new blocks to the other file, if only the present one is `bad` or used up.
     pub fn avoid(&mut self, mut bad: [bool; 2]) {
+        bad.iter_mut().zip(self.free_from).for_each(|(bad, free)| *bad |= free >= MAX_STAGE_SLOTS);
         if *self.active.pick(&mut bad) && !*self.active.other().pick(&mut bad) {
             self.active = self.active.other();
         }

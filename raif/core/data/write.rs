@@ -198,7 +198,7 @@ impl Editor<'_> {
     }
 
     /// Gives each chosen block its place: the piece if it was a hole, else the stage.
-    /// Returns the members that are online, which alone have places.
+    /// Returns the members that have places: those that are online and have a stage.
     pub(super) fn place(
         &mut self,
         band: &mut Band,
@@ -206,7 +206,7 @@ impl Editor<'_> {
     ) -> Result<MemberSet> {
         let (layout, branches) = (*band.layout(), &self.volume.branches);
         let mut fills_holes = false;
-        let online = layout.members_on(branches.serving());
+        let mut online = layout.members_on(branches.serving());
         for member in (band.chosen() & online).iter() {
             let chosen = || {
                 band.states
@@ -219,8 +219,12 @@ impl Editor<'_> {
             if staged == 0 {
                 continue;
             }
-            let (half, mut slot) =
-                branches.take_stage_blocks(layout.branch(member), staged as u32)?;
+            let Ok((half, mut slot)) =
+                branches.take_stage_blocks(layout.branch(member), staged as u32)
+            else {
+                online.remove(member);
+                continue;
+            };
             for (offset, overwritten) in overwritten.iter().enumerate() {
                 if (band.states.at(offset)?.chosen & *overwritten).contains(member) {
                     let cell = band.rows.cell(offset, member)?;

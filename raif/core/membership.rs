@@ -21,25 +21,41 @@ pub struct FoundLabel {
     pub label: Label,
     /// It lies in the second slot.
     in_second_slot: bool,
+    /// The other slot cannot be read, and may have a newer one.
+    may_have_successor: bool,
+}
+
+impl FoundLabel {
+    /// The token by which the branch will still be known if its next update fails.
+    fn lasting_token(&self) -> u64 {
+        // A sector that fails now may be read later, and confirm this label's update.
+        if self.may_have_successor {
+            self.label.token()
+        } else {
+            self.label.confirmed_token()
+        }
+    }
 }
 
 /// Reads a branch's label.
 pub fn read_label(attachment: &Attachment) -> Result<FoundLabel, Trouble> {
-    let bytes = match attachment.read_whole(BranchFile::Label, 2 * SLOT_SIZE as u64, false) {
-        Ok(bytes) if bytes.is_empty() => return Err(Trouble::Bare),
-        Ok(bytes) => bytes,
+    let copy = match attachment.salvage(BranchFile::Label, 0..2 * SLOT_SIZE as u64) {
+        Ok(copy) if !copy.bytes.is_empty() => copy,
+        Ok(copy) if copy.is_complete() => return Err(Trouble::Bare),
+        Ok(_) => return Err(Trouble::Label(Error::Io.into())),
         Err(Error::NotFound) => return Err(Trouble::Bare),
         Err(error) => return Err(Trouble::Label(error.into())),
     };
-    let (first, second) = bytes.split_at(SLOT_SIZE.min(bytes.len()));
+    let (first, second) = copy.bytes.split_at(SLOT_SIZE.min(copy.bytes.len()));
+    let found = |label, in_second_slot| {
+        Ok(FoundLabel { label, in_second_slot, may_have_successor: !copy.is_complete() })
+    };
     let is_damage = |error| error == LabelError::Unreadable(Error::Damaged);
     match (Label::decode(first), Label::decode(second)) {
         (Err(error), _) | (_, Err(error)) if !is_damage(error) => Err(Trouble::Label(error)),
-        (Ok(first), Ok(second)) if first.roster.epoch >= second.roster.epoch => {
-            Ok(FoundLabel { label: first, in_second_slot: false })
-        }
-        (_, Ok(label)) => Ok(FoundLabel { label, in_second_slot: true }),
-        (Ok(label), _) => Ok(FoundLabel { label, in_second_slot: false }),
+        (Ok(first), Ok(second)) if first.roster.epoch >= second.roster.epoch => found(first, false),
+        (_, Ok(label)) => found(label, true),
+        (Ok(label), _) => found(label, false),
         (Err(error), _) => Err(Trouble::Label(error)),
     }
 }
@@ -80,7 +96,7 @@ impl Labels {
         if found.is_none_or(|found| found.in_second_slot) {
             self.in_second_slot.insert(id);
         }
-        self.confirmed.insert(id, found.map_or(0, |found| found.label.confirmed_token()))
+        self.confirmed.insert(id, found.map_or(0, FoundLabel::lasting_token))
     }
 }
 

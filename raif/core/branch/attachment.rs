@@ -14,6 +14,7 @@ use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
 use crate::sys::{mutex, share, Arc, Buffer, Map, Mutex, Vec};
+use crate::text::Text;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -166,7 +167,11 @@ impl Attachment {
             (recent.remove(&which), earlier.remove(&which))
         };
         drop(closed);
-        match self.lower.remove_file(which.path()?.as_bytes()) {
+        self.remove_name(which.path()?.as_bytes())
+    }
+
+    fn remove_name(&self, path: &[u8]) -> Result {
+        match self.lower.remove_file(path) {
             Err(Error::NotFound) => Ok(()),
             outcome => outcome,
         }
@@ -216,11 +221,18 @@ impl Attachment {
             return Ok(known);
         }
         let _probing = self.probing.lock();
-        self.remove(BranchFile::Probe)?;
-        let (label, probe) = (BranchFile::Label.path()?, BranchFile::Probe.path()?);
-        let has_links = match self.lower.link(label.as_bytes(), probe.as_bytes()) {
-            Err(Error::Unsupported) => false,
-            outcome => outcome.and_then(|()| self.remove(BranchFile::Probe)).map(|()| true)?,
+        let try_link = |probe: Result<Text>| {
+            let (label, probe) = (BranchFile::Label.path()?, probe?);
+            self.remove_name(probe.as_bytes())?;
+            match self.lower.link(label.as_bytes(), probe.as_bytes()) {
+                Err(Error::Unsupported) => Ok(false),
+                outcome => outcome.and_then(|()| self.remove_name(probe.as_bytes())).map(|()| true),
+            }
+        };
+        let has_links = match try_link(BranchFile::Probe.path()) {
+            // A probe that was left behind may have a bad inode.
+            Err(error) if may_be_defect(error) => try_link(BranchFile::Probe.path_of_renewal())?,
+            outcome => outcome?,
         };
         *self.links.lock() = Some(has_links);
         Ok(has_links)

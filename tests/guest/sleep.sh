@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The machine can be suspended, hibernated and forced read-only while programs write.
 # seconds: 30
-# machine: --disks 2 --size 128M
+# machine: --disks 3 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

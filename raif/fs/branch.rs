@@ -5,7 +5,6 @@
 use super::agent::Agent;
 use super::piece::Piece;
 use super::pulse::Pulse;
-use super::unsynced::Unsynced;
 use crate::error::{Error, Result};
 use crate::family::{Family, Medium};
 use crate::lower::{
@@ -19,7 +18,7 @@ use crate::vfs::errno::{
 use crate::vfs::inode;
 use crate::vfs::lower::{self, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use core::sync::atomic::{AtomicU32, Ordering};
 
 /// The root and credentials of whoever mounted the volume, which workers do not have.
 pub(super) struct Mounter {
@@ -107,9 +106,6 @@ pub(super) struct Access {
     pub(super) mount: PrivateMount,
     pub(super) medium: Medium,
     pub(super) agent: Arc<Agent>,
-    pub(super) unsynced: Unsynced,
-    /// A write was lost, and no file is left to report it.
-    pub(super) has_untold_loss: AtomicBool,
     pulse: Pulse,
     writable: bool,
 }
@@ -119,9 +115,6 @@ impl Access {
         // First, since btrfs turns read-only just after it has aborted.
         let is_read_only = self.writable && self.mount.is_read_only();
         self.mount.check_device()?;
-        if self.has_untold_loss.load(Ordering::SeqCst) {
-            return Err(Error::Io);
-        }
         self.pulse.check()?;
         (!is_read_only).then_some(()).ok_or(Error::ReadOnly)
     }
@@ -172,8 +165,6 @@ impl Branch {
             mount,
             medium,
             agent: agent.clone(),
-            unsynced: Unsynced::new()?,
-            has_untold_loss: false.into(),
             pulse: Pulse::new(family)?,
             writable,
         })?;
@@ -252,11 +243,8 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
-        let (usage, longest_file) = self.at(b"", |root| {
-            // A deleted file keeps its blocks for as long as it is held.
-            self.access.unsynced.prune();
-            Ok((root.usage()?, root.longest_file()))
-        })?;
+        let (usage, longest_file) =
+            self.at(b"", |root| Ok((root.usage()?, root.longest_file())))?;
         let files = self.family.file_limit([usage.files, usage.free_files]);
         let bytes = [usage.total, usage.free, usage.available];
         Ok(Space { longest_file, ..Space::of_statfs(bytes, files) })
@@ -366,16 +354,10 @@ impl Lower for Branch {
     }
 
     fn sync_filesystem(&self) -> Result {
-        let Access { agent, mount, unsynced, .. } = &*self.access;
-        // One that has given up may write nothing and say that all is well, or that it is read-only.
-        let sync = || {
-            let synced = mount.sync();
+        self.access.agent.act(|| {
+            let synced = self.access.mount.sync();
+            // One that has given up may say that all is well, or only that it is read-only.
             self.access.check_running().and(synced.map_err(Error::from))
-        };
-        agent.act(|| {
-            let synced = if self.has_barrier { unsynced.across(sync) } else { sync() };
-            unsynced.prune();
-            synced
         })
     }
 

@@ -22,7 +22,6 @@ mod piece;
 mod pulse;
 mod registry;
 pub(crate) mod sys;
-mod unsynced;
 mod writeback;
 mod xattr;
 

@@ -3,7 +3,6 @@
 //! An open file on a branch, used so that the lower page cache keeps no second copy of it.
 
 use super::branch::Access;
-use super::unsynced::{Closed, CLEAN};
 use crate::error::{Error, Result};
 use crate::family::Medium;
 use crate::level::BLOCK_SIZE;
@@ -13,7 +12,7 @@ use crate::vfs::cache::WHOLE_FILE;
 use crate::vfs::errno::{EINVAL, EIO, ENOMEM, EOPNOTSUPP};
 use crate::vfs::lower::{ErrorMark, File, Transfer};
 use core::ops::Range;
-use core::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
 /// Smaller writes go to the lower cache, where those of many files can merge.
 const LEAST_DIRECT_WRITE: usize = 64 << 10;
@@ -53,19 +52,14 @@ pub(super) struct Piece {
     access: Arc<Access>,
     /// Where its failed writes begin to count.
     errors: ErrorMark,
-    /// The epoch of its last write that no sync of its own has covered.
-    written_in: AtomicU64,
     /// The errno of the first loss that it has reported, or 0.
     reported: AtomicI32,
 }
 
 impl Piece {
     pub(super) fn new(file: File, writable: bool, access: Arc<Access>) -> Self {
-        let (errors, written_in) = match access.unsynced.take(file.path()) {
-            Some(closed) => (closed.errors, closed.written_in),
-            None => (file.path().error_mark(), CLEAN),
-        };
-        Self { file, writable, access, errors, written_in: written_in.into(), reported: 0.into() }
+        let errors = file.path().error_mark();
+        Self { file, writable, access, errors, reported: 0.into() }
     }
 
     fn loss(&self) -> kernel::error::Result {
@@ -139,23 +133,6 @@ impl Piece {
         }
         Ok(())
     }
-
-    /// Sees to it that a loss which nobody has been told of outlasts this handle. Says whether the
-    /// next handle may need the cache.
-    fn hand_on(&self) -> bool {
-        self.file.flush();
-        if self.reported.load(SeqCst) != 0 {
-            return false;
-        }
-        // A server has everything by now, and NFS cannot remove a file that is held.
-        let is_remote = self.access.medium == Medium::Remote;
-        let written_in = if is_remote { CLEAN } else { self.written_in.load(SeqCst) };
-        let closed = Closed { path: self.file.path().clone(), errors: self.errors, written_in };
-        self.access.unsynced.keep(closed).unwrap_or_else(|_| {
-            self.access.has_untold_loss.fetch_or(self.sync().is_err(), SeqCst);
-            false
-        })
-    }
 }
 
 impl LowerFile for Piece {
@@ -165,22 +142,11 @@ impl LowerFile for Piece {
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
         let direct = self.access.medium == Medium::Local && range.len() >= LEAST_DIRECT_WRITE;
-        let whole = range.len() - range.len() % BLOCK_SIZE;
+        let whole = if direct { range.len() - range.len() % BLOCK_SIZE } else { 0 };
+        let (blocks, rest) = (range.start..range.start + whole, range.start + whole..range.end);
         self.change(|_| {
-            let (blocks, tail) = (range.start..range.start + whole, range.start + whole..range.end);
-            let written = match direct {
-                true => self.write_all(offset, buffer, blocks, Route::new(true)).and_then(|()| {
-                    self.write_all(
-                        offset.saturating_add(whole as u64),
-                        buffer,
-                        tail,
-                        Route::new(false),
-                    )
-                }),
-                false => self.write_all(offset, buffer, range, Route::new(false)),
-            };
-            self.written_in.fetch_max(self.access.unsynced.epoch(), SeqCst);
-            written
+            self.write_all(offset, buffer, blocks, Route::new(true))?;
+            self.write_all(offset.saturating_add(whole as u64), buffer, rest, Route::new(false))
         })
     }
 
@@ -205,20 +171,14 @@ impl LowerFile for Piece {
 
     fn sync(&self) -> Result {
         self.access.agent.act(|| {
-            let written_in = self.written_in.swap(CLEAN, SeqCst);
             let synced = self.file.sync();
             self.check()?;
-            let proven = match synced {
+            match synced {
                 Err(ENOMEM) => Err(Error::NoMemory),
                 Err(error) => Err(self.report(error)),
                 // A file system that has turned read-only syncs nothing, and says that all is well.
-                Ok(()) => self.access.check_running(),
-            };
-            match proven {
-                Ok(()) => self.evict_clean(WHOLE_FILE),
-                Err(_) => _ = self.written_in.fetch_max(written_in, SeqCst),
+                Ok(()) => self.access.check_running().inspect(|()| self.evict_clean(WHOLE_FILE)),
             }
-            proven
         })
     }
 
@@ -229,7 +189,8 @@ impl LowerFile for Piece {
 
 impl Drop for Piece {
     fn drop(&mut self) {
-        if !self.hand_on() && self.access.medium != Medium::Memory {
+        self.file.flush();
+        if self.access.medium != Medium::Memory {
             self.file.evict_clean(WHOLE_FILE);
         }
     }

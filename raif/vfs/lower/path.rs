@@ -125,11 +125,6 @@ impl Path {
         self.0.mnt == other.0.mnt
     }
 
-    /// Tells its inode from every other that is in memory.
-    pub(crate) fn inode_key(&self) -> usize {
-        self.inode().addr()
-    }
-
     /// Whether it has lost its last name.
     pub(crate) fn is_unlinked(&self) -> bool {
         // SAFETY: The inode is alive, and the count is an aligned integer.

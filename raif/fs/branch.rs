@@ -127,8 +127,10 @@ impl Drop for Access {
 }
 
 struct Branch {
-    /// Keeps raifctl's offline commands and the module apart.
-    _lock: lower::File,
+    /// The directory at which paths start, unless that is the branch's own.
+    held: Option<Path>,
+    /// Keeps raifctl's offline commands and the module apart. Only the branch's own directory has it.
+    _lock: Option<lower::File>,
     access: Arc<Access>,
     site: Site,
     family: Family,
@@ -169,11 +171,12 @@ impl Branch {
             writable,
         })?;
         agent.enter(access.mount.root())?;
-        Ok(Self { _lock: lock, access, site, family, has_barrier })
+        Ok(Self { held: None, _lock: Some(lock), access, site, family, has_barrier })
     }
 
     fn walk(&self, path: &[u8]) -> Result<Path> {
-        let mut found = self.access.mount.root().clone();
+        let held = self.held.as_ref().filter(|_| !path.starts_with(b"/"));
+        let mut found = held.unwrap_or(self.access.mount.root()).clone();
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
             found.descend(name)?;
         }
@@ -261,6 +264,15 @@ impl Lower for Branch {
             self.access.pulse.offer(file.path())?;
             Ok(share(Piece::new(file, writable, self.access.clone()))? as Arc<dyn LowerFile>)
         })
+    }
+
+    fn enter(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
+        let held = self.at(path, Ok)?;
+        if held.kind() != inode::Kind::Directory {
+            return Err(Error::NotDirectory);
+        }
+        let (access, site) = (self.access.clone(), Site { ancestors: Vec::new(), ..self.site });
+        Ok(share(Self { held: Some(held), _lock: None, access, site, ..*self })? as Arc<dyn Lower>)
     }
 
     fn status(&self, path: &[u8]) -> Result<Status> {

@@ -20,6 +20,8 @@ pub struct Stage {
     taken_from: [bool; 2],
     /// The branch has been attached since the last turn.
     is_unknown: bool,
+    /// The blocks that are never reused, and what they are being kept for.
+    kept: Option<([u32; 2], u64)>,
 }
 
 impl Stage {
@@ -76,13 +78,19 @@ impl Stage {
         self.taken = 0;
     }
 
+    /// Keeps the blocks that were handed out before `reason` last changed, until there is none.
+    pub fn keep_for(&mut self, reason: Option<u64>) {
+        let same = self.kept.filter(|kept| Some(kept.1) == reason);
+        self.kept = same.or(reason.map(|reason| (self.free_from, reason)));
+    }
+
     /// Frees the files in which no block that was staged before the last turn is still `needed`.
     pub fn recycle(&mut self, needed: [bool; 2]) {
-        for ((free_from, needed), is_new) in
-            self.free_from.iter_mut().zip(needed).zip(self.taken_from)
-        {
+        let (floors, _) = self.kept.unwrap_or_default();
+        let files = self.free_from.iter_mut().zip(floors);
+        for (((free_from, floor), needed), is_new) in files.zip(needed).zip(self.taken_from) {
             if !needed && !is_new {
-                *free_from = 0;
+                *free_from = floor;
             }
         }
     }

@@ -9,8 +9,9 @@ use crate::error::{Error, Result};
 use crate::format::record::NodeId;
 use crate::layout::BLOCK_BYTES;
 use crate::set::BranchId;
+use crate::store::Next;
 use crate::sys::monotonic_nanos;
-use crate::volume::{Listed, Policy, Volume};
+use crate::volume::{Handle, Listed, Policy, Volume};
 
 /// A page ends when its reply has this many bytes, or when it has taken a second.
 const PAGE_BYTES: usize = 256 << 10;
@@ -41,13 +42,7 @@ impl Volume {
         reply.open_list("files");
         while let Some(id) = next.filter(|_| reply.len() < PAGE_BYTES && monotonic_nanos() < until)
         {
-            match self.node(id) {
-                Ok(node) => {
-                    node.file().map_or(Ok(()), |file| self.report_file(selection, file, reply))?
-                }
-                Err(Error::NotFound) => {}
-                Err(error) => return Err(error),
-            }
+            self.report_node(selection, id, reply)?;
             next = self.next_node(NodeId(id.0.checked_add(1).ok_or(Error::Damaged)?))?;
         }
         reply.close_list();
@@ -55,6 +50,25 @@ impl Volume {
             reply.plain("next", next.0);
         }
         Ok(())
+    }
+
+    fn report_node(&self, selection: Selection<'_>, id: NodeId, reply: &mut Json) -> Result {
+        let suffers =
+            || -> Result<bool> { Ok(self.store.lost_pages() > 0 && self.casualty(id)?.is_some()) };
+        let wants_lost = matches!(selection, Selection::Exposed(Exposure::Lost));
+        if wants_lost && suffers()? {
+            return self.report_paths(id, reply);
+        }
+        let report = |node: Handle<&Self>| {
+            node.file().map_or(Ok(()), |file| self.report_file(selection, file, reply))
+        };
+        match self.node(id).and_then(report) {
+            Err(Error::NotFound) => Ok(()),
+            // The page may have been found to be lost just now.
+            Err(Error::Damaged) if wants_lost && suffers()? => self.report_paths(id, reply),
+            Err(Error::Damaged) if self.store.lost_pages() > 0 => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn report_file(&self, selection: Selection<'_>, file: &File, reply: &mut Json) -> Result {
@@ -98,16 +112,16 @@ impl Volume {
         if exposure != wanted {
             return Ok(());
         }
-        self.each_name(file.id, |name| {
-            if let Some(mut path) = self.path_of(name.directory)? {
-                crate::volume::push_name(&mut path, &name.name)?;
-                reply.open_object().bytes("path", &path).close_object();
+        self.report_paths(file.id, reply)
+    }
+
+    fn report_paths(&self, id: NodeId, reply: &mut Json) -> Result {
+        self.each_path(id, |path| {
+            reply.open_object().bytes("path", path).close_object();
+            match reply.len() < 8 * PAGE_BYTES {
+                true => Next::Continue,
+                false => Next::Stop,
             }
-            Ok(if reply.len() < 8 * PAGE_BYTES {
-                crate::store::Next::Continue
-            } else {
-                crate::store::Next::Stop
-            })
         })
     }
 }

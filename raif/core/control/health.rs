@@ -50,9 +50,12 @@ impl Volume {
         let has_names = !(self.membership.current() & self.branches.readable()).is_empty();
         let is_beyond =
             || !weak.is_empty() && self.count_files(|layout| self.is_beyond_tolerance(layout)) > 0;
-        if !has_names || self.has_any(Listed::Lost) || is_beyond() {
+        if !has_names || self.has_any(Listed::Lost) || self.may_have_casualties() || is_beyond() {
             Health::Unreachable
-        } else if self.has_any(Listed::Suspect) || weak.iter().any(is_needed) {
+        } else if self.has_any(Listed::Suspect)
+            || self.store.lost_pages() > 0
+            || weak.iter().any(is_needed)
+        {
             Health::Degraded
         } else {
             Health::Healthy

@@ -30,7 +30,8 @@ impl Volume {
             "files_beyond_tolerance",
             self.count_files(|layout| self.is_beyond_tolerance(layout)),
         );
-        reply.plain("has_lost_files", self.has_any(Listed::Lost));
+        reply.plain("has_lost_files", self.has_any(Listed::Lost) || self.may_have_casualties());
+        reply.plain("lost_catalog_pages", self.store.lost_pages());
         reply.plain("can_upgrade", self.can_upgrade());
         reply.plain("has_old_checksums", self.features().has_old_checksums());
         let is_copying_names =

@@ -2,7 +2,6 @@
 
 //! Gives up a member's piece, so that it is built anew: on a new disk, or on a spare.
 
-use super::band::whole_chunk_rows;
 use super::Editor;
 use crate::error::{Error, Result};
 use crate::format::chunk::Place;
@@ -20,9 +19,12 @@ impl Editor<'_> {
         let Some(body) = self.file.content().body else { return Ok(()) };
         let Some(member) = body.layout.members_on(own).iter().next() else { return Ok(()) };
         let (mut from, mut has_blocks) = (0, false);
-        while let Some(first) = self.file.next_mapped_row(store, &body, from)? {
-            from = first + whole_chunk_rows(&body.layout);
-            let mut rows = self.file.load_rows(store, &body, first..from)?;
+        // Without checksums, the holes that this would leave in the new piece could pass for data.
+        if !body.checksums && !store.is_readable(Table::Chunks.key(body.id.0, 0).to_end_of_id())? {
+            return Err(Error::Damaged);
+        }
+        while let Some(mut rows) = self.file.next_readable_rows(store, &body, from)? {
+            from = rows.range.end;
             for offset in 0..rows.count() {
                 let cell = rows.cell(offset, member)?;
                 if !cell.is_hole() {

@@ -14,7 +14,7 @@ use core::ops::Range;
 /// The rows in which a member's piece has data, ascending, or `None` if the piece is gone.
 pub type Extents<'a> = Option<&'a [Range<u64>]>;
 
-fn next_row(pieces: &[Extents<'_>], from: u64) -> Option<u64> {
+pub(super) fn next_row(pieces: &[Extents<'_>], from: u64) -> Option<u64> {
     let next = |rows: &&[Range<u64>]| {
         rows.get(rows.partition_point(|rows| rows.end <= from)).map(|rows| rows.start.max(from))
     };
@@ -22,7 +22,12 @@ fn next_row(pieces: &[Extents<'_>], from: u64) -> Option<u64> {
 }
 
 /// All copies of a block must agree on whether it is a hole, and one that has bytes wins.
-fn cell_for(layout: &Layout, pieces: &[Extents<'_>], row: u64, member: Member) -> Result<Cell> {
+pub(super) fn cell_for(
+    layout: &Layout,
+    pieces: &[Extents<'_>],
+    row: u64,
+    member: Member,
+) -> Result<Cell> {
     let has_bytes = |piece: &Extents<'_>| next_row(&[*piece], row) == Some(row);
     let (written, order) = (Cell::holding(&[], false), layout.row(row));
     let copies = || order.holders(order.column(member)).filter_map(|holder| pieces.get(holder.0));

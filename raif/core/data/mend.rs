@@ -3,7 +3,7 @@
 //! Puts staged and missed blocks into their pieces.
 
 use super::band::{whole_chunk_rows, Band};
-use super::rows::{members_where, Rows};
+use super::rows::{chunk_key, members_where, Rows};
 use super::transfer::{Reading, Written};
 use super::Editor;
 use crate::branch::Jobs;
@@ -75,9 +75,19 @@ impl Editor<'_> {
         self.volume.store.commit_up_to(self.progress.published_in)?;
 
         let (mut mended, mut in_flight) = (Mended::default(), None);
-        for _ in 0..bands {
-            let next = self.gather_to_mend(&body, row..row + per_band, what, &mut mended);
-            row += per_band;
+        for band in 0..bands {
+            let is_near_gap = |rows| {
+                let [first, last] =
+                    [row, row + rows - 1].map(|row| chunk_key(&body, row / per_chunk));
+                self.volume.store.has_gap_in(first..=last)
+            };
+            // A lost page of the catalog must not keep the chunks beside it from being mended.
+            if band > 0 && is_near_gap(per_chunk) {
+                break;
+            }
+            let rows = if is_near_gap(per_band) { per_chunk } else { per_band };
+            let next = self.gather_to_mend(&body, row..row + rows, what, &mut mended);
+            row += rows;
             self.finish_mending(in_flight.take(), &mut mended)?;
             let Some(mut next) = next? else { break };
             if !next.band.chosen().is_empty() && what == Mend::Missed {

@@ -27,6 +27,7 @@ mod migrate;
 mod pieces;
 mod read;
 mod rebuild;
+mod remap;
 mod resize;
 mod rows;
 mod scrub;

@@ -2,14 +2,16 @@
 
 //! The cells of some consecutive rows, out of and into a file's chunks.
 
+use super::band::whole_chunk_rows;
 use super::File;
-use crate::error::{Checked, Result};
+use crate::error::{Checked, Error, Result};
 use crate::format::chunk::{self, rows_per_chunk, Cell};
 use crate::format::key::{Key, Table};
 use crate::format::record::Body;
-use crate::layout::{Member, MemberSet};
+use crate::layout::{Member, MemberSet, BLOCK_BYTES};
 use crate::store::Store;
 use crate::sys::Vec;
+use crate::volume::Volume;
 use core::ops::Range;
 
 /// A chunk that has changed since the file last settled. Cells past either's end are plain holes.
@@ -160,6 +162,42 @@ impl File {
         }
         change(&mut live.content);
         Ok(())
+    }
+
+    /// The next band of whole chunks from row `from` on. Near a lost page of the catalog it is the
+    /// next chunk that can be read.
+    pub(super) fn next_readable_rows(
+        &self,
+        store: &Store,
+        body: &Body,
+        from: u64,
+    ) -> Result<Option<Rows>> {
+        let load = |first: Option<u64>, count: u64| {
+            first.map(|first| self.load_rows(store, body, first..first + count)).transpose()
+        };
+        let band = self.next_mapped_row(store, body, from);
+        match band.and_then(|first| load(first, whole_chunk_rows(&body.layout))) {
+            Err(Error::Damaged) if store.lost_pages() > 0 => {}
+            band => return band,
+        }
+        let per_chunk = rows_per_chunk(&body.layout);
+        let rest = chunk_key(body, from.div_ceil(per_chunk)).to_end_of_id();
+        let first = store.first_readable_key(rest)?.map(|key| key.index.saturating_mul(per_chunk));
+        load(first.filter(|&row| row < crate::format::items::MAX_ROWS), per_chunk)
+    }
+
+    /// The next blocks from `from` on in whose stripes a chunk can be read, up to the file's end.
+    pub fn next_readable_blocks(&self, volume: &Volume, from: u64) -> Result<Option<Range<u64>>> {
+        let content = self.content();
+        let Some(body) = content.body else { return Ok(None) };
+        let (layout, per_chunk) = (&body.layout, rows_per_chunk(&body.layout));
+        let first = layout.rows_around(&(from..from)).start / per_chunk * per_chunk;
+        let Some(Rows { range, .. }) = self.next_readable_rows(&volume.store, &body, first)? else {
+            return Ok(None);
+        };
+        let start = layout.block_at(range.start - range.start % layout.unit(), 0).max(from);
+        let end = layout.block_at(range.end.next_multiple_of(layout.unit()), 0).max(start + 1);
+        Ok(Some(start..end.min(content.size.div_ceil(BLOCK_BYTES))).filter(|it| !it.is_empty()))
     }
 
     /// The first row from `from` on whose chunk has any cell that is not a plain hole.

@@ -2,14 +2,15 @@
 
 //! Reads every member's copy of every block, parity included, and repairs the bad ones.
 
-use super::band::{whole_chunk_rows, Band, Columns};
+use super::band::{Band, Columns};
 use super::rows::members_where;
 use super::transfer::Reading;
 use super::Editor;
-use crate::error::{Checked, Result};
+use crate::error::{Checked, Error, Result};
 use crate::format::chunk::{Cell, Checksum};
 use crate::layout::BLOCK_BYTES;
 use crate::sys::{self, Severity};
+use core::ops::Range;
 
 /// What came of checking some rows.
 #[derive(Default)]
@@ -31,14 +32,15 @@ impl Editor<'_> {
     pub fn scrub(&mut self, from: u64) -> Result<Scrubbed> {
         let (store, branches) = (&self.volume.store, &self.volume.branches);
         let Some(body) = self.file.content().body else { return Ok(Scrubbed::default()) };
-        let Some(first) = self.file.next_mapped_row(store, &body, from)? else {
+        let next_rows = |from| self.file.next_readable_rows(store, &body, from);
+        let Some(Range { start: first, end }) = next_rows(from)?.map(|rows| rows.range) else {
             return Ok(Scrubbed::default());
         };
-        let end = first + whole_chunk_rows(&body.layout);
-        let mut scrubbed = Scrubbed {
-            next_row: self.file.next_mapped_row(store, &body, end)?,
-            ..Scrubbed::default()
+        let next_row = match self.file.next_mapped_row(store, &body, end) {
+            Err(Error::Damaged) => next_rows(end)?.map(|rows| rows.range.start),
+            row => row?,
         };
+        let mut scrubbed = Scrubbed { next_row, ..Scrubbed::default() };
         let Some(rows) =
             self.narrow(&body, first..end, |cells| members_where(cells, |cell| !cell.is_hole()))?
         else {

@@ -5,9 +5,8 @@
 use super::work::Step;
 use super::{Allowance, Crew, JobKind, JobRecord, Phase};
 use crate::error::{Error, Result};
-use crate::format::key::Table;
 use crate::format::record::NodeId;
-use crate::sys::Arc;
+use crate::sys::{self, monotonic_nanos, Arc, Severity};
 use crate::volume::{Listed, Node, Volume};
 
 impl JobKind {
@@ -22,12 +21,19 @@ impl JobKind {
 }
 
 impl Volume {
-    /// The first node with an id of `from` or more.
-    pub(crate) fn next_node(&self, from: NodeId) -> Result<Option<NodeId>> {
-        Ok(self
-            .store
-            .first_key(Table::Nodes.key(from.0, 0).to_end_of_lane())?
-            .map(|key| NodeId(key.id)))
+    /// Turns a step that has ended into a failure, if a lost page hid part of the node from it.
+    fn check_not_hidden(&self, kind: JobKind, id: NodeId, step: Result<Step>) -> Result<Step> {
+        let is_thorough = matches!(kind, JobKind::Scrub | JobKind::Handover);
+        let has_ended = matches!(step, Ok(Step::Done | Step::Nothing) | Err(Error::Damaged));
+        if !is_thorough || !has_ended || self.store.lost_pages() == 0 {
+            return step;
+        }
+        let Some(casualty) = self.casualty(id)? else { return step };
+        if self.may_log(monotonic_nanos()) {
+            let (name, path) = (kind.name(), self.describe(id));
+            sys::log(Severity::Error, format_args!("{name}: {path} {casualty}"));
+        }
+        Err(Error::Damaged)
     }
 }
 
@@ -81,6 +87,10 @@ impl Crew {
             }),
             _ => self.work(volume, kind, &node, record),
         });
+        let step = match record.phase {
+            Phase::Counting => step,
+            _ => volume.check_not_hidden(kind, id, step),
+        };
         match step {
             Ok(Step::More) => return Ok(()),
             Ok(Step::Done) => {

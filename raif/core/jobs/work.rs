@@ -32,7 +32,7 @@ impl Volume {
                 self.body_under_rule(file)
             }
             JobKind::Move => Ok(self.body_under_new_rule(file)?.or(self.body_round_defects(file))),
-            JobKind::Apply => self.body_under_rule(file),
+            JobKind::Apply if self.knows_all_rules() => self.body_under_rule(file),
             JobKind::Rebalance => self.body_for_balance(file),
             _ => Ok(None),
         }
@@ -138,7 +138,7 @@ impl Volume {
 
     /// Has the views of `branches` compared with the catalog, from the root down.
     pub(crate) fn review(&self, branches: BranchSet) -> Result {
-        self.each_entry(NodeId::ROOT, |entry| {
+        let reviewed = self.each_entry(NodeId::ROOT, |entry| {
             let mut change = Change::default();
             self.assign(
                 &mut change,
@@ -147,7 +147,9 @@ impl Volume {
             )?;
             self.make_room()?;
             self.apply(change).map(drop)
-        })
+        });
+        // The entries in a lost page get their turn when it is back.
+        reviewed.or_else(|error| if error == Error::Damaged { Ok(()) } else { Err(error) })
     }
 
     /// Does what comes after a walk, and says whether the job is over.

@@ -53,6 +53,9 @@ pub(super) fn load_store(
     } else if has_broken_log && purpose != Purpose::Rewind {
         return Err(Refusal::new(Error::Damaged, format_args!("the catalog's log on {tried} is damaged; bring back another name branch, mount with -o ro,degraded, or see 'raifctl fsck --help'")).with_remedy(Purpose::Rewind));
     }
+    if purpose == Purpose::Salvage {
+        store.salvage().map_err(|error| unreadable_catalog(error, &tried))?;
+    }
     // The pieces of files that a rewind forgets may be someone's only copy.
     Ok((store, clean || has_broken_log))
 }

@@ -50,7 +50,7 @@ impl Volume {
     /// Says whether the leaving branches are empty. If so, clears their views and frees the spares.
     pub(crate) fn finish_draining(&self) -> Result<bool> {
         let leaving = self.policy().leaving;
-        if leaving.iter().any(|id| self.has_files_on(id)) {
+        if leaving.iter().any(|id| self.has_files_on(id) || self.is_census_partial()) {
             return Ok(false);
         }
         self.review(leaving)?;

@@ -55,7 +55,8 @@ impl Volume {
             true => create::first_roster(&raiftab, &survey, options, purpose)?,
             false => assemble::newest_roster(&raiftab, &survey)?,
         };
-        if roster.unfinished && matches!(purpose, Purpose::Use | Purpose::Rewind) {
+        if roster.unfinished && matches!(purpose, Purpose::Use | Purpose::Salvage | Purpose::Rewind)
+        {
             return Err(Refusal::new(Error::Damaged, format_args!("'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again")).with_remedy(Purpose::Rescue));
         }
         if !claim(roster.volume) {

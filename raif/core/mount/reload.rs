@@ -76,7 +76,11 @@ impl Volume {
 
     fn check_removable(&self, removed: BranchSet, roster: &Roster) -> Result<(), Refusal> {
         let policy = self.policy();
-        let is_in_use = |id| policy.staying().any(|other| other == id) || self.has_files_on(id);
+        let is_in_use = |id| {
+            policy.staying().any(|other| other == id)
+                || self.has_files_on(id)
+                || self.is_census_partial()
+        };
         let in_use = removed.filter(is_in_use) | (removed & roster.current);
         if !in_use.is_empty() {
             let names = Names(&self.branches, in_use);

@@ -87,6 +87,9 @@ impl Volume {
         let needed = self.count_files(|layout| {
             layout.branches().contains(id) && !layout.survives(0, layout.members_on(weak))
         });
+        if self.is_census_partial() && self.branches.supplying().contains(id) {
+            refuse!(Error::Busy, "the old disk of '{name}' still works, and files in a lost page of the catalog may need it; run 'raifctl fsck --repair' first");
+        }
         if needed > 0 && self.branches.supplying().contains(id) {
             refuse!(Error::Busy, "the old disk of '{name}' still works, and {needed} files need it; run 'raifctl drain' first");
         }

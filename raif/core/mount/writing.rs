@@ -64,6 +64,7 @@ impl Volume {
         self.store.start_writing()?;
         self.count_mount(self.is_swept.load(SeqCst))?;
         self.is_swept.store(true, SeqCst);
+        self.store_reckoning()?;
         self.store.commit()?;
         self.writable.store(true, SeqCst);
         self.each_listed(Table::Untidy, |node| node.file()?.edit(self).distrust_pieces())?;

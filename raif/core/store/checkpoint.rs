@@ -244,7 +244,7 @@ impl Store {
         let targets = self.membership.current() | core::mem::take(&mut checkpoints.joining);
         let tree = checkpoints.tree();
         let mut pages = PageWriter::new(self, tree, targets);
-        self.widen_horizon(frozen.iter().map(|(key, _)| key));
+        self.widen_horizon(tree, frozen.iter().map(|(key, _)| key));
         let mut route = checkpoints.detour.route(self, tree, &checkpoints.root.gaps)?;
         let merged = merge(&checkpoints.root, &frozen, &mut pages, &mut route);
         let gaps = route.gaps;

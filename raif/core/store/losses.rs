@@ -52,8 +52,7 @@ impl Losses {
             failures: Map::new(),
             found: Vec::new(),
             stand_ins: Map::new(),
-            // Starting to write makes one checkpoint of what was loaded.
-            at_mount: (generation + 1, Horizon::UNKNOWN),
+            at_mount: (generation, Horizon::UNKNOWN),
             latest: Horizon::UNKNOWN,
             reports: 0,
         }
@@ -75,11 +74,17 @@ impl Store {
         losses.found.iter_mut().for_each(|gap| gap.horizon = horizon);
     }
 
-    /// Comes before `keys` reach the tree.
-    pub(super) fn widen_horizon(&self, keys: impl Iterator<Item = Key>) {
+    /// Comes before `keys` reach the pages of the tree that follows `tree`.
+    pub(super) fn widen_horizon(&self, tree: Tree, keys: impl Iterator<Item = Key>) {
         let mut horizon = self.losses.lock().latest;
         keys.for_each(|key| horizon.take_in(key));
-        self.losses.lock().latest = horizon;
+        let Losses { at_mount: (generation, at_mount), latest, .. } = &mut *self.losses.lock();
+        *latest = horizon;
+        *generation = if horizon == *at_mount {
+            tree.generation + 1
+        } else {
+            tree.generation.min(*generation)
+        };
     }
 
     /// Whether the page has just failed on every branch.

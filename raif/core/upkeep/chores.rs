@@ -87,6 +87,12 @@ impl Volume {
         shown.and(Ok(behind.is_empty() & freed? & collected?))
     }
 
+    /// Has all queues looked at from their start, since entries have turned up in them.
+    pub(super) fn restart_chores(&self) {
+        *self.upkeep.chores.lock() = Map::new();
+        self.upkeep.owing.add(self.seats.get());
+    }
+
     /// Has the work of `branches` tried again after a pause, since all of a batch has failed.
     pub(super) fn note_setback(&self, branches: BranchSet) {
         self.upkeep.setbacks.add(branches);

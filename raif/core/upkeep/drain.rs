@@ -6,10 +6,10 @@ use crate::data::{Mend, Mended};
 use crate::error::{Error, Result};
 use crate::format::items::{decode_field, Misplaced};
 use crate::format::key::{Key, Table};
-use crate::format::record::BodyId;
+use crate::format::record::{BodyId, NodeId};
 use crate::set::{BranchId, BranchSet};
 use crate::store::{Batch, Next};
-use crate::sys::Vec;
+use crate::sys::{crc32c, Vec};
 use crate::volume::Volume;
 
 impl Volume {
@@ -55,9 +55,10 @@ impl Volume {
         }
         // Until this is durable, a crash would bring back chunks that point into the stage.
         self.store.commit()?;
-        for (id, needed) in needs {
+        for (id, (needed, hidden)) in needs {
             let mut stage = stage(id);
             if self.branches.intact_since(since).contains(id) {
+                stage.keep_for(hidden);
                 stage.recycle(needed);
             }
         }
@@ -74,14 +75,33 @@ impl Volume {
         self.settle_all()
     }
 
-    fn stage_files_in_use(&self, id: BranchId) -> Result<[bool; 2]> {
-        let mut in_use = [false; 2];
-        self.store.scan(Table::Staged.all_on(id), |_, value| {
-            let Misplaced { staged_in: [even, odd], .. } = decode_field(value)?;
-            in_use = [in_use[0] | even, in_use[1] | odd];
+    /// The stage files that have blocks yet to be copied. Blocks that a lost page of the catalog
+    /// hides never will be, so they give a number instead, which changes when there may be more.
+    fn stage_files_in_use(&self, id: BranchId) -> Result<([bool; 2], Option<u64>)> {
+        let (mut in_use, mut hidden) = ([false; 2], None);
+        let mut note = |key: Key, value: &[u8]| {
+            let Misplaced { file, staged_in: [even, odd] } = decode_field(value)?;
+            if self.is_hidden(file, key) {
+                hidden = Some(crc32c(hidden.unwrap_or(0), &key.to_bytes()));
+            } else {
+                in_use = [in_use[0] | even, in_use[1] | odd];
+            }
             Ok(if in_use == [true; 2] { Next::Stop } else { Next::Continue })
-        })?;
-        Ok(in_use)
+        };
+        match self.store.scan(Table::Staged.all_on(id), &mut note) {
+            Err(Error::Damaged) if self.store.lost_pages() > 0 => {
+                self.store.scan_readable(Table::Staged.all_on(id), note)?;
+                hidden = hidden.or(Some(0));
+            }
+            scanned => scanned?,
+        }
+        Ok((in_use, hidden.map(|keys| (self.store.loss_reports() << 32) | u64::from(keys))))
+    }
+
+    /// Whether the file or the chunk of an entry in a branch's queue is in a lost page.
+    fn is_hidden(&self, file: NodeId, entry: Key) -> bool {
+        let chunk = || self.store.get(Table::Chunks.key(entry.id, entry.index), |_| Ok(()));
+        self.store.lost_pages() > 0 && self.node(file).and_then(|_| chunk()) == Err(Error::Damaged)
     }
 
     /// Mends the first chunks that a branch's queue lists from `from` on, and says where to go on.
@@ -91,10 +111,12 @@ impl Volume {
         what: Mend,
         bands: usize,
     ) -> Result<Option<(Key, Mended)>> {
-        let Some((key, Misplaced { file, .. })) =
-            self.store.first(from.to_end_of_lane(), decode_field)?
-        else {
+        let Some(key) = self.store.first_readable_key(from.to_end_of_lane())? else {
             return Ok(None);
+        };
+        let next = key.next().filter(|next| next.lane == key.lane);
+        let Some(Misplaced { file, .. }) = self.store.get(key, decode_field)? else {
+            return Ok(next.map(|next| (next, Mended::default())));
         };
         self.make_room()?;
         let strike = || {

@@ -6,6 +6,7 @@ use super::absent::Absences;
 use super::chores::Retry;
 use super::enlist::CatalogCopier;
 use super::rejoin::Lookout;
+use super::restore::Restorer;
 use super::{Pause, PERIOD};
 use crate::branch::SECOND;
 use crate::jobs::Crew;
@@ -25,6 +26,7 @@ const CHORE_SLICE: u64 = 2 * SECOND;
 pub struct Janitor {
     lookout: Lookout,
     catalog: CatalogCopier,
+    restorer: Restorer,
     crew: Crew,
     next_round: u64,
     /// The catalog's version at the last round.
@@ -59,6 +61,7 @@ impl Janitor {
         if is_asked {
             self.crew.wake();
         }
+        let is_restoring = self.restorer.step(volume) == Ok(true);
         let next_step = match self.catalog.step(volume, now) {
             Ok(true) => Some(0),
             _ => self.crew.step(volume, monotonic_nanos()).unwrap_or(Some(SECOND)),
@@ -66,7 +69,11 @@ impl Janitor {
         if is_asked {
             volume.upkeep.is_asked_to_look.store(false, SeqCst);
         }
-        let others = [self.has_chores_left.then_some(0), is_watching.then_some(SECOND), next_step];
+        let others = [
+            (self.has_chores_left || is_restoring).then_some(0),
+            is_watching.then_some(SECOND),
+            next_step,
+        ];
         others.into_iter().flatten().fold(self.next_round.saturating_sub(now), u64::min)
     }
 

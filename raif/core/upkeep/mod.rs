@@ -18,6 +18,7 @@ mod janitor;
 mod pause;
 mod queues;
 mod rejoin;
+mod restore;
 mod shelves;
 mod view;
 

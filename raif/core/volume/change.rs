@@ -180,7 +180,9 @@ impl Transaction<'_> {
     pub(super) fn apply(&mut self) -> Result {
         for (id, attributes) in self.touched.iter().flatten() {
             if self.table.attributes(*id)? != *attributes {
-                self.change.batch.put(id.attributes_key(), attributes.encode()?)?;
+                self.change
+                    .batch
+                    .put(self.table.reckoning.attributes_key(*id), attributes.encode()?)?;
             }
         }
         self.volume.apply(core::mem::take(&mut self.change))?;

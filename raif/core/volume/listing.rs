@@ -29,7 +29,8 @@ pub struct Entry {
 }
 
 impl Volume {
-    pub(super) fn entry_key(&self, directory: NodeId, name: &[u8]) -> Key {
+    /// Where the catalog has the entry `name` of `directory`.
+    pub fn entry_key(&self, directory: NodeId, name: &[u8]) -> Key {
         Table::Entries.key(directory.0, self.cookie(directory, name))
     }
 
@@ -54,9 +55,12 @@ impl Volume {
     }
 
     /// The next entries of `directory` with a cookie of `from` or more. None means the end.
+    /// If some are in a lost page, the others come first, and `Damaged` in place of the end.
     pub fn list(&self, directory: NodeId, from: u64) -> Result<Vec<Entry>> {
         let mut entries = Vec::new();
-        self.store.scan(Table::Entries.key(directory.0, from).to_end_of_id(), |key, value| {
+        let keys = |from| Table::Entries.key(directory.0, from).to_end_of_id();
+        let was_readable = self.store.is_readable(keys(0))?;
+        self.store.scan_readable(keys(from), |key, value| {
             let StoredEntry { id, kind, name } = StoredEntry::decode(value)?;
             if !(1 << 32..(1 << 63) - 1).contains(&key.index) {
                 return Err(Error::Damaged);
@@ -69,6 +73,9 @@ impl Volume {
             })?;
             Ok(if entries.len() < BATCH { Next::Continue } else { Next::Stop })
         })?;
+        if entries.is_empty() && !(was_readable && self.store.is_readable(keys(0))?) {
+            return Err(Error::Damaged);
+        }
         Ok(entries)
     }
 
@@ -104,6 +111,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     }
 
     pub(super) fn has_entries(&self) -> Result<bool> {
-        Ok(self.volume.store.first_key(Table::Entries.key(self.id.0, 0).to_end_of_id())?.is_some())
+        let entries = Table::Entries.key(self.id.0, 0).to_end_of_id();
+        Ok(self.attributes().is_directory() && self.volume.store.first_key(entries)?.is_some())
     }
 }

@@ -68,6 +68,14 @@ impl Volume {
         self.lists.additions(list).load(SeqCst) > 0
     }
 
+    /// Takes every list to have entries, until it is next looked at.
+    pub(crate) fn reload_lists(&self) {
+        Listed::ALL
+            .into_iter()
+            .for_each(|list| _ = self.lists.additions(list).fetch_add(1, SeqCst));
+        Listed::ALL.into_iter().for_each(|list| _ = self.next_listed(list, NodeId::default()));
+    }
+
     /// Adds to a batch that is applied before the node table's lock is given up.
     pub(super) fn add_to(
         &self,

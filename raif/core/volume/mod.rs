@@ -9,6 +9,7 @@
 mod admission;
 mod bodies;
 mod capacity;
+mod casualties;
 mod change;
 mod file;
 mod ledger;
@@ -20,6 +21,7 @@ mod path;
 mod placement;
 mod policy;
 mod reach;
+mod reckoning;
 mod rules;
 mod shadow;
 mod table;
@@ -30,6 +32,7 @@ pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;
 pub use capacity::{rows_that_fit, Capacity};
+pub use casualties::Casualty;
 pub use file::Usage;
 pub use listing::Entry;
 pub use names::{NewNode, Rename};
@@ -142,10 +145,13 @@ impl Volume {
     pub(crate) fn new(parts: Parts) -> Result<Self> {
         let Parts { source, options, finder, branches, membership, store, policy, clean } = parts;
         let labels = membership.lock();
-        let (id, secret) = (labels.roster.volume, labels.roster.secret);
+        let (id, secret, epoch) = (labels.roster.volume, labels.roster.secret, labels.roster.epoch);
         drop(labels);
+        let table = NodeTable::load(&store, epoch)?;
+        // Which pieces a crash left over follows from the counters, so a guess must remove none.
+        let clean = clean || table.reckoning.has_guessed_counters;
         let volume = Self {
-            table: mutex!(NodeTable::load(&store)?)?,
+            table: mutex!(table)?,
             lists: lists::Lists::load(&store)?,
             upkeep: Upkeep::load(&store)?,
             store,

@@ -42,7 +42,10 @@ impl Volume {
 
     /// The same, but only if the file has left the rule that it had.
     pub(crate) fn body_under_new_rule(&self, file: &File) -> Result<Option<Body>> {
-        self.body_to_move_to(file, |verdict, body| verdict.has_left(body.rule))
+        // What a lost page hides could be a pin or a directory that asks for more redundancy.
+        self.body_to_move_to(file, |verdict, body| {
+            verdict.has_left(body.rule) && self.knows_all_rules()
+        })
     }
 
     fn body_to_move_to(

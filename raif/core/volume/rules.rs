@@ -66,7 +66,7 @@ impl Volume {
         const MOST_NAMES: usize = 64;
         let (mut best, mut seen): (Option<Verdict<'a>>, _) = (None, 0);
         if name.is_none() {
-            self.each_name(file.id, |name| {
+            let judged = self.each_name(file.id, |name| {
                 let verdict = self.judge_name(policy, file, &name)?;
                 let rank = |verdict: &Verdict<'_>| {
                     (
@@ -85,7 +85,8 @@ impl Volume {
                 } else {
                     crate::store::Next::Stop
                 })
-            })?;
+            });
+            self.unless_hidden(judged)?;
         }
         let nameless = Name { directory: NodeId::ROOT, name: Vec::new() };
         best.map_or_else(|| self.judge_name(policy, file, &name.unwrap_or(nameless)), Ok)
@@ -96,7 +97,8 @@ impl Volume {
         if let Some(rule) = self.pinned_rule(policy, file.id, directory)? {
             return Ok(Verdict { rule, directory, is_pinned: true, near: [rule; 2] });
         }
-        let path = policy.has_directories.then(|| self.path_of(directory)).transpose()?.flatten();
+        let path = policy.has_directories.then(|| self.path_of(directory)).transpose();
+        let path = self.unless_hidden(path)?.flatten();
         let attributes = self.table.lock().attributes(file.id)?;
         let last_used = attributes.accessed.max(attributes.modified).seconds.max(attributes.opened);
         let subject = Subject {
@@ -120,6 +122,14 @@ impl Volume {
         Ok(Verdict { rule, directory, is_pinned: false, near })
     }
 
+    /// A file must get a layout even if a lost page of the catalog hides its path.
+    fn unless_hidden<T: Default>(&self, found: Result<T>) -> Result<T> {
+        match found {
+            Err(Error::Damaged) if self.store.lost_pages() > 0 => Ok(T::default()),
+            found => found,
+        }
+    }
+
     /// The rule that a file, or the nearest directory above it, is pinned to.
     fn pinned_rule<'a>(
         &self,
@@ -130,7 +140,7 @@ impl Volume {
         if !self.has_any(Listed::Pinned) {
             return Ok(None);
         }
-        let above = self.ancestry(directory)?.unwrap_or_default();
+        let above = self.unless_hidden(self.ancestry(directory))?.unwrap_or_default();
         for id in [file].into_iter().chain(above.iter().map(|(id, _)| *id)).chain([NodeId::ROOT]) {
             if let Some(rule) = self
                 .store

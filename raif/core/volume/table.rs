@@ -2,14 +2,15 @@
 
 //! The nodes that are in use, and the handles that keep them so.
 
+use super::reckoning::Reckoning;
 use super::{Change, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
-use crate::format::items::{decode_field, Chore, Class, Counters};
+use crate::format::items::{Chore, Class, Counters};
 use crate::format::key::{Key, Table};
 use crate::format::record::{mode, Attributes, Content, NodeId};
 use crate::set::BranchSet;
-use crate::store::{Next, Store, Version};
+use crate::store::{Store, Version};
 use crate::sys::{share, Arc, Map, Vec};
 use core::ops::{Deref, Range};
 use core::sync::atomic::Ordering::SeqCst;
@@ -40,20 +41,26 @@ pub(super) struct NodeTable {
     pub(super) counters: Counters,
     pub(super) next_node: NodeId,
     pub(super) census: Map<Key, Class>,
+    pub(super) reckoning: Reckoning,
     /// No file that has left memory was published later than this.
     released_in: Version,
 }
 
 impl NodeTable {
-    pub(super) fn load(store: &Store) -> Result<Self> {
-        let counters: Counters = store.get(Counters::KEY, decode_field)?.unwrap_or_default();
-        let mut census = Map::new();
-        store.scan(Table::Census.all(), |key, value| {
-            census.insert(key, decode_field(value)?).map(|()| Next::Continue)
-        })?;
+    /// `epoch` is that of the labels.
+    pub(super) fn load(store: &Store, epoch: u64) -> Result<Self> {
+        store.check_not_all_lost()?;
+        let (mut reckoning, mut slots) = (Reckoning::default(), Map::new());
+        let counters = reckoning.counters(store, epoch)?;
+        let census = reckoning.census(store)?;
+        if let Some(root) = reckoning.root(store)? {
+            // The table is its user, so it is never read from the catalog.
+            slots.insert(NodeId::ROOT, Slot::new(root, None))?;
+        }
         let next_node = counters.node_limit.max(NodeId(NodeId::ROOT.0 + 1));
         Ok(Self {
-            slots: Map::new(),
+            slots,
+            reckoning,
             untidy: Map::new(),
             counters,
             next_node,

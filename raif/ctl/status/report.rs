@@ -30,6 +30,8 @@ pub struct Report {
     pub files_beyond_tolerance: usize,
     pub has_lost_files: bool,
     #[serde(default)]
+    pub lost_catalog_pages: usize,
+    #[serde(default)]
     pub can_upgrade: bool,
     #[serde(default)]
     pub has_old_checksums: bool,

@@ -77,6 +77,7 @@ impl Report {
             _ if self.files_beyond_tolerance > 0 => {
                 format!(": up to {} cannot be read in full", files(self.files_beyond_tolerance))
             }
+            _ if self.lost_catalog_pages > 0 => ": part of the catalog cannot be read".into(),
             _ if self.has_lost_files => ": some files have blocks that cannot be rebuilt".into(),
             _ => ": no current name branch can be read".into(),
         };
@@ -166,6 +167,14 @@ impl fmt::Display for Report {
                     "Branch {label} has no hard links, so it does not show the tree."
                 ));
             }
+        }
+        if self.lost_catalog_pages > 0 {
+            notes.push(format!(
+                "No name branch can supply {} of the catalog. Bring back another name branch, or \
+                 unmount and run:\n  raifctl fsck --repair {}",
+                counted(self.lost_catalog_pages, "page", "pages"),
+                shell_word(&self.raiftab.0)
+            ));
         }
         let is_news = |job: &&Job| job.state != JobState::Idle || job.failures > 0;
         notes.extend(self.jobs.iter().filter(is_news).map(|job| format!("Job {job}.")));

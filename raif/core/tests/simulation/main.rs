@@ -6,16 +6,20 @@
 //! `RAIF_SEEDS=FIRST..END` picks the schedules. A single seed, as in `RAIF_SEEDS=7`, is traced.
 
 mod admin;
+mod anatomy;
 mod client;
 mod deferred;
 mod disk;
 mod ending;
 mod famine;
 mod fixture;
+mod gaps;
 mod machine;
 mod meter;
 mod moments;
 mod oracle;
+mod pages;
+mod replicas;
 mod rig;
 mod scars;
 mod scenarios;

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looks after the catalog's lost pages: logs who suffers, and restores those that come back.
+
+use crate::branch::Tick;
+use crate::error::{Error, Result};
+use crate::format::key::Table;
+use crate::format::record::NodeId;
+use crate::jobs::JobKind;
+use crate::set::BranchSet;
+use crate::sys::{self, Severity};
+use crate::volume::Volume;
+
+/// The log gets so many paths for each loss.
+const MOST_PATHS: usize = 20;
+/// So many nodes are looked at in one step.
+const STRIDE: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Restorer {
+    /// When the branches were last asked for the lost pages.
+    tried_at: Tick,
+    must_try: bool,
+    has_restored: bool,
+    /// The store's count of losses when the search for their paths began.
+    reports: u64,
+    /// The node that the search has come to, and the paths that it has logged.
+    search: Option<(NodeId, usize)>,
+}
+
+impl Restorer {
+    /// Does a little, and says whether there is more to do at once.
+    pub(super) fn step(&mut self, volume: &Volume) -> Result<bool> {
+        let (store, branches) = (&volume.store, &volume.branches);
+        if store.lost_pages() == 0 && !self.has_restored {
+            return Ok(false);
+        }
+        let has_newcomer = branches.intact_since(self.tried_at) != branches.online();
+        self.must_try |= store.take_hope() || has_newcomer;
+        self.tried_at = branches.tick();
+        if self.must_try {
+            self.must_try = store.restore_pages()?;
+            self.has_restored |= self.must_try;
+        }
+        if self.has_restored && !self.must_try {
+            volume.take_up_restored_work()?;
+            self.has_restored = false;
+        }
+        Ok(self.must_try || self.log_paths(volume)?)
+    }
+
+    fn log_paths(&mut self, volume: &Volume) -> Result<bool> {
+        let reports = volume.store.loss_reports();
+        if self.search.is_none() && core::mem::replace(&mut self.reports, reports) != reports {
+            self.search = volume.may_have_casualties().then_some((NodeId::ROOT, 0));
+        }
+        let Some((mut from, mut logged)) = self.search.take() else { return Ok(false) };
+        for _ in 0..STRIDE {
+            let Some(id) = volume.next_node(from)? else { return Ok(false) };
+            if let Some(casualty) = volume.casualty(id)? {
+                if logged == MOST_PATHS {
+                    let line = format_args!("more files suffer; run 'raifctl status --lost'");
+                    sys::log(Severity::Error, line);
+                    return Ok(false);
+                }
+                sys::log(Severity::Error, format_args!("{} {casualty}", volume.describe(id)));
+                logged += 1;
+            }
+            from = NodeId(id.0.checked_add(1).ok_or(Error::Damaged)?);
+        }
+        self.search = Some((from, logged));
+        Ok(true)
+    }
+}
+
+impl Volume {
+    /// Does what was left undone for lack of the pages that are back now.
+    fn take_up_restored_work(&self) -> Result {
+        let _command = self.upkeep.command.lock();
+        if self.job(JobKind::Handover).failures > 0 {
+            // The files that it passed over lack their pieces on a spare, or on a new disk.
+            self.start_job(JobKind::Handover)?;
+            self.start_job(JobKind::Scrub)?;
+        }
+        self.reload_lists();
+        for id in self.seats.get().iter() {
+            if self.store.first_key(Table::Missed.all_on(id))?.is_some() {
+                self.note_misses(BranchSet::of(id));
+            }
+        }
+        self.restart_chores();
+        self.review_views()?;
+        self.store.remove_copy(self.branches.online() - self.holders.get())?;
+        let left = self.store.lost_pages();
+        sys::log(
+            Severity::Info,
+            format_args!("lost pages of the catalog are back; {left} are left"),
+        );
+        Ok(())
+    }
+}

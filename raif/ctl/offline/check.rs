@@ -3,6 +3,7 @@
 //! Checks that the catalog's tables agree with each other, and the pieces with the catalog.
 
 use super::Finding;
+use crate::output::counted;
 use anyhow::Result;
 use raif_core::error::Error;
 use raif_core::format::items::{decode_field, encode_field, StoredEntry};
@@ -17,6 +18,9 @@ use std::sync::atomic::Ordering::Relaxed;
 /// One pass over a volume, which also repairs if the volume is writable.
 pub struct Checker<'a> {
     volume: &'a Volume,
+    reads_data: bool,
+    /// The nodes that have gone to lost+found.
+    moved: Vec<NodeId>,
     pub files: usize,
     pub bytes: u64,
     /// Each with whether it can be repaired.
@@ -31,9 +35,27 @@ struct Counts {
 }
 
 impl<'a> Checker<'a> {
+    fn new(volume: &'a Volume, reads_data: bool) -> Self {
+        Self { volume, reads_data, files: 0, bytes: 0, findings: Vec::new(), moved: Vec::new() }
+    }
+
+    /// Makes the tables agree without reading any data, and says what has gone to lost+found.
+    pub fn mend_tables(volume: &'a Volume) -> Result<Vec<Finding>> {
+        let mut checker = Self::new(volume, false);
+        let counts = checker.check_entries()?;
+        checker.check_nodes(&counts)?;
+        let finding =
+            |&id| Ok(Finding::new(&volume.path_of(id)?.unwrap_or_default(), "its name was lost"));
+        checker.moved.iter().map(finding).collect()
+    }
+
     pub fn run(volume: &'a Volume) -> Result<Self> {
-        let mut checker = Self { volume, files: 0, bytes: 0, findings: Vec::new() };
+        let mut checker = Self::new(volume, true);
         checker.check_pages()?;
+        if volume.store.lost_pages() > 0 {
+            // The tables cannot be held against each other while parts of them are unknown.
+            return checker.check_round_lost_pages().map(|()| checker);
+        }
         let counts = checker.check_entries()?;
         checker.check_nodes(&counts)?;
         Ok(checker)
@@ -56,10 +78,7 @@ impl<'a> Checker<'a> {
     }
 
     fn check_pages(&mut self) -> Result<()> {
-        let mut next = Some(Key::default());
-        while let Some(from) = next {
-            next = self.volume.store.scrub(from)?.0;
-        }
+        super::refill::find_lost_pages(self.volume)?;
         let branches = &self.volume.branches;
         let damaged: u64 = branches
             .online()
@@ -68,6 +87,23 @@ impl<'a> Checker<'a> {
             .sum();
         if damaged > 0 {
             self.find(NodeId::ROOT, format!("{damaged} copies of catalog pages are damaged"), true);
+        }
+        Ok(())
+    }
+
+    fn check_round_lost_pages(&mut self) -> Result<()> {
+        let pages = counted(self.volume.store.lost_pages(), "page", "pages");
+        self.find(NodeId::ROOT, format!("no name branch can supply {pages} of the catalog"), true);
+        let mut from = NodeId::ROOT;
+        while let Some(id) = self.volume.next_node(from)? {
+            let is_file = self.volume.node(id).is_ok_and(|node| node.file().is_ok());
+            if is_file {
+                self.check_data(id)?;
+            }
+            if let Some(casualty) = self.volume.casualty(id)? {
+                self.find(id, format!("it {casualty}"), true);
+            }
+            from = NodeId(id.0 + 1);
         }
         Ok(())
     }
@@ -137,15 +173,16 @@ impl<'a> Checker<'a> {
                 );
                 self.correct(key, Some(Attributes { links, ..attributes }.encode()?))?;
             }
-            if attributes.kind() == mode::FILE {
+            if attributes.kind() == mode::FILE && self.reads_data {
                 self.check_data(id)?;
             }
             Ok(Next::Continue)
         })?;
-        nameless
-            .into_iter()
-            .filter(|_| self.volume.is_writable())
-            .try_for_each(|(id, kind)| self.reconnect(id, kind))
+        for (id, kind) in nameless.into_iter().filter(|_| self.volume.is_writable()) {
+            self.reconnect(id, kind)?;
+            self.moved.push(id);
+        }
+        Ok(())
     }
 
     fn check_data(&mut self, id: NodeId) -> Result<(), Error> {
@@ -161,7 +198,11 @@ impl<'a> Checker<'a> {
             self.bytes += scrubbed.bytes;
         }
         self.files += 1;
-        if lost || file.exposure(self.volume)? == raif_core::data::Exposure::Lost {
+        let is_lost = match file.exposure(self.volume) {
+            Err(Error::Damaged) if self.volume.store.lost_pages() > 0 => lost,
+            exposure => lost || exposure? == raif_core::data::Exposure::Lost,
+        };
+        if is_lost {
             self.find(id, "some of its blocks cannot be read or rebuilt", false);
         } else if bad_blocks > 0 {
             self.find(id, format!("{bad_blocks} blocks are bad on one of its members"), true);

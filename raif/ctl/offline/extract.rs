@@ -3,21 +3,27 @@
 //! `raifctl extract`: copies files out of whatever branches are left.
 
 use super::lower::{open_at, Tree};
+use super::rescue::LOST_AND_FOUND;
 use super::{join, timespec, Finding};
 use crate::kernel::Refused;
 use crate::output::{bytes, counted, reason, Name, Output};
 use crate::source::Source;
 use crate::Exit;
 use anyhow::{anyhow, Context, Result};
+use raif_core::error::Error;
+use raif_core::format::items::StoredEntry;
+use raif_core::format::key::Table;
 use raif_core::format::record::mode;
 use raif_core::layout::BLOCK_BYTES;
 use raif_core::mount::Purpose;
-use raif_core::volume::{Handle, NodeId, Options, Seek, Volume};
+use raif_core::store::Next;
+use raif_core::volume::{Entry, Handle, NodeId, Options, Seek, Volume};
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timestamps, Uid, XattrFlags};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::fmt;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
@@ -34,11 +40,11 @@ const STRIDE: u64 = 2048;
 #[command(after_help = AFTER_HELP)]
 pub struct Arguments {
     /// The volume's raiftab
-    raiftab: PathBuf,
+    pub(super) raiftab: PathBuf,
     /// A new or empty directory
-    dest: PathBuf,
+    pub(super) dest: PathBuf,
     /// Only this file or directory, from the volume's root. It keeps its path below DEST
-    path: Option<OsString>,
+    pub(super) path: Option<OsString>,
 }
 
 const AFTER_HELP: &str = "\
@@ -49,11 +55,14 @@ Examples:
 Exit codes: 0 all restored, 1 refused or not all restored, 4 could not tell, 64 wrong usage.";
 
 #[derive(Default, Serialize)]
-struct Report {
+pub(super) struct Report {
     files: usize,
     bytes: u64,
-    not_restored: Vec<Finding>,
+    pub(super) not_restored: Vec<Finding>,
 }
+
+/// A path, its node, and whether that is known to be a directory.
+type Step = (Vec<u8>, NodeId, bool);
 
 struct Extractor<'a> {
     volume: &'a Volume,
@@ -66,17 +75,23 @@ struct Extractor<'a> {
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
+    let report = copy_out(arguments)?;
+    output.report(&report)?;
+    Ok(if report.not_restored.is_empty() { Exit::Success } else { Exit::Faulty })
+}
+
+pub(super) fn copy_out(arguments: &Arguments) -> Result<Report> {
     let offline = super::Offline::lock(&arguments.raiftab)?;
     let options = Options { read_only: true, degraded: true, ..Options::default() };
-    let volume = offline.open(Purpose::Use, options)?.map_err(super::refused)?;
-    let mut way = vec![(Vec::new(), NodeId::ROOT)];
+    let volume = offline.open(Purpose::Salvage, options)?.map_err(super::refused)?;
+    let mut way = vec![(Vec::new(), NodeId::ROOT, true)];
     let wanted = arguments.path.as_deref().unwrap_or_default().as_bytes();
     for name in wanted.split(|&byte| byte == b'/').filter(|name| !matches!(name, [] | [b'.'])) {
-        let (path, directory) = &way[way.len() - 1];
+        let (path, directory, _) = &way[way.len() - 1];
         let id = volume
             .lookup(*directory, name)?
             .ok_or_else(|| Refused(format!("the volume has no {}", Name(wanted))))?;
-        way.push((join(path, name), id));
+        way.push((join(path, name), id, volume.has_entries_left(id)?));
     }
     let out = prepare(&arguments.dest, &offline.source)?;
     let mut extractor = Extractor {
@@ -86,10 +101,14 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
         directories: Vec::new(),
         report: Report::default(),
     };
+    let is_all = way.len() == 1;
     extractor.extract(way);
+    if is_all && volume.store.lost_pages() > 0 {
+        extractor.attempt(LOST_AND_FOUND, Extractor::extract_nameless);
+    }
+    extractor.dress_directories();
     extractor.out.sync().context("cannot write out the copies")?;
-    output.report(&extractor.report)?;
-    Ok(if extractor.report.not_restored.is_empty() { Exit::Success } else { Exit::Faulty })
+    Ok(extractor.report)
 }
 
 fn prepare(dest: &Path, source: &Source) -> Result<Tree> {
@@ -121,22 +140,68 @@ fn prepare(dest: &Path, source: &Source) -> Result<Tree> {
 
 impl Extractor<'_> {
     /// Extracts the last of `way` with all below it, and the directories that lead there.
-    fn extract(&mut self, mut way: Vec<(Vec<u8>, NodeId)>) {
+    fn extract(&mut self, mut way: Vec<Step>) {
         let mut pending = Vec::from_iter(way.pop());
-        way.iter()
-            .for_each(|(path, id)| _ = self.attempt(path, |extractor| extractor.make(path, *id)));
+        way.iter().for_each(|step| _ = self.enter(step));
         let mut seen = BTreeSet::new();
-        while let Some((path, id)) = pending.pop() {
-            if self.attempt(&path, |extractor| extractor.make(&path, id)) == Some(true)
-                && seen.insert(id)
-            {
-                let add = |entry: raif_core::volume::Entry| {
-                    pending.push((join(&path, &entry.name), entry.id));
+        while let Some(step) = pending.pop() {
+            let (is_directory, (path, id, _)) = (self.enter(&step), step);
+            if is_directory && seen.insert(id) {
+                let add = |entry: Entry| {
+                    let is_directory = u16::from(entry.kind) << 12 == mode::DIRECTORY;
+                    pending.push((join(&path, &entry.name), entry.id, is_directory));
                     Ok(())
                 };
-                self.attempt(&path, |extractor| Ok(extractor.volume.each_entry(id, add)?));
+                let listed = self.volume.each_entry(id, add);
+                self.attempt(&path, |extractor| {
+                    listed.map_err(|error| extractor.explain(id, error.into()))
+                });
             }
         }
+    }
+
+    /// Makes one object, and says whether it is a directory. One of those is made even if its
+    /// record is lost, for the sake of what is in it.
+    fn enter(&mut self, &(ref path, id, is_directory): &Step) -> bool {
+        let make = |it: &mut Self| it.make(path, id).map_err(|error| it.explain(id, error));
+        self.attempt(path, make)
+            .unwrap_or_else(|| is_directory && self.make_directory(path).is_ok())
+    }
+
+    /// Extracts the nodes whose entries are in a lost page, under their numbers.
+    fn extract_nameless(&mut self) -> Result<()> {
+        let (volume, mut named) = (self.volume, BTreeSet::from([NodeId::ROOT]));
+        volume.store.scan_readable(Table::Entries.all(), |_, value| {
+            named.insert(StoredEntry::decode(value)?.id);
+            Ok(Next::Continue)
+        })?;
+        let mut from = NodeId::ROOT;
+        while let Some(id) = volume.next_node(from)? {
+            if !named.contains(&id) && volume.node(id).err() != Some(Error::NotFound) {
+                self.make_directory(LOST_AND_FOUND)?;
+                let path = join(LOST_AND_FOUND, format!("#{}", id.0).as_bytes());
+                self.extract(vec![(path, id, volume.has_entries_left(id)?)]);
+            }
+            from = NodeId(id.0 + 1);
+        }
+        Ok(())
+    }
+
+    /// Names a lost page as the cause of `error`, if it is.
+    fn explain(&self, id: NodeId, error: anyhow::Error) -> anyhow::Error {
+        match (error.downcast_ref(), self.volume.casualty(id)) {
+            (Some(Error::Damaged), Ok(Some(casualty))) => anyhow!("it {casualty}"),
+            _ => error,
+        }
+    }
+
+    fn make_directory(&self, path: &[u8]) -> rustix::io::Result<()> {
+        self.out
+            .at(path, |directory, name| fs::mkdirat(directory, name, Mode::RWXU))
+            .or_else(|errno| self.out.directory(path).map(drop).map_err(|_| errno))
+    }
+
+    fn dress_directories(&mut self) {
         while let Some((path, id)) = self.directories.pop() {
             self.attempt(&path, |extractor| extractor.dress(&path, &extractor.volume.node(id)?));
         }
@@ -155,9 +220,7 @@ impl Extractor<'_> {
         let node = self.volume.node(id)?;
         let (attributes, private) = (node.attributes(), Mode::RWXU);
         if attributes.is_directory() {
-            self.out
-                .at(path, |directory, name| fs::mkdirat(directory, name, private))
-                .or_else(|errno| self.out.directory(path).map(drop).map_err(|_| errno))?;
+            self.make_directory(path)?;
             self.directories.push((path.to_vec(), id));
             return Ok(true);
         }
@@ -204,19 +267,11 @@ impl Extractor<'_> {
     fn copy_bytes(&mut self, node: &Handle<&Volume>, file: &std::fs::File) -> Result<()> {
         let (size, mut from, mut missing) = (node.usage().size, 0, 0);
         file.set_len(size)?;
-        while let Some(start) = node.seek(from, Seek::Data)? {
-            let end = node.seek(start, Seek::Hole)?.unwrap_or(start + 1);
+        let mut is_mapped = Ok(());
+        while let Some(Range { start, end }) = next_data(node, from, &mut is_mapped)? {
             for first in (start..end).step_by(STRIDE as usize) {
                 let blocks = first..end.min(first + STRIDE);
-                let (mut buffer, mut read) =
-                    (vec![0; ((blocks.end - first) * BLOCK_BYTES) as usize], 0);
-                // The blocks that do not come are counted.
-                let _ = node.read(blocks.clone(), &mut |block, bytes| {
-                    let bytes = bytes.unwrap_or_default();
-                    buffer[((block - first) * BLOCK_BYTES) as usize..][..bytes.len()]
-                        .copy_from_slice(bytes);
-                    read += 1;
-                });
+                let (mut buffer, read) = read_blocks(node, blocks.clone());
                 buffer.truncate((size - first * BLOCK_BYTES).min(buffer.len() as u64) as usize);
                 file.write_all_at(&buffer, first * BLOCK_BYTES)?;
                 missing += blocks.end - first - read;
@@ -224,6 +279,7 @@ impl Extractor<'_> {
             }
             from = end;
         }
+        is_mapped?;
         anyhow::ensure!(
             missing == 0,
             "{} of {} cannot be read",
@@ -237,10 +293,13 @@ impl Extractor<'_> {
     fn dress(&self, path: &[u8], node: &Handle<&Volume>) -> Result<()> {
         let attributes = node.attributes();
         let mut xattrs = Vec::new();
-        node.each_xattr(&mut |name, value| {
+        let mut keep = |name: &[u8], value: &[u8]| {
             xattrs.push((name.to_vec(), value.to_vec()));
             Ok(())
-        })?;
+        };
+        if attributes.has_xattrs {
+            node.each_xattr(&mut keep).map_err(|error| self.explain(node.id(), error.into()))?;
+        }
         let times = Timestamps {
             last_access: timespec(attributes.accessed),
             last_modification: timespec(attributes.modified),
@@ -267,6 +326,41 @@ impl Extractor<'_> {
             Ok(owned.and(described))
         })?
     }
+}
+
+/// The next blocks that may hold data. Goes past those of a lost page, and tells `is_mapped` so.
+fn next_data(
+    node: &Handle<&Volume>,
+    from: u64,
+    is_mapped: &mut Result<(), Error>,
+) -> Result<Option<Range<u64>>, Error> {
+    let run = |start| Ok(start..node.seek(start, Seek::Hole)?.unwrap_or(start + 1));
+    if from >= node.usage().size.div_ceil(BLOCK_BYTES) {
+        return Ok(None);
+    }
+    match node.seek(from, Seek::Data).and_then(|start| start.map(run).transpose()) {
+        Err(Error::Damaged) => {
+            *is_mapped = Err(Error::Damaged);
+            node.file()?.next_readable_blocks(node.volume(), from)
+        }
+        run => run,
+    }
+}
+
+/// The bytes of `blocks`, with zeros for those that cannot be read, and the number of the others.
+fn read_blocks(node: &Handle<&Volume>, blocks: Range<u64>) -> (Vec<u8>, u64) {
+    let count = (blocks.end - blocks.start) as usize;
+    let (mut buffer, mut is_read) = (vec![0; count * BLOCK_BYTES as usize], vec![false; count]);
+    let mut keep = |block, bytes: Option<&[u8]>| {
+        let (index, bytes) = ((block - blocks.start) as usize, bytes.unwrap_or_default());
+        buffer[index * BLOCK_BYTES as usize..][..bytes.len()].copy_from_slice(bytes);
+        is_read[index] = true;
+    };
+    // A read that meets a lost page of the catalog ends there.
+    if node.read(blocks.clone(), &mut keep).is_err() && node.volume().store.lost_pages() > 0 {
+        blocks.clone().for_each(|block| _ = node.read(block..block + 1, &mut keep));
+    }
+    (buffer, is_read.iter().filter(|&&is_read| is_read).count() as u64)
 }
 
 impl fmt::Display for Report {

@@ -3,6 +3,7 @@
 //! `raifctl fsck`: checks a volume that is not mounted.
 
 use super::check::Checker;
+use super::refill::{self, Refilled};
 use super::{Finding, Offline};
 use crate::output::{bytes, counted, Output};
 use crate::Exit;
@@ -18,21 +19,22 @@ use std::sync::Arc;
 
 /// Check the names and all data of a volume that is not mounted
 ///
-/// If the catalog's log is damaged, --repair undoes the changes after that place. If no name branch
-/// has a catalog left, it makes a new one from the pieces and the views. The missing name branches
-/// are then retired, so first mount every disk that still exists.
+/// If the catalog's log is damaged, --repair undoes the changes after that place. If some of its
+/// pages are lost, it fills in what they held from the pieces and the views, for good. If no name
+/// branch has a catalog left, it makes a new one from those, and retires the missing name branches.
+/// So first mount every disk that still exists.
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
 pub struct Arguments {
     /// The volume's raiftab
-    raiftab: PathBuf,
+    pub(super) raiftab: PathBuf,
     /// Repair what can be; without this, nothing is written
     #[arg(long)]
-    repair: bool,
+    pub(super) repair: bool,
     /// Give up a damaged catalog for a new one, which lacks checksums and extended attributes; first
     /// save what you can with `raifctl extract`
     #[arg(long, requires = "repair")]
-    new_catalog: bool,
+    pub(super) new_catalog: bool,
 }
 
 const LOST_PAGE: &str =
@@ -47,18 +49,29 @@ Examples:
 Exit codes, as in fsck(8): 0 no errors, 1 errors repaired, 4 errors left, 8 could not check.";
 
 #[derive(Default, Serialize)]
-struct Report {
+pub(super) struct Report {
     files: usize,
     bytes: u64,
     /// The number of files in a catalog that was made anew.
     rescued: Option<usize>,
-    repaired: Vec<Finding>,
-    left: Vec<Finding>,
+    pub(super) repaired: Vec<Finding>,
+    pub(super) left: Vec<Finding>,
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
+    let report = examine(arguments)?;
+    output.report(&report)?;
+    Ok(match () {
+        () if !report.left.is_empty() => Exit::CouldNotTell,
+        () if !report.repaired.is_empty() || report.rescued.is_some() => Exit::Faulty,
+        () => Exit::Success,
+    })
+}
+
+pub(super) fn examine(arguments: &Arguments) -> Result<Report> {
     let (offline, mut report) = (Offline::lock(&arguments.raiftab)?, Report::default());
-    let open = |read_only| offline.open(Purpose::Use, Options { read_only, ..Options::default() });
+    let open =
+        |read_only| offline.open(Purpose::Salvage, Options { read_only, ..Options::default() });
     let mut opened = open(true)?;
     let refusal = opened.as_ref().err();
     let remedy = refusal.and_then(|refusal| refusal.remedy).filter(|_| arguments.repair);
@@ -74,6 +87,10 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
         ));
         opened = open(true)?;
     }
+    if arguments.repair && opened.as_deref().is_ok_and(has_lost_pages) {
+        refill_lost_pages(&open, &mut report)?;
+        opened = open(true)?;
+    }
     let checked = match opened {
         Err(refusal) if refusal.error == Error::Damaged => Err(Finding::new(b"", refusal)),
         Err(refusal) => return Err(super::refused(refusal)),
@@ -85,12 +102,29 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
         },
     };
     report.left.extend(checked.err());
-    output.report(&report)?;
-    Ok(match () {
-        () if !report.left.is_empty() => Exit::CouldNotTell,
-        () if !report.repaired.is_empty() || report.rescued.is_some() => Exit::Faulty,
-        () => Exit::Success,
-    })
+    Ok(report)
+}
+
+fn has_lost_pages(volume: &Volume) -> bool {
+    refill::find_lost_pages(volume).is_ok_and(|count| count > 0)
+}
+
+fn refill_lost_pages(
+    open: &impl Fn(bool) -> Result<Result<Arc<Volume>, Refusal>>,
+    report: &mut Report,
+) -> Result<()> {
+    let volume = open(false)?.map_err(super::refused)?;
+    let Refilled { repaired, left } = refill::run(&volume)?;
+    report.repaired.push(Finding::new(b"", "the catalog had pages that no branch could supply"));
+    report.repaired.extend(repaired);
+    report.repaired.extend(Checker::mend_tables(&volume)?);
+    report.left.extend(left);
+    volume.review_views()?;
+    volume.sync()?;
+    volume.close();
+    // This counts the files anew, which spares the next mount the wait.
+    open(false)?.map_err(super::refused)?.close();
+    Ok(())
 }
 
 /// Repairs too if it is given the means to `reopen` the volume, read-only or not.

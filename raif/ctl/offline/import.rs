@@ -66,11 +66,12 @@ impl Trees {
                         branch + 1
                     )
                 };
-                let found = Found {
-                    branch,
-                    stat: tree.stat(&path).with_context(unreadable)?,
-                    path: path.clone(),
+                let stat = match tree.stat(&path) {
+                    // A piece with a bad inode is one that is gone.
+                    Err(Errno::IO | Errno::UCLEAN | Errno::BADMSG) if is_piece(&path) => continue,
+                    stat => stat.with_context(unreadable)?,
                 };
+                let found = Found { branch, stat, path: path.clone() };
                 let names = if found.kind() == mode::DIRECTORY {
                     tree.names(&path).with_context(unreadable)?
                 } else {
@@ -88,6 +89,14 @@ impl Trees {
             }
         }
         Ok(listing)
+    }
+
+    /// What the branches have at one path.
+    pub fn at(&self, path: &[u8]) -> Vec<Found> {
+        let found = |(branch, tree): (usize, &Option<Tree>)| {
+            Some(Found { branch, stat: tree.as_ref()?.stat(path).ok()?, path: path.to_vec() })
+        };
+        self.0.iter().enumerate().filter_map(found).collect()
     }
 
     /// Every piece.
@@ -130,6 +139,18 @@ impl Trees {
         })?)
     }
 
+    /// Whether a file is known to have data.
+    pub fn has_bytes(&self, found: &Found) -> bool {
+        self.extents(found).is_ok_and(|rows| !rows.is_empty())
+    }
+
+    /// For each member, unless its piece is gone: the rows in which that has data.
+    pub fn extents_of(&self, pieces: &Pieces) -> Result<Vec<Option<Vec<Range<u64>>>>> {
+        let extents =
+            |piece: &Option<Found>| piece.as_ref().map_or(Ok(Vec::new()), |it| self.extents(it));
+        pieces.members.iter().map(|piece| piece.as_ref().map(extents).transpose()).collect()
+    }
+
     /// The rows in which a file has data.
     fn extents(&self, found: &Found) -> Result<Vec<Range<u64>>> {
         let (file, mut rows, mut from) = (self.of(found.branch)?.file(&found.path)?, Vec::new(), 0);
@@ -146,6 +167,11 @@ impl Trees {
             from = end * BLOCK_BYTES;
         }
     }
+}
+
+fn is_piece(path: &[u8]) -> bool {
+    let below = path.strip_prefix(paths::PIECES).unwrap_or_default();
+    below.iter().filter(|&&byte| byte == b'/').count() == 2
 }
 
 /// A file's pieces.
@@ -165,11 +191,11 @@ pub struct Importer<'a> {
     pub files: usize,
 }
 
-fn time(seconds: i64, nanoseconds: u64) -> Time {
+pub fn time(seconds: i64, nanoseconds: u64) -> Time {
     Time { seconds, nanoseconds: nanoseconds as u32 }
 }
 
-fn set_times(node: &Handle<&Volume>, stat: &Stat) -> Result<()> {
+pub fn set_times(node: &Handle<&Volume>, stat: &Stat) -> Result<()> {
     let (accessed, modified) =
         (time(stat.st_atime, stat.st_atime_nsec), time(stat.st_mtime, stat.st_mtime_nsec));
     Ok(node
@@ -237,14 +263,8 @@ impl<'a> Importer<'a> {
         } else {
             self.files += 1;
         }
-        if let Some(&Pieces { id, layout, size, ref members }) = pieces {
-            let extents_of = |piece: &Option<Found>| {
-                piece.as_ref().map_or(Ok(Vec::new()), |piece| self.trees.extents(piece))
-            };
-            let extents: Vec<_> = members
-                .iter()
-                .map(|piece| piece.as_ref().map(extents_of).transpose())
-                .collect::<Result<_>>()?;
+        if let Some(pieces @ &Pieces { id, layout, size, .. }) = pieces {
+            let extents = self.trees.extents_of(pieces)?;
             let body = Body { id, layout, checksums: false, placeholder: false, rule: 0 };
             node.file()?.edit(self.volume).import(
                 body,

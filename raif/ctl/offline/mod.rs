@@ -9,6 +9,8 @@ mod extract;
 mod fsck;
 mod import;
 mod lower;
+mod refill;
+mod remains;
 mod rescue;
 
 use crate::kernel::Refused;

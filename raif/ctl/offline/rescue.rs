@@ -4,21 +4,20 @@
 
 use super::import::{Found, Importer, Pieces, Trees};
 use super::lower::Tree;
+use super::remains::Remains;
 use super::{Finding, Offline};
 use crate::kernel::Refused;
 use crate::source::Source;
 use anyhow::Result;
-use raif_core::format::paths;
-use raif_core::format::record::{mode, BodyId, NodeId};
+use raif_core::format::record::{mode, NodeId};
 use raif_core::mount::Purpose;
-use raif_core::set::BranchId;
-use raif_core::volume::{Options, Volume};
+use raif_core::volume::Options;
 use std::collections::BTreeMap;
 
-const LOST_AND_FOUND: &[u8] = b"lost+found";
+pub const LOST_AND_FOUND: &[u8] = b"lost+found";
 
 /// A file that was found by its pieces.
-struct Remains {
+struct Survivor {
     pieces: Pieces,
     /// The piece that was described last.
     newest: Found,
@@ -31,18 +30,14 @@ pub fn rescue(offline: &Offline) -> Result<(usize, Vec<Finding>)> {
     let volume = offline
         .open(Purpose::Rescue, Options { degraded: true, ..Options::default() })?
         .map_err(super::refused)?;
-    let ids: Vec<BranchId> = volume.branches.online().iter().collect();
-    let trees = Trees(
-        ids.iter().map(|&id| Tree::open(&volume.branches.get(id).link.lock().path).ok()).collect(),
-    );
-    let mut findings = Vec::new();
-    let mut files = gather(&volume, &trees, &ids, &mut findings)?;
+    let (found, mut findings) = (Remains::find(&volume, volume.branches.online())?, Vec::new());
+    let mut files = gather(&found, &mut findings);
     let owners = files.iter().flat_map(|(&file, remains)| {
         remains.pieces.members.iter().flatten().flatten().map(move |piece| (piece.identity(), file))
     });
     let owners: BTreeMap<_, _> = owners.collect();
 
-    let (mut importer, listing) = (Importer::new(&volume, &trees), trees.list(b"")?);
+    let (mut importer, listing) = (Importer::new(&volume, &found.trees), found.trees.list(b"")?);
     for (path, all) in &listing {
         let parent = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
         let directory = all.iter().find(|found| found.kind() == mode::DIRECTORY);
@@ -53,7 +48,7 @@ pub fn rescue(offline: &Offline) -> Result<(usize, Vec<Finding>)> {
         match (directory, file) {
             _ if !path.is_empty() && !importer.has_directory(parent) => {}
             (Some(directory), _) => _ = importer.add(path, directory, None)?,
-            (None, Some(Remains { node: Some(node), .. })) => importer.link(path, *node)?,
+            (None, Some(Survivor { node: Some(node), .. })) => importer.link(path, *node)?,
             (None, Some(remains)) => {
                 remains.node = Some(importer.add(path, &remains.newest, Some(&remains.pieces))?)
             }
@@ -95,45 +90,17 @@ fn check_notes(source: &Source) -> Result<()> {
 }
 
 /// The newest body of each file that has a note on any of its pieces.
-fn gather(
-    volume: &Volume,
-    trees: &Trees,
-    ids: &[BranchId],
-    findings: &mut Vec<Finding>,
-) -> Result<BTreeMap<NodeId, Remains>> {
-    let mut bodies = BTreeMap::new();
-    for (path, all) in
-        trees.list(paths::PIECES)?.into_iter().filter(|(_, all)| all[0].kind() == mode::FILE)
-    {
-        let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        let described = |piece: &Found| Some((trees.note(piece)?, piece.clone()));
-        let newest = all
-            .iter()
-            .filter_map(described)
-            .max_by_key(|(_, piece)| (piece.stat.st_ctime, piece.stat.st_ctime_nsec));
-        let Some((id, (note, newest))) =
-            paths::parse_number(name).filter(|id| id >> 60 == 0).map(BodyId).zip(newest)
-        else {
-            findings.push(Finding::new(
-                &path,
-                "does not say what it is a piece of; it stays on its branches",
-            ));
+fn gather(remains: &Remains, findings: &mut Vec<Finding>) -> BTreeMap<NodeId, Survivor> {
+    const UNKNOWN: &str = "does not say what it is a piece of; it stays on its branches";
+    findings.extend(remains.strangers.iter().map(|path| Finding::new(path, UNKNOWN)));
+    let mut files = BTreeMap::new();
+    for (&id, all) in &remains.bodies {
+        let Some((note, newest)) = remains.newest_note(id) else {
+            findings.push(Finding::new(&all[0].path, UNKNOWN));
             continue;
         };
-        let piece_of = |member| {
-            let branch = note.layout.branch(member);
-            let piece = all.iter().find(|piece| ids[piece.branch] == branch).cloned();
-            let has_none = note.layout.piece_size(member, note.size) == 0
-                && volume.branches.online().contains(branch);
-            piece.map(Some).or(has_none.then_some(None))
-        };
-        let pieces = Pieces {
-            id,
-            layout: note.layout,
-            size: note.size,
-            members: note.layout.members().map(piece_of).collect(),
-        };
-        bodies.insert(id, (note.node, Remains { pieces, newest, node: None }));
+        let pieces = remains.pieces(id, note.layout, note.size);
+        files.insert(note.node, Survivor { pieces, newest: newest.clone(), node: None });
     }
-    Ok(bodies.into_values().collect())
+    files
 }

@@ -132,6 +132,11 @@ fn unreadable(volume: &Arc<Volume>, files: &Files) -> BTreeSet<Vec<u8>> {
     files.iter().filter(fails).map(|(path, _)| path.clone()).collect()
 }
 
+fn count(counter: &mut u32) -> Result {
+    *counter += 1;
+    Ok(())
+}
+
 fn ask(volume: &Arc<Volume>, request: &[u8]) -> String {
     let root = Node::load(volume.clone(), NodeId::ROOT).unwrap();
     String::from_utf8(volume.control(request, &root, true).unwrap().to_vec()).unwrap()
@@ -173,7 +178,7 @@ fn assert_whole(machine: &Shared, volume: Arc<Volume>, files: &Files) {
     let volume = mount(machine, Options::default());
     assert_eq!(unreadable(&volume, files), BTreeSet::new());
     let (root, mut directories) = (volume.node(NodeId::ROOT).unwrap().attributes(), 0);
-    volume.each_entry(NodeId::ROOT, |_| Ok(directories += 1)).unwrap();
+    volume.each_entry(NodeId::ROOT, |_| count(&mut directories)).unwrap();
     assert_eq!((root.mode, root.links), (ROOT_MODE, 2 + directories));
     let with_data = files.values().filter(|(_, bytes)| bytes.size > 0).count();
     assert!(ask(&volume, b"status").contains(&format!("\"files\":{with_data},")));
@@ -189,7 +194,7 @@ fn a_lost_page_costs_only_what_it_holds_and_nothing_once_it_is_back() {
         let is_lost = |&(_, (id, bytes)): &(_, &(NodeId, Bytes))| {
             try_reading(Node::load(volume.clone(), *id), bytes).is_err()
         };
-        // A page has the records of fewer than 100 files, and the attributes of fewer than 140.
+        // A page has the records of 111 files at most, and the extended attributes of fewer than 140.
         assert!(page.height > 0 || files.iter().filter(is_lost).count() < 140);
 
         let failures = scrub(&volume);
@@ -207,8 +212,11 @@ fn a_lost_page_costs_only_what_it_holds_and_nothing_once_it_is_back() {
         for (path, &id) in &template.directories {
             let (mut seen, is_in) = (0, |file: &&Vec<u8>| client::split(file).0 == path);
             let all = files.keys().chain(template.directories.keys().skip(1)).filter(is_in);
-            let listing = volume.each_entry(id, |_| Ok(seen += 1));
-            assert!(listing == Err(Error::Damaged) || seen == all.count(), "a listing was short");
+            let listing = volume.each_entry(id, |_| count(&mut seen));
+            assert!(
+                listing == Err(Error::Damaged) || seen as usize == all.count(),
+                "a listing was short"
+            );
         }
 
         let added = use_volume(&volume, &mut files, &lost);

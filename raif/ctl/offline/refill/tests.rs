@@ -235,8 +235,8 @@ fn any_page_costs_extract_only_what_it_holds_and_fsck_no_data() {
             places.iter().map(|place| site.path(place)).chain(below).any(|it| pattern.is_in(&it))
         };
         let missing = site.files.iter().filter(|file| !is_out(file)).count();
-        // A page has the records of fewer than 100 files.
-        assert!(missing <= failed.len() && missing < 100, "{missing} are missing: {failed:?}");
+        // An empty file's two items take 149 bytes, so a page has those of 110 and part of another's.
+        assert!(missing <= failed.len() && missing <= 111, "{missing} are missing: {failed:?}");
         assert!(height == 0 || failed.is_empty());
 
         let kept = [Table::Entries, Table::Chunks, Table::Targets];

@@ -113,7 +113,7 @@ impl Volume {
             all.insert(branch, progress)?;
         }
         let (progress, now) = (all.get_mut(&branch).ok_or(Error::Invalid)?, sys::monotonic_nanos());
-        if retry == Retry::AfterPause {
+        if retry == Retry::AfterPause && !self.take_new_surplus(branch) {
             if progress.agenda.retry_from.is_some() || !progress.pause.is_over(self, now) {
                 return Ok(());
             }

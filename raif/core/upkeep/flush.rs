@@ -118,6 +118,9 @@ impl Volume {
         let _ = self.tidy_files(true);
         let _ = self.do_all_chores(self.branches.serving());
         let _ = self.commit_urgently();
+        if self.is_catalog_in_the_way() {
+            let _ = self.shrink_catalog();
+        }
         Ok(())
     }
 

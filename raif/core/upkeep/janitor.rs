@@ -34,6 +34,7 @@ pub struct Janitor {
     rounds_since_drain: u32,
     has_tried_checkpoint: bool,
     has_chores_left: bool,
+    may_shrink_catalog: bool,
     /// For the branches whose last batch of chores or frees has failed.
     pauses: Map<BranchId, Pause>,
     absences: Absences,
@@ -58,6 +59,9 @@ impl Janitor {
         if self.has_chores_left {
             self.has_chores_left = self.chores(volume, owing);
         }
+        if self.may_shrink_catalog {
+            self.may_shrink_catalog = volume.shrink_catalog_a_little() == Ok(true);
+        }
         if is_asked {
             self.crew.wake();
         }
@@ -70,7 +74,7 @@ impl Janitor {
             volume.upkeep.is_asked_to_look.store(false, SeqCst);
         }
         let others = [
-            (self.has_chores_left || is_restoring).then_some(0),
+            (self.has_chores_left || is_restoring || self.may_shrink_catalog).then_some(0),
             is_watching.then_some(SECOND),
             next_step,
         ];
@@ -118,6 +122,10 @@ impl Janitor {
             let _ = volume.next_listed(Listed::Lost, NodeId(0));
         }
         self.has_tried_checkpoint = is_quiet;
+        if volume.store.is_stalled() {
+            let _ = volume.store.checkpoint();
+        }
+        self.may_shrink_catalog |= is_quiet || volume.is_catalog_in_the_way();
         let _ = volume.save_jobs();
         let _ = volume.measure_space(if is_quiet {
             volume.local_branches()

@@ -20,6 +20,7 @@ mod queues;
 mod rejoin;
 mod restore;
 mod shelves;
+mod shrink;
 mod view;
 
 pub use daemons::{Daemons, Observer};

@@ -125,10 +125,12 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         // By the time of writeback the mark is then durable, and no write has to wait for that.
         volume.mark_untidy(file)?;
         let is_first = file.promised.fetch_add(count, Relaxed) == 0 && count > 0;
-        if volume.ledger.promise(count, is_first) {
-            return Ok(());
+        let takes_room = volume.ledger.promise(count, is_first)
+            || volume.admit_write(file, blocks.clone()).inspect_err(|_| self.release(count))?;
+        if takes_room {
+            volume.ledger.note_place(file.id, blocks);
         }
-        volume.admit_write(file, blocks).inspect_err(|_| self.release(count))
+        Ok(())
     }
 
     /// Ends the promise for `count` blocks, which have been written or dropped.

@@ -5,15 +5,20 @@
 //! A dirty block has no place yet, so each counts against every branch, and each dirty file counts
 //! as an inode there. That is too careful, but only matters near the end, where the writer has the
 //! dirty blocks written and asks again.
+//!
+//! The last blocks of a branch are a reserve. Part of it is for the stages. The rest is for
+//! the catalog, and each [`Need`] may go down to its own floor in that.
 
-use super::Volume;
+use super::{NodeId, Volume};
 use crate::branch::{Errand, Patience};
 use crate::error::{Error, Result};
 use crate::layout::BLOCK_BYTES;
 use crate::level::MAX_BRANCHES;
 use crate::lower::{Lower, Space};
 use crate::set::{BranchId, BranchSet, Element, SharedSet};
-use crate::sys::Vec;
+use crate::store::Claim;
+use crate::sys::{Arc, Vec};
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Stays free on each branch for the catalog and the lower file system's own needs.
@@ -22,6 +27,23 @@ const METADATA_RESERVE: u64 = 16 << 20;
 const INODE_RESERVE: u64 = 256;
 /// A directory of pieces is made for each 1,024 files, and may be shared with files of other branches.
 const FILES_PER_SHELF: u64 = 256;
+/// What a block's checksums take in the catalog and its log, with as many as eight copies.
+const BYTES_PER_CHECKSUM: u64 = 72;
+/// What a chunk takes there at most, with the holes before its first block.
+const BYTES_PER_CHUNK: u64 = 2304;
+/// Where the last write ended is known for about so many files.
+const WRITERS: usize = 32;
+
+/// What blocks are wanted for, with the eighths of the catalog's reserve that it must leave.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    Data = 8,
+    /// Whatever makes the catalog grow.
+    Names = 4,
+    View = 3,
+    /// The copies that a checkpoint makes. They are free again after it, so deleting can go on.
+    Checkpoint = 2,
+}
 
 /// Something that a branch runs out of: what it last reported, less what has been taken since.
 #[derive(Default)]
@@ -60,6 +82,10 @@ struct Account {
     inodes: Supply,
     /// The blocks of the reserve that are for the catalog. The rest is for the stages.
     for_catalog: AtomicU64,
+    /// What [`Claim::grown`] was when it was measured.
+    catalog_grown: AtomicU64,
+    /// The most promised blocks that it may get, besides [`Ledger::admitted_anywhere`].
+    admitted: AtomicU64,
     stage_limit: AtomicU64,
     /// The branches on its file system, itself included.
     sharers: AtomicU64,
@@ -73,6 +99,26 @@ pub(crate) struct Ledger {
     /// The blocks that are dirty in the page cache, and the files that they belong to.
     promised_blocks: AtomicU64,
     promised_files: AtomicU64,
+    /// The most of those blocks that may go to a branch which was not looked at for them.
+    admitted_anywhere: AtomicU64,
+    /// The most that may go to any at all. The others replace blocks that have their room.
+    admitted_somewhere: AtomicU64,
+    /// The most of them that do not follow another, and so may each add a chunk to the catalog.
+    scattered: AtomicU64,
+    write_ends: [AtomicU64; WRITERS],
+    /// The bytes that calls under way are about to add to the catalog.
+    pub(super) charged: AtomicU64,
+    /// The new directories and symlinks that the name branches' views may not have yet.
+    pub(super) unshown: AtomicU64,
+    /// What [`Claim::added`] was when space was last reclaimed.
+    pub(super) reclaimed_at: AtomicU64,
+    pub(super) catalog: Arc<Claim>,
+    /// The branches that have the catalog, or are getting it.
+    names: SharedSet,
+    /// Those that have it, and so hold up its growth when they are full.
+    current: SharedSet,
+    /// What [`Claim::grown`] was when `least_room` was found.
+    catalog_grown: AtomicU64,
     /// No online branch has less room than this, or fewer inodes.
     least_room: AtomicU64,
     least_inodes: AtomicU64,
@@ -85,7 +131,7 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(catalog: Arc<Claim>) -> Result<Self> {
         let mut accounts = Vec::with_capacity(MAX_BRANCHES)?;
         (0..MAX_BRANCHES).try_for_each(|_| accounts.push(Account::default()))?;
         let (promised_blocks, promised_files, least_room, least_inodes) = Default::default();
@@ -93,6 +139,17 @@ impl Ledger {
             accounts,
             promised_blocks,
             promised_files,
+            admitted_anywhere: AtomicU64::new(0),
+            admitted_somewhere: AtomicU64::new(0),
+            unshown: AtomicU64::new(0),
+            reclaimed_at: AtomicU64::new(0),
+            scattered: AtomicU64::new(0),
+            write_ends: Default::default(),
+            charged: AtomicU64::new(0),
+            catalog,
+            names: SharedSet::default(),
+            current: SharedSet::default(),
+            catalog_grown: AtomicU64::new(0),
             least_room,
             least_inodes,
             longest_piece_anywhere: u64::MAX.into(),
@@ -111,7 +168,74 @@ impl Ledger {
 
     /// The blocks that a branch can still take.
     pub(crate) fn room(&self, branch: BranchId) -> u64 {
-        self.figure(branch, |account| account.blocks.room())
+        self.figure(branch, |account| {
+            let catalog = self.catalog_blocks(branch, account, self.catalog.lasting());
+            account.blocks.room().saturating_sub(catalog)
+        })
+    }
+
+    /// The blocks that the catalog has taken of a branch since it was measured, and `bytes` more.
+    fn catalog_blocks(&self, branch: BranchId, account: &Account, bytes: u64) -> u64 {
+        if !self.names.get().contains(branch) {
+            return 0;
+        }
+        let grown = self.catalog.grown().saturating_sub(account.catalog_grown.load(Relaxed));
+        (grown + bytes).div_ceil(BLOCK_BYTES)
+    }
+
+    /// The bytes that the catalog is still to get: the checksums of dirty blocks, and other calls' changes.
+    fn coming_bytes(&self) -> u64 {
+        let admitted =
+            self.admitted_anywhere.load(Relaxed).max(self.admitted_somewhere.load(Relaxed));
+        let blocks = self.promised_blocks().min(admitted);
+        let chunks = (self.scattered.load(Relaxed) + self.promised_files()).min(blocks);
+        blocks * BYTES_PER_CHECKSUM + chunks * BYTES_PER_CHUNK + self.charged.load(Relaxed)
+    }
+
+    /// The blocks that a branch has for `need` beyond all promises, unless it is short of some.
+    fn spare(&self, branch: BranchId, need: Need) -> Option<u64> {
+        let account = self.accounts.get(branch.index())?;
+        let eighth = account.for_catalog.load(Relaxed) / 8;
+        let floor = account.blocks.reserve.load(Relaxed).saturating_sub((8 - need as u64) * eighth);
+        let (lasting, peak) = (self.catalog.lasting(), self.catalog.peak());
+        // So many copies always fit between the two floors.
+        let between = (Need::Names as u64 - Need::Checkpoint as u64) * eighth * BLOCK_BYTES;
+        let changes = match need {
+            Need::Checkpoint => peak,
+            _ => lasting.max(peak.saturating_sub(between)),
+        };
+        let catalog = self.catalog_blocks(branch, account, changes + self.coming_bytes());
+        let admitted = account.admitted.load(Relaxed).max(self.admitted_anywhere.load(Relaxed));
+        let data = match need {
+            Need::Data => self.owed_blocks(),
+            Need::Names => self.owed_blocks().min(admitted) + self.unshown.load(Relaxed),
+            _ => self.owed_blocks().min(admitted),
+        };
+        account.blocks.left().checked_sub(floor + catalog + data)
+    }
+
+    /// Those of `branches` that do not have `blocks` for `need`.
+    pub(super) fn lacking(&self, branches: BranchSet, need: Need, blocks: u64) -> BranchSet {
+        let lacks = |branch| self.spare(branch, need).is_none_or(|spare| spare < blocks);
+        (branches & self.measured()).filter(lacks)
+    }
+
+    /// The least that any of `branches` keeps for the catalog, and has for a checkpoint, in bytes.
+    pub(crate) fn catalog_reserve_and_room(&self, branches: BranchSet) -> (u64, u64) {
+        let least = |blocks: &dyn Fn(BranchId) -> u64| {
+            (branches & self.measured()).iter().map(blocks).min().unwrap_or(0) * BLOCK_BYTES
+        };
+        (
+            least(&|id| self.figure(id, |account| account.for_catalog.load(Relaxed))),
+            least(&|id| self.spare(id, Need::Checkpoint).unwrap_or(0).min(u32::MAX.into())),
+        )
+    }
+
+    /// Whether every branch has room for all promises and for a checkpoint. Takes no loop.
+    pub(super) fn has_room_everywhere(&self) -> bool {
+        let grown = self.catalog.grown().saturating_sub(self.catalog_grown.load(Relaxed));
+        let catalog = (grown + self.catalog.peak() + self.coming_bytes()).div_ceil(BLOCK_BYTES);
+        self.owed_blocks() + catalog + self.unshown.load(Relaxed) < self.least_room.load(Relaxed)
     }
 
     /// The blocks that a branch could take if it were empty.
@@ -163,7 +287,40 @@ impl Ledger {
         if is_new_file {
             self.promised_files.fetch_add(1, Relaxed);
         }
-        self.owed_blocks() <= self.least_room.load(Relaxed) && self.has_inodes_everywhere(0)
+        let fits = self.has_room_everywhere() && self.has_inodes_everywhere(0);
+        if fits {
+            self.admitted_anywhere.fetch_max(self.owed_blocks(), Relaxed);
+        }
+        fits
+    }
+
+    /// Notes that what is promised now may all go to `branches`.
+    pub(super) fn admit_to(&self, branches: BranchSet) {
+        self.admitted_somewhere.fetch_max(self.owed_blocks(), Relaxed);
+        for branch in branches.iter() {
+            self.figure(branch, |account| account.admitted.fetch_max(self.owed_blocks(), Relaxed));
+        }
+    }
+
+    /// Counts `blocks` as scattered, unless they are known to follow on the file's last.
+    pub(super) fn note_place(&self, file: NodeId, blocks: Range<u64>) {
+        let mark = |block: u64| block ^ file.0.rotate_right(16);
+        let last = self.write_ends.get(file.0 as usize % WRITERS);
+        if last.is_none_or(|last| last.swap(mark(blocks.end), Relaxed) != mark(blocks.start)) {
+            self.scattered.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// None of those figures can be above what is still promised.
+    fn forget_kept_promises(&self) {
+        let admitted = self.accounts.iter().map(|account| &account.admitted);
+        for figure in
+            admitted.chain([&self.admitted_anywhere, &self.admitted_somewhere, &self.scattered])
+        {
+            // A promise that is made meanwhile keeps what it has added.
+            let (before, owed) = (figure.load(Relaxed), self.owed_blocks());
+            let _ = figure.compare_exchange(before, before.min(owed), Relaxed, Relaxed);
+        }
     }
 
     pub(super) fn withdraw(&self, blocks: u64, is_whole_file: bool) {
@@ -187,20 +344,25 @@ impl Ledger {
     }
 
     /// The inodes that they may take.
-    pub(super) fn owed_inodes(&self) -> u64 {
+    fn owed_inodes(&self) -> u64 {
         let files = self.promised_files();
         files + files / FILES_PER_SHELF
+    }
+
+    /// How many more inodes a branch would need to take all promised files: if it keeps the half of
+    /// its reserve that the view leaves, and if it keeps all.
+    pub(super) fn lack_of_inodes(&self, branch: BranchId) -> [u64; 2] {
+        [1, 0].map(|halving| {
+            self.figure(branch, |Account { inodes, .. }| {
+                let kept = inodes.reserve.load(Relaxed) >> halving;
+                (kept + self.owed_inodes().max(1)).saturating_sub(inodes.left())
+            })
+        })
     }
 
     /// Whether every branch can take `files` beyond what is promised.
     pub(super) fn has_inodes_everywhere(&self, files: u64) -> bool {
         self.owed_inodes() + files <= self.least_inodes.load(Relaxed)
-    }
-
-    /// Those of `branches` that cannot take `blocks` beyond what is promised.
-    pub(crate) fn too_full(&self, branches: BranchSet, blocks: u64) -> BranchSet {
-        let needed = blocks.saturating_add(self.owed_blocks());
-        (branches & self.measured()).filter(|branch| self.room(branch) < needed)
     }
 
     /// Those of `branches` that cannot take `files` beyond what is promised.
@@ -217,22 +379,9 @@ impl Ledger {
         (branches & self.measured()).filter(|branch| self.figure(branch, left) == 0)
     }
 
-    /// Those of `branches` that have used more than half of that reserve.
-    pub(super) fn cramped(&self, branches: BranchSet) -> BranchSet {
-        let lack = |account: &Account| {
-            (account.for_catalog.load(Relaxed) / 2).saturating_sub(account.blocks.left())
-        };
-        (branches & self.measured()).filter(|branch| self.figure(branch, lack) > 0)
-    }
-
     /// Whether a block can be had that no promise needs. It may come from the reserve.
     pub(super) fn can_spare_block(&self, branch: BranchId) -> bool {
-        let spare = |account: &Account| {
-            let lent = account.for_catalog.load(Relaxed) / 2;
-            let kept = account.blocks.reserve.load(Relaxed).saturating_sub(lent);
-            account.blocks.left().saturating_sub(kept)
-        };
-        self.figure(branch, spare) > self.owed_blocks()
+        self.lacking(BranchSet::of(branch), Need::View, 1).is_empty()
     }
 
     /// The same for an inode.
@@ -243,11 +392,11 @@ impl Ledger {
         self.figure(branch, spare) > self.owed_inodes()
     }
 
-    /// Fails unless each of `branches` can take `blocks`.
+    /// Fails unless each of `branches` can take `blocks`, and the catalog their checksums.
     pub(crate) fn check(&self, branches: BranchSet, blocks: u64) -> Result {
-        (blocks == 0 || self.too_full(branches, blocks).is_empty())
-            .then_some(())
-            .ok_or(Error::NoSpace)
+        let lacking = self.lacking(branches, Need::Data, blocks)
+            | self.lacking(self.current.get(), Need::Names, 0);
+        (blocks == 0 || lacking.is_empty()).then_some(()).ok_or(Error::NoSpace)
     }
 
     /// Asks a branch for its space, and takes in its share of that. Only a job may call it.
@@ -255,6 +404,7 @@ impl Ledger {
         let account = self.accounts.get(branch.index()).ok_or(Error::Invalid)?;
         let Account { blocks, inodes, .. } = account;
         let (spent_blocks, spent_inodes) = (blocks.spent.load(Relaxed), inodes.spent.load(Relaxed));
+        let catalog_grown = self.catalog.grown();
         let (space, sharers) = (lower.space()?, account.sharers.load(Relaxed).max(1));
 
         let (total, free) = (space.total / sharers, space.free / sharers);
@@ -262,6 +412,7 @@ impl Ledger {
         let for_catalog = METADATA_RESERVE.min(total / 16) / BLOCK_BYTES;
         let reserve = for_catalog + (2 * stage_limit).min(total / 16) / BLOCK_BYTES;
         blocks.settle(total / BLOCK_BYTES, free / BLOCK_BYTES, reserve, spent_blocks);
+        account.catalog_grown.store(catalog_grown, Relaxed);
         account.for_catalog.store(for_catalog, Relaxed);
         account.stage_limit.store(stage_limit / BLOCK_BYTES, Relaxed);
         account.longest_piece.store(space.longest_file, Relaxed);
@@ -288,6 +439,12 @@ impl Volume {
             let sharers = working.filter(|other| filesystem(other) == own).len() as u64;
             ledger.figure(id, |account| account.sharers.swap(sharers, Relaxed));
         }
+        ledger.names.set(self.membership.current() | self.holders.get());
+        ledger.current.set(self.membership.current());
+        ledger.forget_kept_promises();
+        if (self.upkeep.owing.get() & self.name_branches()).is_empty() {
+            ledger.unshown.store(0, Relaxed);
+        }
         let shared = ledger.clone();
         let measure = move |id, on: &Errand| on.forgive(shared.measure(id, &*on.lower));
         self.branches.run_each(branches, Patience::Normal, measure, |job, space| match space {
@@ -303,14 +460,17 @@ impl Volume {
         let least = |figure: fn(&Ledger, BranchId) -> u64| {
             counted.clone().map(|id| figure(ledger, id)).min().unwrap_or(0)
         };
+        let grown = ledger.catalog.grown();
         ledger.least_room.store(least(Ledger::room), Relaxed);
+        ledger.catalog_grown.store(grown, Relaxed);
         ledger.least_inodes.store(least(Ledger::inodes), Relaxed);
-
-        let is_fed = |id| ledger.can_spare_block(id) && ledger.can_spare_inode(id);
-        let fed = (ledger.starved.get() & branches).filter(is_fed);
-        ledger.starved.remove(fed);
-        self.upkeep.owing.add(fed);
+        self.upkeep.owing.add(self.fed_again(branches));
         Ok(())
+    }
+
+    /// The name branches that take the catalog's changes now.
+    pub(crate) fn name_branches(&self) -> BranchSet {
+        self.membership.current() & self.branches.online()
     }
 
     /// The online branches whose space can be had without I/O.

@@ -13,7 +13,6 @@ mod casualties;
 mod change;
 mod file;
 mod ledger;
-mod leftovers;
 mod listing;
 mod lists;
 mod names;
@@ -24,6 +23,7 @@ mod reach;
 mod reckoning;
 mod rules;
 mod shadow;
+mod surplus;
 mod table;
 mod xattr;
 
@@ -45,6 +45,7 @@ pub(crate) use lists::Listed;
 pub(crate) use path::{push_name, MAX_DEPTH};
 pub(crate) use policy::Policy;
 pub(crate) use rules::Verdict;
+pub(crate) use surplus::Surplus;
 
 use crate::branch::{Branches, SECOND};
 use crate::error::{Error, Result};
@@ -154,12 +155,12 @@ impl Volume {
             table: mutex!(table)?,
             lists: lists::Lists::load(&store)?,
             upkeep: Upkeep::load(&store)?,
+            ledger: crate::sys::share(Ledger::new(store.claim())?)?,
             store,
             branches,
             membership,
             finder,
             source,
-            ledger: crate::sys::share(Ledger::new()?)?,
             lagging: SharedSet::default(),
             newly_lagging: SharedSet::default(),
             seats: SharedSet::default(),
@@ -274,6 +275,7 @@ impl Volume {
         }
         self.revive_if_nameless();
         self.hasten_checkpoint();
+        self.checkpoint_if_pressed();
         self.store.make_room()
     }
 

@@ -262,7 +262,7 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
     pub fn create(&self, name: Option<&[u8]>, new: &NewNode<'_>, now: Time) -> Result<Self> {
         let volume = &*self.volume;
         volume.make_room_for_names()?;
-        volume.make_room_for_node()?;
+        volume.make_room_for_node(new.mode & mode::TYPE)?;
         let place = name.map(|name| volume.vacant_place(self.id, name)).transpose()?;
         let mut transaction = volume.begin();
         let (id, attributes) = transaction.add_node(new, place.map(|place| (place, true)), now)?;
@@ -321,7 +321,7 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
 
     /// Takes the name of a file or an empty directory out of this directory.
     pub fn remove(&self, name: &[u8], node: &Self, now: Time) -> Result {
-        self.volume.make_room()?;
+        self.volume.make_room_without_growing()?;
         node.check_empty()?;
         let place = self.volume.place(self.id, name);
         let mut transaction = self.volume.begin();
@@ -360,7 +360,12 @@ impl<V: Deref<Target = Volume> + Clone> Rename<'_, V> {
     /// Carries it out.
     pub fn perform(&self, now: Time) -> Result {
         let (volume, moved) = (&*self.moved.volume, self.moved);
-        volume.make_room()?;
+        match self.whiteout.is_some()
+            || (self.target.is_none() && self.to.1.len() > self.from.1.len())
+        {
+            true => volume.make_room_for_names()?,
+            false => volume.make_room_without_growing()?,
+        }
         let from = volume.place(self.from.0.id, self.from.1);
         let to = match self.target {
             None => volume.vacant_place(self.to.0.id, self.to.1)?,

@@ -15,6 +15,9 @@ use crate::sys::Vec;
 use core::cmp::Reverse;
 use core::sync::atomic::Ordering::Relaxed;
 
+/// A branch with fewer inodes than one for so many free blocks counts as that much fuller.
+const BLOCKS_PER_INODE: u64 = 16;
+
 impl Volume {
     /// A body for a file that has none. It gets its id when it is published.
     pub(crate) fn choose_body(&self, file: &File) -> Result<Body> {
@@ -147,12 +150,11 @@ impl Volume {
                 let appeal = if rule.group_by_directory {
                     self.affinity(verdict.directory, id)
                 } else {
-                    room
+                    room.min(self.ledger.inodes(id).saturating_mul(share.max(BLOCKS_PER_INODE)))
                 };
                 // Short of inodes, files go where most are left, so that none takes another's.
-                let inodes = self.ledger.inodes(id).min(self.ledger.owed_inodes().max(1));
-                let fits = room > share && inodes > 0;
-                (serving.contains(id), fits, inodes, Reverse(neighbours), appeal)
+                let lack = self.ledger.lack_of_inodes(id);
+                (serving.contains(id), room > share, Reverse(lack), Reverse(neighbours), appeal)
             };
             let Some(best) = (candidates - members).iter().max_by_key(merit) else { break };
             members.insert(best);

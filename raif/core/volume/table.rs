@@ -153,7 +153,12 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         self.volume.make_room()?;
         let mut transaction = self.volume.begin();
         self.edit_attributes(&mut transaction, edit)?;
-        transaction.finish()
+        let leaves_chores = !transaction.change.owed.is_empty();
+        transaction.finish()?;
+        if leaves_chores {
+            self.volume.reclaim_now_and_then();
+        }
+        Ok(())
     }
 
     pub(super) fn edit_attributes(

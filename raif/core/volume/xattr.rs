@@ -112,7 +112,6 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         if name.is_empty() || name.contains(&0) {
             return Err(Error::Invalid);
         }
-        value.map_or_else(|| self.volume.make_room(), |_| self.volume.make_room_for_names())?;
         let old = self.xattr_list()?;
         let (mut list, mut existed) = (Writer::new(old.len()), false);
         read_xattrs(&old, |other, value| {
@@ -131,6 +130,10 @@ impl<V: Deref<Target = Volume>> Handle<V> {
             write_xattr(&mut list, name, value);
         }
         let list = within_limit(list.finish()?)?;
+        let _charge = match list.len() > old.len() {
+            true => Some(self.volume.charge_catalog(list.len())?),
+            false => self.volume.make_room_without_growing().map(|()| None)?,
+        };
 
         let mut transaction = self.volume.begin();
         let batch = &mut transaction.change.batch;

@@ -10,6 +10,7 @@ use crate::schedule::Run;
 use fastrand::Rng;
 use raif_core::error::Error;
 use raif_core::format::record::mode;
+use raif_core::set::BranchSet;
 use raif_core::volume::Node;
 use std::ops::Range;
 use std::sync::Arc;
@@ -79,9 +80,10 @@ impl Run {
             return;
         }
         self.ration_inodes();
+        let serving = self.volume().branches.serving();
         let (mut directory, mut accepted) = (Vec::new(), Vec::new());
         for _ in 0..self.famine.rng.u32(10..40) {
-            let kinds = [mode::FILE];
+            let kinds = [mode::FILE, mode::FILE, mode::FILE, mode::DIRECTORY, mode::SYMLINK];
             let kind = self.famine.rng.choice(kinds).unwrap();
             let path = join(&directory, format!("flood{}", self.serial).as_bytes());
             self.create_at(path.clone(), kind);
@@ -98,7 +100,7 @@ impl Run {
         // The views and the empty files' pieces get their chance to take what was promised.
         self.sync();
         for (path, serial, blocks, _promise) in accepted {
-            self.write_back(&path, serial, blocks);
+            self.write_back(&path, serial, blocks, serving);
         }
     }
 
@@ -114,7 +116,7 @@ impl Run {
     }
 
     /// No sound disk may lack an inode for what was accepted, even if others make up for it.
-    fn write_back(&mut self, path: &[u8], serial: u32, blocks: Range<u64>) {
+    fn write_back(&mut self, path: &[u8], serial: u32, blocks: Range<u64>, served: BranchSet) {
         let refusals = |run: &Self| -> Vec<u64> {
             run.machine.lock().bays.iter().map(|bay| bay.disk.refused_inodes).collect()
         };
@@ -123,10 +125,10 @@ impl Run {
         let block = |index| (index, Arc::new([serial as u8 ^ index as u8; BLOCK as usize]));
         let bytes = Bytes { size, blocks: blocks.clone().map(block).collect() };
         self.change_bytes(path, serial, bytes, |node, bytes| client::write(node, &[blocks], bytes));
-        // More disks have failed than it tolerates, perhaps those that had the inodes for it.
-        let is_exposed = self.is_exposed(serial);
+        // A disk that has left may be the one that had the inode. The write must work all the same.
+        let has_lost_one = !(served - self.volume().branches.serving()).is_empty();
         for (bay, (before, after)) in before.into_iter().zip(refusals(self)).enumerate() {
-            let is_excused = is_exposed || self.weak.contains(&bay);
+            let is_excused = has_lost_one || self.weak.contains(&bay);
             assert!(before == after || is_excused, "disk {bay} had no inode");
         }
         self.tally.writes_in_famine += 1;

@@ -23,6 +23,7 @@ use crate::format::record::{BodyId, NodeId};
 use crate::lower::Appearance;
 use crate::set::BranchId;
 use crate::sys::{Arc, Vec};
+use crate::volume::Surplus;
 use core::ops::RangeInclusive;
 use trail::{StepId, Trail};
 
@@ -57,7 +58,7 @@ enum Action {
         directory: StepId,
         name: Vec<u8>,
         wanted: Wanted,
-        /// The long chore that it is a part of.
+        /// The chore that it is a part of.
         within: Option<Arc<Vec<u8>>>,
     },
     /// Removes what a directory shows but does not have.
@@ -110,6 +111,7 @@ pub(super) struct Plan {
     pub(super) chores: Vec<Key>,
     pub(super) leftovers: Leftovers,
     pub(super) has_changed: bool,
+    surplus: Surplus,
     trail: Trail,
     actions: Vec<Action>,
     /// How many of the actions have been taken.

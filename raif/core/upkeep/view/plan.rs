@@ -12,7 +12,7 @@ use crate::format::record::{mode, Attributes, Content, NodeId, Note};
 use crate::lower::Appearance;
 use crate::set::{BranchId, BranchSet};
 use crate::store::Next;
-use crate::sys::{Arc, Map, Vec};
+use crate::sys::{share, Arc, Map, Vec};
 use crate::volume::{Name, Volume, MAX_DEPTH};
 use core::ops::Range;
 
@@ -47,6 +47,7 @@ impl<'a> Planner<'a> {
             chores: Vec::new(),
             leftovers: Leftovers::default(),
             has_changed: false,
+            surplus: volume.surplus(branch),
             trail: Trail::new()?,
             actions: Vec::new(),
             taken: 0,
@@ -167,10 +168,11 @@ impl<'a> Planner<'a> {
         if is_long {
             return Ok(Some(Course::of_names(file)));
         }
-        let volume = self.volume;
+        // On a full branch this stays, and not a longer chore for each name.
+        let (volume, whole) = (self.volume, share(Chore::Present { file, loose: 0..0 }.encode()?)?);
         volume.each_name(file, |name| {
             let wanted = self.wanted(file)?;
-            self.show(name, wanted, None).map(|()| Next::Continue)
+            self.show(name, wanted, Some(whole.clone())).map(|()| Next::Continue)
         })?;
         Ok(None)
     }

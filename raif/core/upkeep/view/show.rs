@@ -11,6 +11,7 @@ use crate::format::items::Chore;
 use crate::lower::{Kind, Status};
 use crate::sys::{self, Vec};
 use crate::upkeep::shelves::{unless_missing, Shelves};
+use crate::volume::Surplus;
 
 /// How far an action has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +24,7 @@ pub(super) enum Outcome {
 /// Takes a plan's actions.
 pub(super) struct Painter<'a> {
     pub(super) on: &'a Errand,
+    pub(super) surplus: &'a Surplus,
     pub(super) trail: &'a Trail,
     /// One for each step of the trail.
     pub(super) ways: Vec<Way>,
@@ -37,6 +39,7 @@ impl Plan {
     pub(in super::super) fn carry_out(mut self, on: &Errand, allowed: u64) -> Result<Self> {
         let mut painter = Painter {
             on,
+            surplus: &self.surplus,
             trail: &self.trail,
             ways: Vec::with_capacity(self.trail.len())?,
             shelves: Shelves::new(on),
@@ -162,14 +165,19 @@ impl Painter<'_> {
         let Spot { lower, path, .. } = spot;
         match (wanted, shown) {
             (Wanted::Piece(body), None) => {
+                self.surplus.take_for_link(&*self.on.lower)?;
                 match self.shelves.with(*body, |piece| lower.link(&from_top(piece)?, &path)) {
                     Err(Error::NotFound) if self.shelves.status(*body)?.is_none() => {}
                     outcome => outcome?,
                 }
             }
-            (Wanted::Symlink(target), None) => lower.symlink(&path, target)?,
+            (Wanted::Symlink(target), None) => {
+                self.surplus.take_for_object(&*self.on.lower)?;
+                lower.symlink(&path, target)?
+            }
             (Wanted::Directory { appearance, always }, shown) if *always || shown.is_some() => {
                 if shown.is_none() {
+                    self.surplus.take_for_object(&*self.on.lower)?;
                     lower.make_directory(&path, appearance.mode)?;
                 }
                 self.has_changed = true;

@@ -127,6 +127,7 @@ impl Painter<'_> {
             }
             self.has_changed = true;
             shown.map_or(Ok(()), |status| self.clear(&spot, status).map(drop))?;
+            self.surplus.take_for_object(&*self.on.lower)?;
             lower.make_directory(path, appearance.mode)?;
             if_possible(lower.set_appearance(path, appearance))?;
         }

@@ -111,11 +111,14 @@ impl Planner<'_> {
             return Ok(());
         };
         let key = |cookie| Table::Entries.key(directory.0, cookie);
-        let decode = |value: &[u8]| {
-            let entry = StoredEntry::decode(value)?;
-            Ok((entry.id, Vec::from_slice(entry.name)?))
-        };
-        let entry = self.volume.store.first(key(level.from)..=key(pruned_to), decode)?;
+        let mut entry = None;
+        self.volume.store.scan_readable(key(level.from)..=key(pruned_to), |key, value| {
+            let Ok(StoredEntry { id, name, .. }) = StoredEntry::decode(value) else {
+                return Ok(Next::Continue);
+            };
+            entry = Some((key, (id, Vec::from_slice(name)?)));
+            Ok(Next::Stop)
+        })?;
         let Some(from) = entry.as_ref().map_or(pruned_to, |(key, _)| key.index).checked_add(1)
         else {
             levels.pop();
@@ -164,10 +167,16 @@ impl Planner<'_> {
     /// Has the view of a directory pruned from the cookie `from` on, and says up to which.
     fn prune(&mut self, step: StepId, directory: NodeId, from: u64) -> Result<u64> {
         let (volume, mut cookies) = (self.volume, Vec::new());
-        volume.store.scan(Table::Entries.key(directory.0, from).to_end_of_id(), |key, _| {
-            cookies.push(key.index)?;
-            Ok(if cookies.len() < ENTRIES_PER_LISTING { Next::Continue } else { Next::Stop })
-        })?;
+        let listed =
+            volume.store.scan(Table::Entries.key(directory.0, from).to_end_of_id(), |key, _| {
+                cookies.push(key.index)?;
+                Ok(if cookies.len() < ENTRIES_PER_LISTING { Next::Continue } else { Next::Stop })
+            });
+        // The view may be all that is left of the names in a lost page.
+        if listed == Err(Error::Damaged) {
+            return Ok(u64::MAX);
+        }
+        listed?;
         let last = cookies.get(ENTRIES_PER_LISTING - 1).copied().unwrap_or(u64::MAX);
         let expected = Expected { range: from..=last, cookies, secret: volume.secret() };
         self.push(Action::Prune { directory: step, expected }).map(|()| last)

@@ -3,10 +3,13 @@
 //! Chores that take many turns, with renames, power cuts and full disks in between.
 
 use super::*;
+use crate::anatomy::{self, Spoiled};
 use crate::machine::Fault;
 use crate::meter::slow_down_lookups;
 use fastrand::Rng;
 use raif_core::branch::SECOND;
+use raif_core::format::key::Key;
+use raif_core::format::page::{Pointer, PAGE_SIZE};
 
 /// Has more names than a plan holds, in the directories `top0/0` and so on.
 fn wide_tree() -> (Bench, Node) {
@@ -108,4 +111,33 @@ fn huge_directories_can_change_places() {
     rename(&large, (&bench.root, "huge"), (&bench.root, "renamed"));
     bench.sync();
     bench.assert_exact();
+}
+
+#[test]
+fn a_lost_page_of_entries_costs_the_view_only_its_own_names() {
+    const NAMES: usize = 600;
+    let bench = Bench::new();
+    let (moved, linked) = (directory(&bench.root, "old"), file(&bench.root, "linked"));
+    for name in (0..NAMES).map(|number| format!("{number:0255}")) {
+        moved.link(name.as_bytes(), &linked, sys::wall_time()).unwrap();
+    }
+    bench.sync();
+    bench.volume.store.checkpoint().unwrap();
+    let is_leaf_of_moved = |(first, page): &(Key, Pointer)| {
+        page.height == 0 && (first.table, first.id) == (Table::Entries as u8, moved.id().0)
+    };
+    let (_, page) = anatomy::pages(&bench.machine, 0).into_iter().find(is_leaf_of_moved).unwrap();
+    (0..DISKS).for_each(|bay| drop(Spoiled::new(&bench.machine, bay, page)));
+    bench.volume.shrink(usize::MAX);
+    let shown = |path: &[u8]| bench.with_disk(0, |disk| disk.walk(path).len());
+
+    // Where the directory stays, so do the names that fsck could bring back from there.
+    rename(&moved, (&bench.root, "old"), (&bench.root, "new"));
+    rename(&moved, (&bench.root, "new"), (&bench.root, "old"));
+    bench.sync();
+    assert_eq!((shown(b"old"), bench.volume.store.lost_pages()), (NAMES, 1));
+
+    rename(&moved, (&bench.root, "old"), (&bench.root, "new"));
+    bench.sync();
+    assert!((NAMES - PAGE_SIZE / 255..NAMES).contains(&shown(b"new")), "{}", shown(b"new"));
 }

@@ -76,8 +76,10 @@ impl Attachment {
                 None => earlier.remove(&which),
             }
         };
-        let anew =
-            || share(GuardedFile::open(which, &self.custody, || self.open_anew(which, open))?);
+        let anew = || {
+            self.custody.recover(which);
+            share(GuardedFile::open(which, &self.custody, || self.open_anew(which, open))?)
+        };
         let file = known.filter(|file| file.is_sound()).map_or_else(anew, Ok)?;
         let mut guard = self.open.lock();
         let (recent, earlier) = &mut *guard;

@@ -3,7 +3,8 @@
 //! Answers for each write to a branch until a sync has covered it.
 //!
 //! A file stays open for that long, because only an open file hears of its own lost writes. After a
-//! failure the writes are made again from their copies. What cannot be made good is noted as a loss.
+//! failure the writes are made again from their copies. A block of a piece or a stage that stays
+//! bad is noted as stuck, for its writer to put elsewhere. What has no copy is noted as a loss.
 
 use super::copies::Copies;
 use super::defects::{may_be_defect, Defects};
@@ -11,13 +12,13 @@ use super::rewrite::Rewriter;
 use super::Tick;
 use crate::error::{Checked, Error, Result};
 use crate::format::label::SLOT_SIZE;
-use crate::format::paths::{self, BranchFile};
+use crate::format::paths::BranchFile;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open, LEAST_DIRECT_WRITE};
 use crate::sys::{mutex, share, Arc, Buffer, Map, Mutex, Vec};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// The copies of a branch's small writes take at most this much memory, and so do those of a file
 /// that has all its writes copied.
@@ -104,7 +105,8 @@ impl Custody {
         if unsynced.has_failed || (copies_all && unsynced.copies.bytes() >= COPIED_BYTES) {
             self.sync_locked(which, unsynced)?;
         }
-        if !self.defects.take_unreadable(which, &target) {
+        let is_suspect = self.defects.take_unreadable(which, &target);
+        if !(self.defects.take_stuck(which, &target) || is_suspect) {
             match unsynced.file.write(offset, buffer, range) {
                 Ok(()) => {
                     // A larger write goes straight to the disk, and fails at once.
@@ -135,6 +137,7 @@ impl Custody {
         bytes: Range<u64>,
         change: &dyn Fn() -> Result,
     ) -> Result {
+        self.defects.take_stuck(which, &bytes);
         let outdate = |unsynced: &mut Unsynced| {
             unsynced.copies.outdate(bytes);
             change()
@@ -188,6 +191,16 @@ impl Custody {
         })
     }
 
+    /// Makes good what a file with data is known to have lost, so that it can be read.
+    pub(super) fn recover(&self, which: BranchFile) {
+        let check = |unsynced: &mut Unsynced| match unsynced.file.check() {
+            Ok(()) => Ok(()),
+            lost => self.conclude_locked(which, unsynced, Tick::START, lost),
+        };
+        let entry = self.entry(which).filter(|_| which.has_file_data());
+        entry.and_then(|entry| self.change(which, &entry, check));
+    }
+
     /// Lets go of a file that is about to be removed.
     pub(super) fn abandon(&self, which: BranchFile) {
         let forget = |unsynced: &mut Unsynced| {
@@ -195,6 +208,11 @@ impl Custody {
             Ok(())
         };
         self.entry(which).and_then(|entry| self.change(which, &entry, forget));
+        if self.defects.has_stuck() {
+            // If that fails, its bad sectors are freed like those of any other program's file.
+            let _ = self.retire(which);
+            self.defects.take_stuck(which, &(0..u64::MAX));
+        }
     }
 
     /// RAIF's own files are left to their writers, who must hear of a loss themselves.
@@ -318,26 +336,11 @@ impl Custody {
             return Err(Error::Io);
         }
         let (path, blocks) = (which.path()?, copies.blocks()?);
-        if Rewriter::open(self, which, path.as_bytes())?.write(&blocks)? {
-            return Ok(());
+        let stuck = Rewriter::open(self, which, path.as_bytes())?.write(&blocks)?;
+        if !which.has_file_data() && !stuck.is_empty() {
+            return self.renew(which, stuck);
         }
-        if which.has_file_data() {
-            return Err(Error::Io);
-        }
-        // Without holes, only a new file has new places. Checksums cover what the copy lacks.
-        let new = which.path_of_renewal()?;
-        let renew = || {
-            self.lower.open(new.as_bytes(), Open::Create)?.set_size(0)?;
-            let mut copy = Rewriter::open(self, which, new.as_bytes())?;
-            copy.copy(&*self.lower.open(path.as_bytes(), Open::Existing)?)?;
-            copy.write(&blocks)?.then_some(()).ok_or(Error::Io)?;
-            drop(copy);
-            self.lower.rename_over(new.as_bytes(), path.as_bytes())
-        };
-        renew().inspect_err(|_| _ = self.lower.remove_file(new.as_bytes()))?;
-        self.renewals.fetch_add(1, SeqCst);
-        self.defects.moved_blocks.fetch_add(1, Relaxed);
-        self.lower.sync_directory(paths::PRIVATE)
+        stuck.iter().try_for_each(|&(offset, bytes)| self.defects.note_stuck(which, offset, bytes))
     }
 }
 

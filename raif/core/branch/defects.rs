@@ -3,7 +3,7 @@
 //! What is known of the bad places on a branch that otherwise works.
 
 use super::{Tick, SECOND};
-use crate::error::{Error, Result};
+use crate::error::{Checked, Error, Result};
 use crate::format::paths::BranchFile;
 use crate::sys::{monotonic_nanos, mutex, Guard, Map, Mutex, Vec};
 use core::ops::Range;
@@ -11,6 +11,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::Seq
 
 /// Each list has at most this many entries.
 const REMEMBERED: usize = 256;
+const MOST_STUCK: usize = 1024;
 /// A branch keeps failing once it has this many strikes. It loses one in each `STRIKE_LIFE`.
 const MOST_STRIKES: u64 = 128;
 const STRIKE_LIFE: u64 = 5 * SECOND;
@@ -30,15 +31,28 @@ struct Record {
     /// The bytes that reads have failed on, oldest first.
     unreadable: Vec<(BranchFile, Range<u64>)>,
     condemned: Map<BranchFile, ()>,
+    /// The blocks of pieces and stages that stay bad, each with what was last written to it.
+    stuck: Map<(BranchFile, u64), Vec<u8>>,
     /// When the last strike runs out.
     clear_at: u64,
+}
+
+impl Record {
+    fn first_stuck(&self, which: BranchFile, bytes: &Range<u64>) -> Option<u64> {
+        let mut first = None;
+        self.stuck.visit_from(&(which, bytes.start), |&(file, offset), _| {
+            first = Some(offset).filter(|_| file == which && offset < bytes.end);
+            false
+        });
+        first
+    }
 }
 
 pub(super) struct Defects {
     record: Mutex<Record>,
     /// Spares a sound disk the lock.
     has_any: AtomicBool,
-    /// The blocks that have been given another place since that was last reported.
+    /// The blocks that have turned out to stay bad since that was last reported.
     pub(super) moved_blocks: AtomicU64,
     /// When a write that goes round a bad place last had an answer.
     pub(super) last_answer: AtomicU64,
@@ -94,7 +108,7 @@ impl Defects {
         })
     }
 
-    /// The file has a bad inode, or a place that there is no way round.
+    /// The file cannot be written at all.
     pub(super) fn condemn(&self, which: BranchFile) {
         let condemned = &mut self.edit().condemned;
         if condemned.len() >= REMEMBERED {
@@ -110,6 +124,52 @@ impl Defects {
 
     pub(super) fn has_condemned(&self) -> bool {
         self.ask(|record| !record.condemned.is_empty())
+    }
+
+    /// The block at `offset` has not taken `bytes`. Whoever wrote them has to put them elsewhere.
+    pub(super) fn note_stuck(&self, which: BranchFile, offset: u64, bytes: &[u8]) -> Result {
+        let stuck = &mut self.edit().stuck;
+        (stuck.len() < MOST_STUCK).then_some(()).ok_or(Error::Io)?;
+        stuck.insert((which, offset), Vec::from_slice(bytes)?)
+    }
+
+    pub(super) fn has_stuck(&self) -> bool {
+        self.ask(|record| !record.stuck.is_empty())
+    }
+
+    pub(super) fn has_stuck_in(&self, which: BranchFile, bytes: &Range<u64>) -> bool {
+        self.ask(|record| record.first_stuck(which, bytes).is_some())
+    }
+
+    /// The offsets of a file's stuck blocks, ascending.
+    pub(super) fn stuck_in(&self, which: BranchFile) -> Result<Vec<u64>> {
+        let mut offsets = Vec::new();
+        if self.has_stuck() {
+            for (&(_, offset), _) in self.record.lock().stuck.iter().filter(|one| one.0 .0 == which)
+            {
+                offsets.push(offset)?;
+            }
+        }
+        Ok(offsets)
+    }
+
+    /// Forgets the stuck blocks in `bytes`, and says whether there were any.
+    pub(super) fn take_stuck(&self, which: BranchFile, bytes: &Range<u64>) -> bool {
+        self.ask(|record| {
+            let before = record.stuck.len();
+            while let Some(offset) = record.first_stuck(which, bytes) {
+                record.stuck.remove(&(which, offset));
+            }
+            record.stuck.len() < before
+        })
+    }
+
+    /// Fills `block` with what was last written to a stuck block, and returns its length.
+    pub(super) fn rescue(&self, which: BranchFile, offset: u64, block: &mut [u8]) -> Option<usize> {
+        let record = self.record.lock();
+        let bytes = record.stuck.get(&(which, offset))?;
+        block.fill(0);
+        block.put(0, bytes).ok().map(|()| bytes.len())
     }
 
     /// Counts a block that could not be written, or a sync that failed. More failures of a

@@ -79,7 +79,7 @@ impl Attachment {
         self.custody.defects.has_lost_since(which, since)
     }
 
-    /// Notes that a file has a bad inode, or a place that writes cannot go round.
+    /// Notes that a file cannot be written at all, as with a bad inode.
     pub fn condemn(&self, which: BranchFile) {
         self.custody.defects.condemn(which);
     }
@@ -105,7 +105,7 @@ impl Attachment {
         self.custody.defects.last_answer.load(Relaxed)
     }
 
-    /// The blocks that have been given another place since the last call.
+    /// The blocks that have turned out to stay bad since the last call.
     pub(super) fn take_moved_blocks(&self) -> u64 {
         self.custody.defects.moved_blocks.swap(0, Relaxed)
     }

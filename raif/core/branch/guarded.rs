@@ -3,8 +3,9 @@
 //! An open file of RAIF's, whose writes are in its branch's custody.
 
 use super::custody::Custody;
-use crate::error::{Error, Result};
+use crate::error::{Checked, Error, Result};
 use crate::format::paths::BranchFile;
+use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
 use crate::sys::{Arc, Buffer};
 use core::ops::Range;
@@ -45,9 +46,17 @@ impl GuardedFile {
 impl LowerFile for GuardedFile {
     fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
         let bytes = offset..offset.saturating_add(range.len() as u64);
+        let defects = &self.custody.defects;
+        // The disk has older bytes there, if any. A reader goes block by block after a failure.
+        if defects.has_stuck_in(self.which, &bytes) {
+            let block = Some(buffer.span_mut(range)?).filter(|block| block.len() == BLOCK_SIZE);
+            return block
+                .and_then(|block| defects.rescue(self.which, offset, block))
+                .ok_or(Error::Io);
+        }
         let outcome = self.bare()?.read(offset, buffer, range);
         if outcome == Err(Error::Io) {
-            self.custody.defects.note_unreadable(self.which, bytes);
+            defects.note_unreadable(self.which, bytes);
         }
         outcome
     }

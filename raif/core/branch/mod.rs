@@ -12,6 +12,7 @@ mod diagnosis;
 mod guarded;
 mod job;
 mod lanes;
+mod renewal;
 mod rewrite;
 mod runway;
 mod salvage;
@@ -27,12 +28,14 @@ pub(crate) use job::{discard, wait};
 
 use crate::error::{Error, Result};
 use crate::format::paths::{BranchFile, Half};
+use crate::layout::BLOCK_BYTES;
 use crate::level::MAX_BRANCHES;
 use crate::lower::Space;
 use crate::set::{BranchId, BranchSet, Element, SharedSet};
 use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Signal, Vec};
 use crate::text::Escaped;
 use balance::Delay;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use stage::Stage;
 
@@ -244,15 +247,35 @@ impl Branches {
         branches.filter(|id| self.ask(id, |to| to.has_lost_since(which, since)) == Some(true))
     }
 
-    /// Those of `branches` on which the file `which` has a bad inode, or a place that writes cannot
-    /// go round.
+    /// Those of `branches` on which the file `which` cannot be written at all.
     pub fn condemning(&self, branches: BranchSet, which: BranchFile) -> BranchSet {
         branches.filter(|id| self.ask(id, |to| to.is_condemned(which)) == Some(true))
     }
 
-    /// Whether that goes for any file on a branch.
+    /// Those of `branches` that have a block in a piece or a stage which stays bad.
+    pub fn with_stuck_blocks(&self, branches: BranchSet) -> BranchSet {
+        branches.filter(|id| self.ask(id, |to| to.custody.defects.has_stuck()) == Some(true))
+    }
+
+    /// Whether the block at `offset` is one of those.
+    pub fn is_stuck(&self, id: BranchId, which: BranchFile, offset: u64) -> bool {
+        self.has_stuck_in(id, which, offset..offset + 1)
+    }
+
+    fn has_stuck_in(&self, id: BranchId, which: BranchFile, bytes: Range<u64>) -> bool {
+        self.ask(id, |to| to.custody.defects.has_stuck_in(which, &bytes)) == Some(true)
+    }
+
+    /// Fills `block` with what was last written to such a block, and says whether it could.
+    pub fn rescue(&self, id: BranchId, which: BranchFile, offset: u64, block: &mut [u8]) -> bool {
+        self.ask(id, |to| to.custody.defects.rescue(which, offset, block).is_some()) == Some(true)
+    }
+
+    /// Whether some staged blocks of a branch may be unable to reach their pieces.
     pub fn has_condemned_files(&self, id: BranchId) -> bool {
-        self.ask(id, |to| to.custody.defects.has_condemned()) == Some(true)
+        let look =
+            |to: &Attachment| to.custody.defects.has_condemned() || to.custody.defects.has_stuck();
+        self.ask(id, look) == Some(true)
     }
 
     /// Takes `count` consecutive blocks of a branch's stage, and returns the file and the first.
@@ -260,9 +283,16 @@ impl Branches {
         let look =
             |to: &Attachment| Half::BOTH.map(|half| to.is_condemned(BranchFile::Stage(half)));
         let condemned = self.ask(id, look).unwrap_or_default();
-        let mut stage = self.get(id).stage.lock();
-        stage.avoid(condemned);
-        stage.take(count)
+        loop {
+            let mut stage = self.get(id).stage.lock();
+            stage.avoid(condemned);
+            let (half, first) = stage.take(count)?;
+            drop(stage);
+            let [start, length] = [first, count].map(|blocks| u64::from(blocks) * BLOCK_BYTES);
+            if !self.has_stuck_in(id, BranchFile::Stage(half), start..start + length) {
+                return Ok((half, first));
+            }
+        }
     }
 
     /// Asks an attached branch something that takes no I/O.

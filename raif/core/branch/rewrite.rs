@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes blocks again after a failure, and goes round the places that stay bad.
+//! Writes blocks again after a failure, and finds those whose place stays bad.
 //!
-//! A block counts as written once it has been synced and read back. One that fails by itself is
-//! punched out of its file, so that the lower file system gives it another place.
+//! A block counts as written once it has been synced and read back.
 
 use super::copies::Block;
 use super::custody::Custody;
@@ -13,12 +12,12 @@ use crate::format::paths::BranchFile;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
-use crate::sys::{Arc, Buffer};
+use crate::sys::{Arc, Buffer, Vec};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The most blocks in one request.
 const RUN_BLOCKS: usize = 64;
-/// A block is tried in this many new places, and a sync this many times.
+/// A sync is tried this many times.
 const ATTEMPTS: usize = 4;
 
 /// Writes to one file, while nothing else does.
@@ -60,47 +59,37 @@ impl<'a> Rewriter<'a> {
         Ok(Self { lower, defects, which, path, size: file.size()?, file, buffer })
     }
 
-    /// Writes all of `blocks` that can be written, durably, and says whether that is all.
-    pub(super) fn write(&mut self, mut blocks: &[Block<'_>]) -> Result<bool> {
+    /// Writes all of `blocks` that can be written, durably, and returns the others.
+    pub(super) fn write<'b>(&mut self, mut blocks: &[Block<'b>]) -> Result<Vec<Block<'b>>> {
         let ends = blocks.iter().map(|(offset, bytes)| offset + bytes.len() as u64);
         self.size = ends.fold(self.size, u64::max);
-        let (mut step, mut is_whole) = (blocks.len(), true);
+        let (mut step, mut stuck) = (blocks.len(), Vec::<Block<'b>>::new());
         while !blocks.is_empty() {
             let (part, rest) = blocks.split_at(step.min(blocks.len()));
-            match (self.attempt(part)?, part) {
-                (true, _) => (blocks, step) = (rest, step.saturating_mul(2).min(rest.len())),
-                (false, &[block]) => {
-                    is_whole &= self.relocate(block)?;
-                    (blocks, step) = (rest, 1);
-                }
-                (false, _) => step = part.len() / 2,
+            let is_written = self.attempt(part)?;
+            if !is_written && part.len() > 1 {
+                step = part.len() / 2;
+                continue;
+            }
+            // A block may have been written twice.
+            stuck.retain(|earlier| part.iter().all(|block| block.0 != earlier.0));
+            (blocks, step) = (rest, if is_written { step.saturating_mul(2) } else { 1 });
+            if !is_written && self.stays_bad(part)? {
+                stuck.extend_from_slice(part)?;
             }
         }
-        Ok(is_whole)
+        Ok(stuck)
     }
 
-    /// Gives a block that has failed another place, and says whether that has worked.
-    fn relocate(&mut self, block: Block<'_>) -> Result<bool> {
-        for _ in 0..ATTEMPTS {
-            self.defects.strike(self.which);
-            if self.defects.keeps_failing() {
-                return Err(Error::Io);
-            }
-            let can_punch = match self.file.punch(block.0..block.0 + BLOCK_BYTES) {
-                Ok(()) | Err(Error::Io) => true,
-                Err(Error::Unsupported) => false,
-                Err(error) => return Err(error),
-            };
-            if self.attempt(&[block])? {
-                self.defects.moved_blocks.fetch_add(can_punch.into(), Relaxed);
-                return Ok(true);
-            }
-            if !can_punch {
-                return Ok(false);
-            }
+    /// Tries once more, for which a file system that copies on write takes another place.
+    fn stays_bad(&mut self, block: &[Block<'_>]) -> Result<bool> {
+        self.defects.strike(self.which);
+        if self.defects.keeps_failing() {
+            return Err(Error::Io);
         }
-        // So many bad places in a row are no coincidence.
-        Err(Error::Io)
+        let stays_bad = !self.attempt(block)?;
+        self.defects.moved_blocks.fetch_add(stays_bad.into(), Relaxed);
+        Ok(stays_bad)
     }
 
     fn attempt(&mut self, blocks: &[Block<'_>]) -> Result<bool> {

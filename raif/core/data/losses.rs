@@ -69,7 +69,8 @@ impl Editor<'_> {
         }
     }
 
-    /// Reads back what is in doubt on the branches that have been `synced`.
+    /// Finds what is still stuck on the branches that have been `synced`, and reads back what is
+    /// in doubt there.
     pub(super) fn find_lost_blocks(
         &self,
         body: &Body,
@@ -78,7 +79,8 @@ impl Editor<'_> {
     ) -> Result<Map<u64, MemberSet>> {
         let (layout, per_chunk) = (&body.layout, rows_per_chunk(&body.layout));
         let (mut lost, mut next) = (Map::new(), 0);
-        let has_doubts = !(doubts.branches() & synced).is_empty();
+        let sticking = self.volume.branches.with_stuck_blocks(synced);
+        let has_doubts = !((doubts.branches() & synced) | sticking).is_empty();
         while let Some(chunk) = self.pending_chunk_from(next).filter(|_| has_doubts) {
             next = chunk + 1;
             let rows = chunk * per_chunk..next * per_chunk;
@@ -97,6 +99,14 @@ impl Editor<'_> {
                 }
             }
             drop(live);
+            for member in layout.members_on(sticking).iter() {
+                for offset in 0..band.rows.count() {
+                    let cell = band.rows.cell(offset, member)?;
+                    if self.is_stuck(body, band.rows.number(offset), member, cell) {
+                        band.states.at_mut(offset)?.rotten.insert(member);
+                    }
+                }
+            }
             band.fetch_exactly(&self.volume.branches)?;
             for (offset, state) in band.states.iter().enumerate() {
                 if !state.bad.is_empty() {
@@ -133,7 +143,7 @@ impl Editor<'_> {
         survives
     }
 
-    fn pending_chunk_from(&self, from: u64) -> Option<u64> {
+    pub(super) fn pending_chunk_from(&self, from: u64) -> Option<u64> {
         let mut first = None;
         self.file.live.lock().pending.visit_from(&from, |&chunk, _| {
             first = Some(chunk);

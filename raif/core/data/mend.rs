@@ -42,7 +42,7 @@ impl Mend {
 pub struct Mended {
     /// The first chunk that was not looked at.
     pub next_chunk: u64,
-    /// The bytes that were written.
+    /// The bytes that were written to pieces.
     pub bytes: u64,
     /// A branch that is online refused its blocks.
     pub refused: bool,
@@ -152,7 +152,10 @@ impl Editor<'_> {
                 let cell = band.rows.cell(offset, member)?;
                 if band.supplier(offset, order, order.column(member)).is_some() {
                     let stage = || branches.take_stage_blocks(body.layout.branch(member), 1);
-                    let slot = (what == Mend::Stranded).then(stage).transpose()?;
+                    let row = band.rows.number(offset);
+                    let is_stranded = what == Mend::Stranded
+                        || self.is_stuck(body, row, member, cell.at(Place::Piece));
+                    let slot = is_stranded.then(stage).transpose()?;
                     let place = slot.map_or(Place::Piece, |(half, slot)| Place::Staged(half, slot));
                     band.rows.set(offset, member, cell.at(place))?;
                     band.states.at_mut(offset)?.chosen.insert(member);
@@ -176,8 +179,9 @@ impl Editor<'_> {
         let (taken, _) = self.finish_sending(&band, jobs)?;
         for (offset, state) in band.states.iter().enumerate() {
             for member in (state.chosen & taken).iter() {
-                saved.set(offset, member, band.rows.cell(offset, member)?)?;
-                mended.bytes += BLOCK_BYTES;
+                let cell = band.rows.cell(offset, member)?;
+                saved.set(offset, member, cell)?;
+                mended.bytes += if cell.is_staged() { 0 } else { BLOCK_BYTES };
             }
         }
         mended.refused |= taken != band.chosen();

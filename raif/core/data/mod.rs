@@ -14,6 +14,7 @@
 mod backlog;
 mod band;
 mod convert;
+mod detour;
 mod discard;
 mod edit;
 mod exposure;

@@ -207,32 +207,29 @@ impl Editor<'_> {
         }
         self.begin_change()?;
         self.expect_new_pieces();
-        let (body, chosen) = (band.rows.body, band.chosen());
-        let mut saved = self.file.load_rows(&self.volume.store, &body, band.rows.range.clone())?;
-        let mut placed = chosen;
-        if !body.checksums {
-            // Going round a bad sector leaves zeros for a moment, which would pass for the block.
-            let mut all = Vec::new();
-            all.resize(band.rows.count(), chosen)?;
-            placed = self.place(band, &all)?;
-        }
-        let (taken, _) = self.send_to(band, placed, self.file.content().size)?;
-        let branches = body.layout.branches_of(chosen);
-        let condemned = self.volume.branches.condemning(branches, BranchFile::Piece(body.id));
-        let condemned =
-            if body.checksums { body.layout.members_on(condemned) } else { MemberSet::EMPTY };
-        if body.checksums && condemned.is_empty() {
+        let (body, chosen, branches) = (band.rows.body, band.chosen(), &self.volume.branches);
+        let (taken, _) = self.send_to(band, chosen, self.file.content().size)?;
+        let (layout, rows) = (&body.layout, band.rows.range.clone());
+        let sticking = chosen & layout.members_on(branches.with_stuck_blocks(layout.branches()));
+        let condemning = branches.condemning(layout.branches(), BranchFile::Piece(body.id));
+        let condemned = chosen & layout.members_on(condemning);
+        if (sticking | condemned).is_empty() {
             return Ok(taken);
         }
+        self.stage_stuck_in(&body, rows.clone(), sticking)?;
+        self.settle()?;
+        // The file lacks what has found no place, and the catalog should say so.
+        let mut rows = self.file.load_rows(&self.volume.store, &body, rows)?;
         for (offset, state) in band.states.iter().enumerate() {
-            for member in (state.chosen & (taken | condemned)).iter() {
-                let cell = band.rows.cell(offset, member)?;
-                // The file lacks that block until it has moved, and the catalog should say so.
-                let is_missed = condemned.contains(member) && !cell.is_staged();
-                saved.set(offset, member, if is_missed { cell.at(Place::Missed) } else { cell })?;
+            for member in state.chosen.iter() {
+                let cell = rows.cell(offset, member)?;
+                let is_condemned =
+                    condemned.contains(member) && cell.is_stored() && !cell.is_staged();
+                if is_condemned || self.is_stuck(&body, rows.number(offset), member, cell) {
+                    rows.set(offset, member, cell.at(Place::Missed))?;
+                }
             }
         }
-        self.file.save_rows(&self.volume.store, &saved, |_| {})?;
-        self.settle().map(|()| taken - condemned)
+        self.publish_rows(&rows).map(|()| taken - condemned)
     }
 }

@@ -21,6 +21,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// A file settles by itself when this many of its chunks are pending.
 const MAX_PENDING_CHUNKS: usize = 512;
+/// A block whose place stays bad is tried in this many others.
+const DETOURS: usize = 4;
 
 impl Unsettled {
     fn branches(&self) -> BranchSet {
@@ -58,7 +60,14 @@ impl Editor<'_> {
         let Some(body) = self.file.content().body else {
             return self.publish(unsettled.has_new_holes);
         };
-        let synced = self.sync_members(&body, &unsettled)?;
+        let (mut unsettled, mut synced) = (unsettled, self.sync_members(&body, &unsettled)?);
+        for _ in 0..DETOURS {
+            if !self.stage_stuck_blocks(&body, synced)? {
+                break;
+            }
+            unsettled = self.progress.unsettled.unwrap_or(unsettled);
+            synced = self.sync_members(&body, &unsettled)?;
+        }
         let losses = Losses {
             members: body.layout.members_on(unsettled.branches() - synced),
             blocks: self.find_lost_blocks(&body, self.doubts(&body, &unsettled), synced)?,

@@ -199,11 +199,7 @@ impl Editor<'_> {
 
     /// Gives each chosen block its place: the piece if it was a hole, else the stage.
     /// Returns the members that have places: those that are online and have a stage.
-    pub(super) fn place(
-        &mut self,
-        band: &mut Band,
-        overwritten: &[MemberSet],
-    ) -> Result<MemberSet> {
+    fn place(&mut self, band: &mut Band, overwritten: &[MemberSet]) -> Result<MemberSet> {
         let (layout, branches) = (*band.layout(), &self.volume.branches);
         let mut fills_holes = false;
         let mut online = layout.members_on(branches.serving());

@@ -12,6 +12,8 @@ pub const PRIVATE: &[u8] = b".raif";
 pub const PIECES: &[u8] = b".raif/pieces";
 /// Takes what someone else put where the view needs a name.
 pub const STRAYS: &[u8] = b".raif/strays";
+/// Holds files that have sectors which stay bad, so that nothing else gets those.
+pub const QUARANTINE: &[u8] = b".raif/bad";
 
 /// A file of RAIF's on a branch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

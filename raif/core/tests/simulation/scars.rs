@@ -186,9 +186,9 @@ impl Disk {
 
     /// RAIF's files but the label, without which a branch is no longer known.
     fn private_files(&self) -> Vec<usize> {
-        let all = self.walk(paths::PRIVATE).into_iter();
-        let files = all.filter(|(_, inode)| self.status(*inode).kind == Kind::File);
-        files.filter(|(path, _)| !path.ends_with(b"label")).map(|(_, inode)| inode).collect()
+        let (all, label) = (self.walk(paths::PRIVATE).into_iter(), self.find(b".raif/label"));
+        let files = all.map(|(_, inode)| inode).filter(|&inode| Ok(inode) != label);
+        files.filter(|&inode| self.status(inode).kind == Kind::File).collect()
     }
 
     /// Spoils `count` sectors: some that are in use, and some that are about to be.

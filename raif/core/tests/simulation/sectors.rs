@@ -11,7 +11,7 @@ use crate::scars::{Sector, Strikes};
 use fastrand::Rng;
 use raif_core::control::Health;
 use raif_core::error::Error;
-use raif_core::format::paths::{BranchFile, Half, CATALOG_FILES};
+use raif_core::format::paths::{BranchFile, Half, CATALOG_FILES, QUARANTINE};
 use raif_core::jobs::JobKind;
 use raif_core::set::BranchId;
 use std::collections::BTreeSet;
@@ -110,21 +110,61 @@ fn without_redundancy_a_write_goes_round_a_bad_sector() {
 }
 
 #[test]
-fn a_block_that_can_be_written_nowhere_keeps_its_old_bytes_and_fails_the_sync() {
-    let rig = Rig::new(1, 0).without_holes();
+fn a_bad_block_of_the_stage_is_left_out() {
+    let rig = Rig::new(1, 0);
     let mut file = rig.synced_file("file", 10);
-    let old = file.1.blocks[&4].clone();
+    STAGES.into_iter().for_each(|stage| rig.spoil(0, stage, 4, Sector::Dead));
+    let mut strikes = Vec::new();
+    for value in 2..8 {
+        file.write(0..10, value);
+        rig.assert_recovers();
+        assert_eq!(file.lost_blocks(), NONE);
+        strikes.push(rig.strikes().cached_writes);
+    }
+    assert!(strikes[3] > 0 && strikes[3] == strikes[5], "{strikes:?}");
+}
+
+#[test]
+fn what_is_lost_without_a_copy_keeps_its_old_bytes_and_fails_the_sync() {
+    let rig = Rig::new(1, 0);
+    let mut file = rig.synced_file("file", 300);
+    let old = file.1.clone();
+    rig.machine.lock().bays[0].disk.scars.caches_all = true;
     rig.spoil(0, STAGES[0], 4, Sector::Dead);
-    file.write(0..10, 2);
+    file.write(0..20, 0x80);
+    file.write(100..120, 2);
     assert_eq!(file.0.sync(), Err(Error::Io));
-    file.1.blocks.insert(4, old);
+    file.1.blocks.extend(old.blocks.into_iter().take(20));
     assert_eq!(file.lost_blocks(), NONE);
     assert_eq!(rig.volume.sync(), Err(Error::Io));
     for value in 3..7 {
-        file.write(0..10, value);
+        file.write(0..20, value);
         rig.assert_recovers();
     }
     assert_eq!(file.lost_blocks(), NONE);
+}
+
+#[test]
+fn no_sector_that_stays_bad_is_freed() {
+    let rig = Rig::new(2, 1);
+    let mut file = rig.synced_file("file", 50);
+    let (piece, log) = (file.piece(), BranchFile::Log(Half::Even));
+    let spoiled = [(piece, 7), (log, 0), (BranchFile::Label, 0)].map(|(which, block)| {
+        rig.spoil(0, which, block, Sector::Dead);
+        (rig.inode(0, which), block)
+    });
+    file.write(0..50, 2);
+    rig.run(JobKind::Scrub);
+    rig.assert_recovers();
+    let root = client::open(&rig.volume, b"").unwrap();
+    root.remove(b"file", &file.0, raif_core::sys::wall_time()).unwrap();
+    drop(file);
+    rig.assert_recovers();
+    let disk = &rig.machine.lock().bays[0].disk;
+    let kept: BTreeSet<_> = disk.walk(QUARANTINE).into_iter().map(|(_, inode)| inode).collect();
+    assert_eq!(kept, spoiled.iter().map(|place| place.0).collect());
+    assert!(spoiled.iter().all(|place| disk.scars.sectors.contains_key(place)));
+    assert_eq!(disk.stored_blocks(spoiled[0].0), [7]);
 }
 
 fn file_with_a_partial_block(rig: &Rig) -> Known {
@@ -144,7 +184,7 @@ fn a_last_partial_block_is_repaired() {
         rig.run(JobKind::Scrub);
         rig.assert_recovers();
         let inode = rig.inode(0, file.piece());
-        assert!(rig.machine.lock().bays[0].disk.contents(inode) == file.1.to_vec());
+        assert_eq!(rig.machine.lock().bays[0].disk.status(inode).size, 10_000);
         rig.assert_any_disk_can_go(&[("file", &file)]);
     }
 }
@@ -161,7 +201,7 @@ fn a_file_grows_past_a_last_block_that_cannot_be_read() {
 }
 
 #[test]
-fn a_block_without_a_checksum_is_repaired_through_the_stage() {
+fn a_block_without_a_checksum_is_repaired() {
     let rig = Rig::with_lines(2, "raif-rule all\nraif-level 1\nchecksum off");
     let file = rig.synced_file("file", 50);
     rig.spoil(0, file.piece(), 7, Sector::Dead);
@@ -187,7 +227,7 @@ fn a_row_that_is_lost_does_not_keep_other_rows_from_being_written() {
 }
 
 #[test]
-fn without_holes_files_are_made_anew_round_their_bad_sectors() {
+fn bad_sectors_are_gone_round_without_holes() {
     let mut rig = Rig::new(2, 1).without_holes();
     let mut file = rig.synced_file("file", 50);
     let old_piece = file.piece();
@@ -200,7 +240,6 @@ fn without_holes_files_are_made_anew_round_their_bad_sectors() {
     }
     file.write(0..50, 2);
     rig.assert_recovers();
-    assert_ne!(file.piece(), old_piece);
     rig.remount(|_| {});
     rig.assert_recovers();
     rig.assert_any_disk_can_go(&[("file", &file)]);

@@ -4,7 +4,7 @@
 
 use fastrand::Rng;
 use raif_core::error::Result;
-use raif_core::format::chunk::{self, Cell, Place, CHUNK_CELLS, MAX_STAGE_SLOTS};
+use raif_core::format::chunk::{self, Cell, Checksum, Place, CHUNK_CELLS, MAX_STAGE_SLOTS};
 use raif_core::format::items::{cookie, Chore, StoredEntry};
 use raif_core::format::key::Key;
 use raif_core::format::label::{Label, LabelError, Roster, Seat, VolumeId};
@@ -151,6 +151,43 @@ fn entries_and_chores() {
             assert_ne!(Chore::decode(&damage(rng, &encoded)).as_ref(), Ok(&chore));
             assert_eq!(Chore::decode(&encoded), Ok(chore));
         }
+    });
+}
+
+/// The values were worked out from the description of the format, by another program.
+#[test]
+fn nh_checksums_are_as_the_format_says() {
+    let counting: Vec<u8> = (0..4096).map(|index| (index % 251) as u8).collect();
+    for (block, sum) in [(vec![0; 4096], 0x8c7b_b616u32), (counting, 0x8c80_3e85)] {
+        let encoded = chunk::encode(&[Cell::checked(&block, Checksum::Nh)]).unwrap().unwrap();
+        assert_eq!(*encoded, [&[0][..], &sum.to_le_bytes(), &[0], &[0xff; 4]].concat());
+    }
+}
+
+#[test]
+fn an_nh_checksum_sees_each_bit() {
+    let mut block = [0; 4096];
+    let cell = Cell::checked(&block, Checksum::Nh);
+    for bit in 0..block.len() * 8 {
+        block[bit / 8] ^= 1 << (bit % 8);
+        assert!(!cell.matches(&block), "bit {bit}");
+        block[bit / 8] = 0;
+    }
+}
+
+#[test]
+fn chunks_with_both_kinds_of_checksum() {
+    let kinds = [Checksum::Crc32c, Checksum::Nh].map(|kind| Cell::checked(&[7; 4096], kind));
+    for_any_seed(|rng| {
+        let others = [Cell::default(), Cell::holding(&[], false), kinds[1].at(Place::Missed)];
+        let choices = [&kinds[rng.usize(..2)..], &others].concat();
+        let mut cells: Vec<Cell> =
+            (0..rng.usize(..CHUNK_CELLS)).map(|_| *rng.choice(&choices).unwrap()).collect();
+        cells.push(kinds[1]);
+        let (encoded, first) = (chunk::encode(&cells).unwrap().unwrap(), rng.usize(..cells.len()));
+        let mut part = vec![Cell::default(); cells.len() - first];
+        chunk::decode(&encoded, first, &mut part).unwrap();
+        assert_eq!(part, cells[first..]);
     });
 }
 

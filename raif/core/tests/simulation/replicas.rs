@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 const LINES: &str = "name-branches d0, d1\nraif-rule all\nraif-level 5";
 /// It takes several blocks of a commit, and several pages.
-const LONG_VALUE: [u8; 40_000] = [7; 40_000];
+static LONG_VALUE: [u8; 40_000] = [7; 40_000];
 
 /// A volume with a file whose last commit is long, and in the logs alone.
 fn rig_with_file() -> (Rig, Known) {

@@ -55,18 +55,18 @@ impl Refiller<'_> {
     fn refill_chunks(&mut self, node: &Handle<&Volume>, lacks_queues: bool) -> Result<()> {
         let (file, content) = (node.file()?, node.file()?.content());
         let Some(body) = content.body else { return Ok(()) };
-        let mut has_new_chunks = false;
-        if !self.knows_all(Table::Chunks, body.id.0)? {
+        let lacks_chunks = !self.knows_all(Table::Chunks, body.id.0)?;
+        if lacks_chunks {
             let pieces = self.remains.pieces(body.id, body.layout, content.size);
             let extents = self.remains.trees.extents_of(&pieces)?;
             let extents: Vec<_> = extents.iter().map(Option::as_deref).collect();
-            has_new_chunks = file.edit(self.volume).import_lost_chunks(&extents)?;
+            if file.edit(self.volume).import_lost_chunks(&extents)? {
+                let problem = "the checksums of some blocks were lost; they are taken as the pieces have them, without checksums until `raifctl apply`";
+                self.note(node.id(), problem, true);
+            }
         }
-        if has_new_chunks {
-            let problem = "the checksums of some blocks were lost; they are taken as the pieces have them, without checksums until `raifctl apply`";
-            self.note(node.id(), problem, true);
-        }
-        if has_new_chunks || lacks_queues {
+        // An earlier run may have been cut short between making the record and this.
+        if lacks_chunks || lacks_queues || !self.knows_all(Table::Nodes, node.id().0)? {
             file.edit(self.volume).reckon_from_chunks(false)?;
         }
         Ok(())

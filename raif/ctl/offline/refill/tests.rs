@@ -16,7 +16,7 @@ use std::fs;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const BRANCHES: [&str; 4] = ["a", "b", "c", "d"];
 const FILE_MODE: u16 = 0o604;
@@ -62,7 +62,11 @@ impl Pattern {
     }
 }
 
+/// A `cp` that one test starts would hold another's locks on its branches for a moment.
+static TURN: Mutex<()> = Mutex::new(());
+
 struct Site {
+    _turn: MutexGuard<'static, ()>,
     top: tempfile::TempDir,
     files: BTreeMap<String, (NodeId, Pattern)>,
 }
@@ -83,7 +87,8 @@ impl Site {
 
     /// Two directories with a symlink and `count` files each, of which every `stride`th has data.
     fn new(count: usize, stride: usize) -> Self {
-        let mut site = Self { top: tempfile::tempdir().unwrap(), files: BTreeMap::new() };
+        let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut site = Self { _turn, top: tempfile::tempdir().unwrap(), files: BTreeMap::new() };
         let mut text = String::new();
         for branch in BRANCHES {
             let path = site.path(&format!("live/{branch}"));
@@ -216,7 +221,18 @@ fn readable_items(site: &Site, tables: &[Table]) -> BTreeMap<Key, Vec<u8>> {
 
 #[test]
 fn any_page_costs_extract_only_what_it_holds_and_fsck_no_data() {
-    let (site, mut lost_tables) = (Site::new(120, 12), Vec::new());
+    lose_each_page(&Site::new(120, 12));
+}
+
+#[test]
+fn the_same_holds_while_the_other_name_branch_is_dead() {
+    let site = Site::new(120, 12);
+    fs::remove_dir_all(site.path("saved/b")).unwrap();
+    lose_each_page(&site);
+}
+
+fn lose_each_page(site: &Site) {
+    let mut lost_tables = Vec::new();
     for (offset, height, first) in site.pages() {
         if !site.lose(&[offset]) {
             continue;
@@ -240,7 +256,7 @@ fn any_page_costs_extract_only_what_it_holds_and_fsck_no_data() {
         assert!(height == 0 || failed.is_empty());
 
         let kept = [Table::Entries, Table::Chunks, Table::Targets];
-        let before = readable_items(&site, &kept);
+        let before = readable_items(site, &kept);
         let report = site.fsck(true);
         assert!(!report.repaired.is_empty());
         assert!(
@@ -248,7 +264,7 @@ fn any_page_costs_extract_only_what_it_holds_and_fsck_no_data() {
             "{report}"
         );
         site.assert_repaired();
-        let after = readable_items(&site, &kept);
+        let after = readable_items(site, &kept);
         assert!(before.iter().all(|(key, value)| after.get(key) == Some(value)));
     }
     for table in [Table::Counters, Table::Nodes, Table::Entries, Table::Xattrs, Table::Chunks] {

@@ -174,8 +174,9 @@ fn fsck_repairs_a_copy_and_the_catalog() {
 #[test]
 fn fsck_makes_a_lost_catalog_anew() {
     let sandbox = adopted();
-    for file in ["a/.raif/root.0", "a/.raif/root.1", "b/.raif/root.0", "b/.raif/root.1"] {
-        fs::remove_file(sandbox.path(file)).unwrap();
+    for (branch, half) in ["a", "b", "c"].into_iter().flat_map(|branch| [(branch, 0), (branch, 1)])
+    {
+        fs::remove_file(sandbox.path(&format!("{branch}/.raif/root.{half}"))).unwrap();
     }
     assert_eq!(sandbox.run(&["fsck", "tab"]).code, 4);
     let outcome = sandbox.run(&["fsck", "--repair", "tab"]);
@@ -197,7 +198,7 @@ fn equal_files_with_different_holes_become_a_whole_mirror() {
 #[test]
 fn a_catalog_that_is_only_damaged_is_given_up_on_request_alone() {
     let sandbox = adopted();
-    for tree in ["a/.raif/tree", "b/.raif/tree"] {
+    for tree in ["a/.raif/tree", "b/.raif/tree", "c/.raif/tree"] {
         fs::write(sandbox.path(tree), "").unwrap();
     }
     let before = snapshot(&sandbox);

@@ -1,0 +1,123 @@
+#!/usr/bin/env bash
+# A page of the catalog with bad sectors costs nothing while its blocks can be had, and else only
+# what it holds.
+# seconds: 25
+# machine: --size 128M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/faults.sh
+. /src/tests/guest/lib/faults.sh
+
+NODES=2
+FILES=200
+
+# Leaves an unmounted volume whose second leaf has nothing but records. The files hold a kilobyte each.
+make_volume() {
+    modprobe dm_flakey
+    new_volume_from < <(branches "${BRANCHES[@]}" && echo 'name-branches d1,d2' && rule default 5)
+    mkdir $VOLUME/many
+    sample_bytes ${FILES}K | split --bytes 1K --numeric-suffixes --suffix-length 3 - $VOLUME/many/
+    unmount_volume
+}
+
+assert_all_files() { assert_same_bytes <(cat $VOLUME/many/*) <(sample_bytes ${FILES}K); }
+
+# usage: number_in FILE OFFSET BYTES
+number_in() { echo $(($(od --address-radix n --format "u$3" --skip-bytes "$2" --read-bytes "$3" "$1"))); }
+
+# Prints the address of the first leaf that starts within a table. The tree must have two heights.
+leaf_of() {
+    local private=/branch/d1/.raif root top count index
+    root=$private/root.$(($(number_in $private/root.1 16 8) > $(number_in $private/root.0 16 8)))
+    top=$(($(number_in $root 34 4) * 16384))
+    count=$(number_in $private/tree $((top + 6)) 2)
+    for ((index = 0; index < count; index++)); do
+        [ "$(number_in $private/tree $((top + 8 + 20 * index)) 1)" = "$1" ] || continue
+        number_in $private/tree $((top + 8 + 20 * count + 17 * index)) 4
+        return
+    done
+    fail "no leaf starts in table $1"
+}
+
+# usage: spoil_tree DISK PAGE BLOCK
+# That block of the page takes writes, but cannot be read.
+spoil_tree() {
+    local device=/dev/${device_of[$1]} block size sector
+    detach_disks "$1"
+    size=$(dumpe2fs -h "/dev/mapper/$1" 2>/dev/null | sed -n 's/^Block size: *//p')
+    block=$(debugfs -R "bmap /.raif/tree $((($2 * 4 + $3) * 4096 / size))" "/dev/mapper/$1" 2>/dev/null)
+    sector=$((block * size / 512))
+    dmsetup load "$1" <<TABLE
+0 $sector linear $device 0
+$sector 1 flakey $device $sector 0 1 1 error_reads
+$((sector + 1)) $(($(sectors_of "$1") - sector - 1)) linear $device $((sector + 1))
+TABLE
+    dmsetup resume "$1"
+    touch "/run/altered-$1"
+    attach_disk "$1"
+}
+
+# usage: assert_status STATUS COMMAND [ARGUMENT]...
+# What the command printed is left in $printed.
+assert_status() {
+    local status=0
+    printed=$(trap - ERR && "${@:2}") || status=$?
+    assert_equal "the exit status of '${*:2}', after: $printed," $status "$1"
+}
+
+different_blocks() {
+    local page
+    make_volume
+    page=$(leaf_of $NODES)
+    spoil_tree d1 "$page" 0
+    spoil_tree d2 "$page" 1
+    mount_volume
+    assert_all_files
+    assert_at_least "the mismatches of d1" "$(branch_status d1 mismatches)" 1
+    assert_health healthy
+}
+
+page_comes_back() {
+    local failing
+    make_volume
+    spoil_tree d2 "$(leaf_of $NODES)" 0
+    detach_disks d1
+    mount_volume
+    failing=$(cd $VOLUME && { cat many/* 2>&1 >/dev/null || true; } | sed -n 's|^cat: \(.*\): Input/output error|\1|p')
+    assert_at_least "the length of the list of failing files" ${#failing} 1
+    assert_at_most "the number of failing files" "$(wc -l <<<"$failing")" 100
+    assert_status 2 raifctl status --lost $VOLUME
+    assert_same_lines "the list of lost files" "$printed" "$failing"
+    assert_equal "the number of lost pages" "$(volume_status .lost_catalog_pages)" 1
+    assert_status 1 raifctl scrub $VOLUME
+    assert_contains "the kernel log" "$(kernel_log)" "/${failing%%$'\n'*} has its record in a lost page"
+
+    sample_bytes 100K 1 >$VOLUME/new
+    remount_volume
+    assert_sample $VOLUME/new 100K 1
+    attach_disk d1
+    wait_until_healthy
+    assert_all_files
+    assert_sample $VOLUME/new 100K 1
+}
+
+page_stays_lost() {
+    local page disk
+    make_volume
+    page=$(leaf_of $NODES)
+    for disk in d1 d2; do spoil_tree $disk "$page" 0; done
+    assert_status 4 raifctl fsck $RAIFTAB
+    assert_contains "the report of fsck" "$printed" "/many/130: it has its record in a lost page"
+    assert_status 1 raifctl extract $RAIFTAB /tmp/extracted
+    assert_sample /tmp/extracted/many/000 1K
+    assert_status 1 raifctl fsck --repair $RAIFTAB
+    mount_volume
+    assert_all_files
+    assert_health healthy
+}
+
+check_if_full "copies of a page that are bad in different blocks make up a whole one" different_blocks
+check "a lost page costs only its files, until the other name branch is back" page_comes_back
+check "fsck brings back the files of a page that stays lost" page_stays_lost
+finish

@@ -75,6 +75,10 @@ impl Volume {
     }
 
     fn check_removable(&self, removed: BranchSet, roster: &Roster) -> Result<(), Refusal> {
+        if !removed.is_empty() && self.store.lost_pages() > 0 {
+            let names = Names(&self.branches, removed);
+            refuse!(Error::Busy, "the raiftab leaves out {names}, which a lost page of the catalog may still refer to; run 'raifctl fsck --repair' first");
+        }
         let policy = self.policy();
         let is_in_use = |id| {
             policy.staying().any(|other| other == id)

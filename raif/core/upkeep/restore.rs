@@ -23,7 +23,7 @@ pub(super) struct Restorer {
     must_try: bool,
     has_restored: bool,
     /// The store's count of losses when the search for their paths began.
-    reports: u64,
+    reports: Option<u64>,
     /// The node that the search has come to, and the paths that it has logged.
     search: Option<(NodeId, usize)>,
 }
@@ -51,7 +51,7 @@ impl Restorer {
 
     fn log_paths(&mut self, volume: &Volume) -> Result<bool> {
         let reports = volume.store.loss_reports();
-        if self.search.is_none() && core::mem::replace(&mut self.reports, reports) != reports {
+        if self.search.is_none() && self.reports.replace(reports) != Some(reports) {
             self.search = volume.may_have_casualties().then_some((NodeId::ROOT, 0));
         }
         let Some((mut from, mut logged)) = self.search.take() else { return Ok(false) };

@@ -24,6 +24,8 @@ pub const MAX_BUFFER_BLOCKS: usize = 256;
 const OPEN_FILES: usize = 64;
 
 const BALLAST_BYTES: u64 = 16 << 20;
+/// A file system that cannot set space aside gets so many bytes of it written.
+const WRITTEN_BALLAST_BYTES: u64 = (MAX_BUFFER_BLOCKS * BLOCK_SIZE) as u64;
 
 type OpenFiles = Map<BranchFile, Arc<GuardedFile>>;
 
@@ -214,7 +216,16 @@ impl Attachment {
         if space.free / 4 < bytes {
             return Ok(());
         }
-        self.file(BranchFile::Ballast, Open::Create)?.allocate(0..bytes)
+        let (ballast, written) =
+            (self.file(BranchFile::Ballast, Open::Create)?, bytes.min(WRITTEN_BALLAST_BYTES));
+        match ballast.allocate(0..bytes) {
+            Err(Error::Unsupported) if ballast.size()? < written => {
+                let mut zeros = Buffer::new((written / BLOCK_BYTES) as usize)?;
+                zeros.fill(0);
+                ballast.write(0, &zeros, 0..zeros.len()).and_then(|()| ballast.sync())
+            }
+            outcome => outcome,
+        }
     }
 
     /// Whether the branch has hard links, which the view is made of.

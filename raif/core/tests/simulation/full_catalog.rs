@@ -314,6 +314,23 @@ fn a_stuck_volume_goes_on_when_its_disks_get_room() {
     assert_whole(&volume, &kept);
 }
 
+#[test]
+fn a_name_branch_that_alone_is_stuck_gets_its_space_back() {
+    let machine = Shared::new(3);
+    let kept = Stuck { in_tree: 100, in_logs: 150, free_blocks: 0 }.make(&machine);
+    machine.lock().bays[1..].iter_mut().for_each(|bay| bay.disk.block_limit = None);
+    machine.lock().bays[0].disk.can_punch = false;
+    machine.lock().cycle_power(&mut Rng::with_seed(1));
+    let volume = mount(&machine, Options::default());
+    assert_eq!(volume.health(), Health::Degraded);
+    (0..250).for_each(|number| remove(&volume, &long_name(number)).unwrap());
+    run_janitor(&volume, 100);
+    assert_eq!(volume.health(), Health::Healthy);
+    assert_whole(&volume, &kept);
+    let disk = &machine.lock().bays[0].disk;
+    assert!(disk.used_blocks() < disk.block_limit.unwrap() / 3, "{} blocks", disk.used_blocks());
+}
+
 /// The power goes at each step of mounting, deleting and shrinking, and then a name branch is lost.
 #[test]
 fn recovery_outlasts_a_power_cut_and_a_lost_branch() {

@@ -75,6 +75,11 @@ impl Family {
         matches!(self, Self::Ext4 | Self::Xfs | Self::Btrfs | Self::Exfat | Self::Memory)
     }
 
+    /// Whether each write gets a new place on the disk.
+    pub fn copies_on_write(self) -> bool {
+        self == Self::Btrfs
+    }
+
     /// What statfs(2) gives as all files and those unused, or zeros if that is no limit. NTFS
     /// counts the records of a table that grows when they run out.
     pub fn file_limit(self, counts: [u64; 2]) -> [u64; 2] {

@@ -185,6 +185,10 @@ pub trait Lower: Send + Sync {
     fn has_barrier(&self) -> bool {
         !self.site().remote
     }
+    /// Whether each write gets a new place on the disk, unless space was set aside for it.
+    fn copies_on_write(&self) -> bool {
+        false
+    }
     /// Fails if the file system has given up since it was found: with `ReadOnly` if it has turned
     /// read-only, and with `Io` if it has shut down or lost its disk. Does no I/O and never blocks.
     fn check_running(&self) -> Result {

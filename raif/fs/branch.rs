@@ -335,6 +335,13 @@ impl Lower for Branch {
         })
     }
 
+    fn rename_over(&self, from: &[u8], to: &[u8]) -> Result {
+        self.in_parent(from, |directory, name| {
+            let (to, to_name) = self.walk_to_parent(to)?;
+            Ok(directory.rename_over(name, &to, to_name)?)
+        })
+    }
+
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
         self.in_parent(path, |directory, name| {
             directory.symlink(name, target).map_err(lack_of_links)
@@ -371,6 +378,10 @@ impl Lower for Branch {
             // One that has given up may say that all is well, or only that it is read-only.
             self.access.check_running().and(synced.map_err(Error::from))
         })
+    }
+
+    fn copies_on_write(&self) -> bool {
+        self.family.copies_on_write()
     }
 
     fn has_barrier(&self) -> bool {

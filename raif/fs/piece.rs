@@ -6,16 +6,13 @@ use super::branch::Access;
 use crate::error::{Error, Result};
 use crate::family::Medium;
 use crate::level::BLOCK_SIZE;
-use crate::lower::LowerFile;
+use crate::lower::{LowerFile, LEAST_DIRECT_WRITE};
 use crate::sys::{Arc, Buffer};
 use crate::vfs::cache::WHOLE_FILE;
 use crate::vfs::errno::{EINVAL, EIO, ENOMEM, EOPNOTSUPP};
 use crate::vfs::lower::{ErrorMark, File, Transfer};
 use core::ops::Range;
 use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
-
-/// Smaller writes go to the lower cache, where those of many files can merge.
-const LEAST_DIRECT_WRITE: usize = 64 << 10;
 
 /// How a request goes to the lower file, and the other way if that has not been tried.
 struct Route {
@@ -73,9 +70,8 @@ impl Piece {
         loss.into()
     }
 
-    /// After a loss, the cache has the only copy of what was written.
     fn evict_clean(&self, bytes: Range<u64>) {
-        if self.access.medium != Medium::Memory && self.loss().is_ok() {
+        if self.access.medium != Medium::Memory {
             self.file.evict_clean(bytes);
         }
     }
@@ -92,8 +88,8 @@ impl Piece {
         let bytes = offset..offset.saturating_add(range.len() as u64);
         let local = self.access.medium == Medium::Local;
         // A direct read would first wait for the cached bytes to be written.
-        let is_cached = || self.file.has_unwritten(bytes.clone()) || self.loss().is_err();
-        let (mut route, mut done) = (Route::new(local && !is_cached()), 0);
+        let direct = local && !self.file.has_unwritten(bytes.clone());
+        let (mut route, mut done) = (Route::new(direct), 0);
         while done < range.len() {
             let position = offset.saturating_add(done as u64);
             if local && position >= self.file.cached_size() {

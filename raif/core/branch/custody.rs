@@ -331,7 +331,10 @@ impl Custody {
     }
 
     fn rewrite(&self, which: BranchFile, copies: &Copies) -> Result {
-        self.defects.strike(which);
+        // There, any number of writes may meet one bad sector in the free space.
+        if !self.lower.copies_on_write() {
+            self.defects.strike(which);
+        }
         if self.defects.keeps_failing() || !self.is_alive() {
             return Err(Error::Io);
         }

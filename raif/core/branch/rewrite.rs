@@ -31,6 +31,8 @@ pub(super) struct Rewriter<'a> {
     /// The length that the file should have.
     size: u64,
     buffer: Buffer,
+    /// The file system is made to find new places.
+    relocates: bool,
 }
 
 /// Opens a file anew, until a sync shows that no more failures are on their way.
@@ -56,13 +58,20 @@ impl<'a> Rewriter<'a> {
     pub(super) fn open(custody: &'a Custody, which: BranchFile, path: &'a [u8]) -> Result<Self> {
         let (lower, defects) = (&*custody.lower, &custody.defects);
         let (buffer, file) = (Buffer::new(RUN_BLOCKS)?, open_synced(lower, path)?);
-        Ok(Self { lower, defects, which, path, size: file.size()?, file, buffer })
+        Ok(Self { lower, defects, which, path, size: file.size()?, file, buffer, relocates: false })
     }
 
     /// Writes all of `blocks` that can be written, durably, and returns the others.
     pub(super) fn write<'b>(&mut self, mut blocks: &[Block<'b>]) -> Result<Vec<Block<'b>>> {
         let ends = blocks.iter().map(|(offset, bytes)| offset + bytes.len() as u64);
         self.size = ends.fold(self.size, u64::max);
+        // A file system that copies on write would offer the place that has failed again.
+        if self.lower.copies_on_write() && !self.relocates {
+            if self.attempt(blocks)? {
+                return Ok(Vec::new());
+            }
+            self.relocates = true;
+        }
         let (mut step, mut stuck) = (blocks.len(), Vec::<Block<'b>>::new());
         while !blocks.is_empty() {
             let (part, rest) = blocks.split_at(step.min(blocks.len()));
@@ -81,7 +90,7 @@ impl<'a> Rewriter<'a> {
         Ok(stuck)
     }
 
-    /// Tries once more, for which a file system that copies on write takes another place.
+    /// Tries once more.
     fn stays_bad(&mut self, block: &[Block<'_>]) -> Result<bool> {
         self.defects.strike(self.which);
         if self.defects.keeps_failing() {
@@ -110,7 +119,12 @@ impl<'a> Rewriter<'a> {
                 room.put(0, bytes)?;
                 room.span_mut(bytes.len()..BLOCK_SIZE)?.fill(0);
             }
-            self.file.write(run.at(0)?.0, &self.buffer, 0..run.len() * BLOCK_SIZE)?;
+            let (start, length) = (run.at(0)?.0, run.len() * BLOCK_SIZE);
+            if self.relocates {
+                self.file.punch(start..start + length as u64)?;
+                self.file.allocate(start..start + length as u64)?;
+            }
+            self.file.write(start, &self.buffer, 0..length)?;
         }
         if self.file.size()? > self.size {
             self.file.set_size(self.size)?;

@@ -259,6 +259,12 @@ impl Lower for Branch {
         })
     }
 
+    fn rename_over(&self, from: &[u8], to: &[u8]) -> Result {
+        self.change(from, |source, old| {
+            self.tree.at(to, |destination, new| fs::renameat(source, old, destination, new))
+        })
+    }
+
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
         self.change(path, |directory, name| fs::symlinkat(target, directory, name))
             .map_err(lack_of_links)
@@ -320,6 +326,10 @@ impl Lower for Branch {
             Err(Errno::NOENT) => Ok(()),
             label => label.map_err(translate)?.sync_data().map_err(translate_io),
         }
+    }
+
+    fn copies_on_write(&self) -> bool {
+        self.family.copies_on_write()
     }
 
     fn has_barrier(&self) -> bool {

@@ -136,6 +136,15 @@ impl Path {
 
     /// Renames an entry of this directory, and gives `EEXIST` if the new name is taken.
     pub(crate) fn rename(&self, name: &[u8], to: &Self, to_name: &[u8]) -> Result {
+        self.rename_with(c::RENAME_NOREPLACE, name, to, to_name)
+    }
+
+    /// The same, but what has the new name gives way.
+    pub(crate) fn rename_over(&self, name: &[u8], to: &Self, to_name: &[u8]) -> Result {
+        self.rename_with(0, name, to, to_name)
+    }
+
+    fn rename_with(&self, flags: u32, name: &[u8], to: &Self, to_name: &[u8]) -> Result {
         self.require_directory().and(to.require_directory())?;
         if self.0.mnt != to.0.mnt {
             return Err(EXDEV);
@@ -150,7 +159,7 @@ impl Path {
         };
         // SAFETY: Both are directories of one mount, and stay locked from start to end.
         past_delegations(|holder| unsafe {
-            (rename.flags, rename.delegated_inode) = (c::RENAME_NOREPLACE, holder);
+            (rename.flags, rename.delegated_inode) = (flags, holder);
             to_result(c::start_renaming(&mut rename, 0, &mut name, &mut to_name))?;
             // The lookup has checked the new name, and NFS refuses any flag.
             rename.flags = 0;

@@ -341,6 +341,10 @@ impl Lower for Branch {
         })
     }
 
+    fn copies_on_write(&self) -> bool {
+        self.mount.machine.lock().bays[self.mount.bay].disk.scars.has_bad_free_space
+    }
+
     fn check_running(&self) -> Result {
         let bay = &self.mount.machine.lock().bays[self.mount.bay];
         match bay.fault {
@@ -393,8 +397,13 @@ impl LowerFile for File {
         })
     }
 
-    fn allocate(&self, _: Range<u64>) -> Result {
-        self.change(|_, _| {})
+    fn allocate(&self, range: Range<u64>) -> Result {
+        self.change(|disk, inode| {
+            let blocks = (range.start / BLOCK..range.end / BLOCK).map(|index| (inode, index));
+            if disk.scars.has_bad_free_space {
+                disk.scars.set_aside.extend(blocks);
+            }
+        })
     }
 
     fn punch(&self, range: Range<u64>) -> Result {

@@ -68,6 +68,9 @@ pub struct Scars {
     pub traps: Vec<(u32, Sector)>,
     /// Large writes go to the cache too, as on a server.
     pub caches_all: bool,
+    /// It copies on write, and offers a bad sector to each write that has no space set aside.
+    pub has_bad_free_space: bool,
+    pub set_aside: BTreeSet<(usize, u64)>,
     /// The cached blocks that will not reach the disk.
     doomed: BTreeSet<(usize, u64)>,
     /// By inode, how often that has happened.
@@ -133,7 +136,10 @@ impl Disk {
     }
 
     pub fn write_over_scars(&mut self, inode: usize, offset: u64, bytes: &[u8]) -> Result {
-        if self.scars.sectors.is_empty() && self.scars.traps.is_empty() {
+        if self.scars.sectors.is_empty()
+            && self.scars.traps.is_empty()
+            && !self.scars.has_bad_free_space
+        {
             return self.write(inode, offset, bytes);
         }
         if offset >= self.status(inode).size {
@@ -154,7 +160,8 @@ impl Disk {
                 }
             }
             scars.traps.retain(|trap| trap.0 != u32::MAX);
-            match scars.sectors.get(&(inode, index)) {
+            let is_offered = scars.has_bad_free_space && !scars.set_aside.remove(&(inode, index));
+            match scars.sectors.get(&(inode, index)).or(is_offered.then_some(&Sector::Dead)) {
                 Some(Sector::Pending) => drop(scars.sectors.remove(&(inode, index))),
                 Some(sector) if sector.fails_writes() && is_direct && is_whole => {
                     scars.count(|strikes| &mut strikes.direct_writes);

@@ -145,6 +145,21 @@ fn what_is_lost_without_a_copy_keeps_its_old_bytes_and_fails_the_sync() {
 }
 
 #[test]
+fn a_bad_sector_that_is_offered_again_and_again_costs_no_branch() {
+    let rig = Rig::new(1, 0);
+    let mut file = rig.synced_file("file", 100);
+    rig.machine.lock().bays[0].disk.scars.has_bad_free_space = true;
+    for block in 0..100 {
+        file.write(block..block + 1, 0x80);
+        file.0.sync().unwrap();
+    }
+    file.write(0..50, 0x90);
+    rig.assert_recovers();
+    assert_eq!(file.lost_blocks(), NONE);
+    assert!(rig.strikes().cached_writes > 200);
+}
+
+#[test]
 fn no_sector_that_stays_bad_is_freed() {
     let rig = Rig::new(2, 1);
     let mut file = rig.synced_file("file", 50);

@@ -248,9 +248,9 @@ impl Volume {
         }
     }
 
-    /// Counts a failure unless it is for lack of room, and says whether to log it.
+    /// Counts a failure unless it passes by itself, and says whether to log it.
     pub(super) fn note_local_fault(&self, branch: BranchId, error: Error) -> bool {
-        if error == Error::NoSpace {
+        if matches!(error, Error::NoSpace | Error::NotEmpty) {
             return false;
         }
         self.branches.get(branch).counters.errors.fetch_add(1, Relaxed);

@@ -83,9 +83,11 @@ impl Janitor {
 
     /// Works on the branches' queues for a slice of time, and says whether there is more to do.
     fn chores(&mut self, volume: &Volume, owing: BranchSet) -> bool {
-        let until = monotonic_nanos() + CHORE_SLICE;
-        let may_go_on = || monotonic_nanos() < until;
-        let present = volume.do_chores(owing, Retry::AfterPause, &may_go_on);
+        let slice = || {
+            let until = monotonic_nanos() + CHORE_SLICE;
+            move || monotonic_nanos() < until
+        };
+        let present = volume.do_chores(owing, Retry::AfterPause, &slice());
         let (setbacks, now) = (volume.upkeep.setbacks.take(), monotonic_nanos());
         for branch in owing.iter() {
             let mut pause = self.pauses.remove(&branch).unwrap_or_default();
@@ -96,7 +98,8 @@ impl Janitor {
                 let _ = self.pauses.insert(branch, pause);
             }
         }
-        let absent = self.absences.step(volume, &may_go_on);
+        // It has a slice of its own, to keep up while the other branches use all of theirs.
+        let absent = self.absences.step(volume, &slice());
         present == Ok(false) || absent == Ok(false)
     }
 

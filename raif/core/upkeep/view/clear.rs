@@ -78,7 +78,10 @@ impl Painter<'_> {
             }
             self.on.note_answer();
         }
-        outcome.and_then(|()| top.lower.remove_directory(&top.path))?;
+        // SMB refuses to remove a directory until the pieces that it showed have been closed.
+        outcome
+            .and_then(|()| top.lower.remove_directory(&top.path))
+            .map_err(|error| if_possible(Err(error)).err().unwrap_or(Error::NotEmpty))?;
         self.has_changed = true;
         Ok(Outcome::Done)
     }

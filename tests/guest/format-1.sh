@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A volume of format 1, with every level and a pending log, opens whole.
-# seconds: 20
+# seconds: 35
 # machine: --size 64M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -38,6 +38,39 @@ module_opens_it() {
     raifctl fsck $RAIFTAB
 }
 
+# The compatible, read-only and incompatible flags in the first slots of all labels.
+features() { for label in /branch/*/.raif/label; do od -An -tu8 -j20 -N24 -w24 "$label"; done | sort -u | xargs; }
+
+upgrade_converts_the_checksums() {
+    local written
+    unpack_fixture
+    mount_volume
+    sample_bytes 100K >$VOLUME/new
+    raifctl apply $VOLUME
+    assert_contains "the status" "$(raifctl status $VOLUME)" "raifctl upgrade $VOLUME"
+    remount_volume
+    assert_equal "the features before the upgrade" "$(features)" '0 0 0'
+
+    assert_contains "the output" "$(raifctl upgrade $VOLUME)" 'is upgraded' "raifctl apply $VOLUME"
+    assert_equal "the features after it" "$(features)" '1 0 1'
+    assert_equal "a second upgrade" "$(raifctl upgrade --json $VOLUME | jq .upgraded)" false
+    assert_at_least "the files to convert" "$(raifctl apply --dry-run --json $VOLUME | jq .converted_files)" 7
+    written=$(volume_status '[.branches[].written_bytes] | add')
+    raifctl apply $VOLUME
+    assert_equal "the bytes written" "$(volume_status '[.branches[].written_bytes] | add')" "$written"
+    assert_equal "the features after apply" "$(features)" '0 0 1'
+
+    assert_sample $VOLUME/new 100K
+    rm $VOLUME/new
+    remount_volume
+    assert_whole $VOLUME
+    assert_equal "the mismatches" "$(volume_status '[.branches[].mismatches] | add')" 0
+    unmount_volume
+    raifctl fsck $RAIFTAB
+    raifctl extract $RAIFTAB /tmp/upgraded
+    assert_whole /tmp/upgraded
+}
+
 # Gives both slots of each label version 2, and the checksum that goes with that.
 raise_version() {
     perl -e 'for my $path (@ARGV) { open my $file, "+<", $path or die; for my $slot (0, 8192) {
@@ -64,5 +97,6 @@ newer_format_is_refused() {
 
 check "extract copies it out" extract_opens_it
 check "the module recovers it, and a scrub finds nothing wrong" module_opens_it
+check "it keeps its format until an upgrade, and apply then converts its checksums" upgrade_converts_the_checksums
 check "a newer format is refused by name" newer_format_is_refused
 finish

@@ -25,7 +25,8 @@ impl Allowance {
     #[inline]
     pub(super) fn spend(&self, volume: &Volume, bytes: usize) {
         let Some(limit) = charge::caller_limit() else { return };
-        let cost = (BYTES_PER_CHANGE + bytes as u64).saturating_mul(WHOLE) / limit.max(1);
+        let bytes = BYTES_PER_CHANGE.saturating_add(bytes as u64);
+        let cost = bytes.saturating_mul(WHOLE).checked_div(limit).unwrap_or(WHOLE);
         if self.0.fetch_add(cost, Relaxed) >= SHARE {
             // Others who come meanwhile wait here too, and then find little left to do.
             let _ = volume.release_memory();

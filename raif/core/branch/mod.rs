@@ -272,7 +272,7 @@ impl Branches {
     }
 
     /// Whether some staged blocks of a branch may be unable to reach their pieces.
-    pub fn has_condemned_files(&self, id: BranchId) -> bool {
+    pub fn strands_blocks(&self, id: BranchId) -> bool {
         let look =
             |to: &Attachment| to.custody.defects.has_condemned() || to.custody.defects.has_stuck();
         self.ask(id, look) == Some(true)

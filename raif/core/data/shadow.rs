@@ -10,12 +10,13 @@ use super::{Editor, Mend};
 use crate::branch::attachment::MAX_BUFFER_BLOCKS;
 use crate::error::{Checked, Error, Result};
 use crate::format::chunk::Cell;
+use crate::format::items::{decode_field, encode_field, Misplaced};
 use crate::format::key::{Key, Table};
 use crate::format::record::{Body, Content};
 use crate::layout::{Layout, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::set::BranchId;
-use crate::store::Version;
+use crate::store::{Batch, Next, Version};
 use crate::sys::{Buffer, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -169,15 +170,34 @@ impl Editor<'_> {
         self.volume.store.first_key(queue.key(body.id.0, 0).on(branch).to_end_of_id())
     }
 
-    /// Settles a shadow, and takes its blocks out of the stages, whose queues name it.
+    /// Settles a shadow, and takes those of its blocks out of the stages that can reach their pieces.
     pub(super) fn complete(&mut self, body: &Body) -> Result {
         self.settle_whole()?;
         for branch in body.layout.branches().iter() {
-            while let Some(key) = self.first_queued(Table::Staged, body, branch)? {
-                if self.mend(body.id, key.index, Mend::Staged, 16)?.bytes == 0 {
-                    return Err(Error::Io);
-                }
+            let queue = |chunk| Table::Staged.key(body.id.0, chunk).on(branch).to_end_of_id();
+            let mut from = 0;
+            while let Some(key) = self.volume.store.first_key(queue(from))? {
+                let mended = self.mend(body.id, key.index, Mend::Staged, 16)?;
+                from = mended.next_chunk.max(key.index + 1);
                 self.settle_whole()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the branches' queues name this file, and not the shadow, for the blocks of `body` that
+    /// are not in their pieces.
+    fn take_over_queues(&self, body: &Body) -> Result {
+        let store = &self.volume.store;
+        let take_over = |key, value: &[u8]| {
+            let (entry, mut batch): (Misplaced, _) = (decode_field(value)?, Batch::new());
+            batch.put(key, encode_field(Misplaced { file: self.file.id, ..entry })?)?;
+            store.make_room()?;
+            store.apply(batch).map(|_| Next::Continue)
+        };
+        for branch in body.layout.branches().iter() {
+            for queue in [Table::Missed, Table::Staged] {
+                store.scan(queue.key(body.id.0, 0).on(branch).to_end_of_id(), take_over)?;
             }
         }
         Ok(())
@@ -186,6 +206,7 @@ impl Editor<'_> {
     /// Gives a settled file the body of a complete shadow, and `size` bytes.
     pub(super) fn swap_body(&mut self, shadow: &mut Editor<'_>, size: u64) -> Result {
         let ((old_body, new), grown) = (self.bodies(shadow)?, shadow.file.content());
+        self.take_over_queues(&new)?;
         self.volume.mark_untidy(self.file)?;
         self.file.looks_changed.store(true, Relaxed);
         let old = self.file.content();

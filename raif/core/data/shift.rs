@@ -9,10 +9,6 @@ use super::shadow::{slice_from, Part};
 use super::Editor;
 use crate::error::Result;
 use crate::format::chunk::Cell;
-use crate::format::items::{decode_field, encode_field, Misplaced};
-use crate::format::key::Table;
-use crate::format::record::Body;
-use crate::store::{Batch, Next};
 
 /// Block `from` becomes block `to`, with all that follows it. The blocks before both stay.
 #[derive(Clone, Copy, Debug)]
@@ -59,24 +55,6 @@ impl Editor<'_> {
         let (_, new) = self.bodies(shadow)?;
         shadow.complete(&new)?;
         self.settle()?;
-        self.take_over_misses(&new)?;
         self.swap_body(shadow, shift.size)
-    }
-
-    /// Has the branches' queues name this file, and not the shadow, for the missed blocks of `body`.
-    fn take_over_misses(&self, body: &Body) -> Result {
-        let store = &self.volume.store;
-        for branch in body.layout.branches().iter() {
-            store.scan(
-                Table::Missed.key(body.id.0, 0).on(branch).to_end_of_id(),
-                |key, value| {
-                    let (entry, mut batch): (Misplaced, _) = (decode_field(value)?, Batch::new());
-                    batch.put(key, encode_field(Misplaced { file: self.file.id, ..entry })?)?;
-                    store.make_room()?;
-                    store.apply(batch).map(|_| Next::Continue)
-                },
-            )?;
-        }
-        Ok(())
     }
 }

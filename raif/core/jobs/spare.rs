@@ -9,10 +9,13 @@ use super::JobKind;
 use crate::branch::{Trouble, SECOND};
 use crate::data::{Editor, Exposure, File};
 use crate::error::{Error, Result};
+use crate::format::items::decode_field;
 use crate::format::key::Table;
+use crate::format::record::BodyId;
 use crate::layout::Layout;
 use crate::mount::Names;
 use crate::set::{BranchId, BranchSet};
+use crate::store::Next;
 use crate::sys::Severity;
 use crate::volume::Volume;
 
@@ -41,8 +44,10 @@ impl Spares {
         let grace = volume.branches.timeout().min(if has_failed { GRACE } else { u64::MAX });
         let spare = volume.ready_spares().iter().max_by_key(|&id| volume.ledger.room(id));
         let Some(spare) = spare.filter(|_| now >= since + grace) else { return Ok(()) };
-        // A piece that is still to be freed there could be taken for a new one with its name.
-        if volume.store.first_key(Table::Frees.all_on(spare))?.is_some() {
+        // Files whose old pieces are still to be freed there cannot use it. With a bad inode, that
+        // takes for ever.
+        let is_patient = now < since + grace + volume.branches.timeout();
+        if is_patient && volume.store.first_key(Table::Frees.all_on(spare))?.is_some() {
             return Ok(());
         }
         let stand_in = |roster: &mut crate::format::label::Roster| {
@@ -99,6 +104,16 @@ impl Volume {
             && self.count_files(|layout| self.substitution(&policy.stand_ins, layout).is_some()) > 0
     }
 
+    /// Such a piece could be taken for a new one with its name.
+    fn is_yet_to_free(&self, branch: BranchId, body: BodyId) -> Result<bool> {
+        let mut is_listed = false;
+        self.store.scan_readable(Table::Frees.all_on(branch), |_, value| {
+            is_listed = decode_field::<BodyId>(value)? == body;
+            Ok(if is_listed { Next::Stop } else { Next::Continue })
+        })?;
+        Ok(is_listed)
+    }
+
     fn needs_lost_members(&self, file: &File, layout: &Layout) -> Result<bool> {
         let serving = self.branches.serving();
         let weak = layout.members_on(layout.branches() - (serving - self.lagging.get()));
@@ -113,6 +128,7 @@ impl Volume {
             Some(_) if body.placeholder => editor.drop_placeholder()?,
             // Its other members lack blocks too, so it needs the lost one back.
             Some(_) if self.needs_lost_members(file, &body.layout)? => return Ok(false),
+            Some((_, spare)) if self.is_yet_to_free(spare, body.id)? => return Ok(false),
             Some((lost, spare)) => editor.hand_over_piece(lost, spare)?,
         }
         Ok(true)

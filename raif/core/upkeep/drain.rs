@@ -43,7 +43,7 @@ impl Volume {
         used.iter().for_each(|id| stage(id).turn());
         self.settle_all()?;
         self.mend_staged(used, Mend::Staged)?;
-        let stranding = used.filter(|id| self.branches.has_condemned_files(id));
+        let stranding = used.filter(|id| self.branches.strands_blocks(id));
         if !stranding.is_empty() {
             self.mend_staged(stranding, Mend::Stranded)?;
             // They are no reason for another drain.

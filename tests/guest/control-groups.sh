@@ -44,5 +44,5 @@ small_group_survives() {
 }
 
 check "changes to the catalog are charged to the group that makes them" changes_are_charged
-check "a small group can store more than its limit" small_group_survives
+check_if_full "a small group can store more than its limit" small_group_survives
 finish

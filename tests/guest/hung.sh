@@ -180,6 +180,6 @@ check "a reader that waits for a hung disk can be killed" reader_can_be_killed
 check "unmounting finishes while a disk hangs" unmount_finishes
 check "a slow disk that keeps answering stays in service" slow_disk_stays
 check "thousands of reads that wait for one disk hold up no other" crowd_holds_up_nobody
-check "writeback that waits for one disk holds up no other" flusher_goes_on
+check_if_full "writeback that waits for one disk holds up no other" flusher_goes_on
 check "an NFS server stops, and later catches up" nfs_server_stops
 finish

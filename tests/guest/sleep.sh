@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The machine can be suspended, hibernated and forced read-only while programs write.
-# seconds: 30
+# seconds: 20
 # machine: --disks 3 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -105,6 +105,6 @@ emergency_remount() {
 check "suspend, while two programs write to one open file" sleeps_with_one_open_file freeze
 check_if_full "hibernation, while two programs write to one open file" sleeps_with_one_open_file disk
 check_if_full "suspend that freezes all file systems" sleeps_with_frozen_filesystems freeze
-check "hibernation that freezes all file systems" sleeps_with_frozen_filesystems disk
+check_if_full "hibernation that freezes all file systems" sleeps_with_frozen_filesystems disk
 check "an emergency remount loses nothing that was synced" emergency_remount
 finish

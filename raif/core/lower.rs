@@ -190,7 +190,7 @@ pub trait Lower: Send + Sync {
         false
     }
     /// Fails if the file system has given up since it was found: with `ReadOnly` if it has turned
-    /// read-only, and with `Io` if it has shut down or lost its disk. Does no I/O and never blocks.
+    /// read-only, and with `Io` if it has shut down or lost its disk. Does no I/O.
     fn check_running(&self) -> Result {
         Ok(())
     }

@@ -45,10 +45,15 @@ impl Branches {
     pub fn review(&self) {
         for id in self.readable().iter() {
             let branch = self.get(id);
-            let look = |to: &super::Attachment| {
-                (branch.attached_at.load(SeqCst), to.lower.check_running(), to.take_moved_blocks())
-            };
-            let Some((attached_at, state, moved)) = self.ask(id, look) else { continue };
+            let link = branch.link.lock();
+            let (attachment, attached_at) =
+                (link.attachment.clone(), branch.attached_at.load(SeqCst));
+            drop(link);
+            let Some(to) = attachment else { continue };
+            let (state, moved) = (to.lower.check_running(), to.take_moved_blocks());
+            if !self.readable().contains(id) {
+                super::discard(Some(to));
+            }
             if moved > 0 {
                 branch.counters.errors.fetch_add(moved, Relaxed);
                 branch.log(

@@ -12,16 +12,16 @@ use super::rewrite::Rewriter;
 use super::Tick;
 use crate::error::{Checked, Error, Result};
 use crate::format::label::SLOT_SIZE;
-use crate::format::paths::BranchFile;
+use crate::format::paths::{self, BranchFile};
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open, LEAST_DIRECT_WRITE};
 use crate::sys::{mutex, share, Arc, Buffer, Map, Mutex, Vec};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 
 /// The copies of a branch's small writes take at most this much memory, and so do those of a file
-/// that has all its writes copied.
+/// that has all its writes copied. Files with data stop having that at four times as much in all.
 const COPIED_BYTES: usize = 8 << 20;
 /// With this many files unsynced, all are synced. A server, or a FUSE daemon, allows fewer.
 const MOST_FILES: usize = 16384;
@@ -43,6 +43,8 @@ pub(super) struct Custody {
     pub(super) defects: Defects,
     /// Rises when a file is replaced by a copy, which outdates its handles.
     pub(super) renewals: AtomicU64,
+    /// How many of those a crash cannot undo.
+    durable_renewals: AtomicU64,
     /// Never held across I/O, nor while waiting for an entry.
     files: Mutex<Map<BranchFile, Entry>>,
     copied_bytes: AtomicUsize,
@@ -52,7 +54,14 @@ impl Custody {
     pub(super) fn new(lower: Arc<dyn Lower>) -> Result<Self> {
         let (defects, files) = (Defects::new()?, mutex!(Map::new())?);
         let (renewals, copied_bytes) = (AtomicU64::new(0), AtomicUsize::new(0));
-        Ok(Self { lower, defects, renewals, files, copied_bytes })
+        Ok(Self {
+            lower,
+            defects,
+            renewals,
+            durable_renewals: AtomicU64::new(0),
+            files,
+            copied_bytes,
+        })
     }
 
     /// Whether either slot of the label can still be read, which tells a bad sector from a dead
@@ -101,7 +110,9 @@ impl Custody {
         let bytes = buffer.span(range.clone())?;
         let target = offset..offset + bytes.len() as u64;
         // Elsewhere a checksum finds what was lost, and the other members can supply it.
-        let copies_all = !which.has_file_data() || self.defects.has_lost_since(which, Tick::START);
+        let copied = self.copied_bytes.load(Relaxed);
+        let copies_all = !which.has_file_data()
+            || (copied < 4 * COPIED_BYTES && self.defects.has_lost_since(which, Tick::START));
         if unsynced.has_failed || (copies_all && unsynced.copies.bytes() >= COPIED_BYTES) {
             self.sync_locked(which, unsynced)?;
         }
@@ -110,8 +121,7 @@ impl Custody {
             match unsynced.file.write(offset, buffer, range) {
                 Ok(()) => {
                     // A larger write goes straight to the disk, and fails at once.
-                    let is_worth_it = bytes.len() < LEAST_DIRECT_WRITE
-                        && self.copied_bytes.load(Relaxed) < COPIED_BYTES;
+                    let is_worth_it = bytes.len() < LEAST_DIRECT_WRITE && copied < COPIED_BYTES;
                     if !(copies_all || is_worth_it) || unsynced.copies.add(offset, bytes).is_err() {
                         unsynced.copies.add_uncopied(target);
                     }
@@ -122,7 +132,7 @@ impl Custody {
                     self.defects.note_loss(which);
                     return Err(Error::Damaged);
                 }
-                Err(_) => {}
+                Err(_) => self.note_failure(which),
             }
         }
         let earlier = self.sync_locked(which, unsynced);
@@ -156,7 +166,7 @@ impl Custody {
         let own = entry.as_ref().and_then(|entry| Some(entry.lock().as_ref()?.file.clone()));
         let synced = own.map_or_else(open, Ok)?.sync().and_then(|()| self.lower.check_running());
         let concluded = entry.and_then(|entry| self.conclude(which, &entry, started, synced));
-        match concluded {
+        let outcome = match concluded {
             Some(outcome) => outcome,
             // Another caller has made it good, or has noted the loss.
             None if synced.is_err_and(may_be_defect) => {
@@ -164,7 +174,16 @@ impl Custody {
                 open()?.sync().and_then(|()| self.lower.check_running())
             }
             None => synced,
+        };
+        let renewals = self.renewals.load(SeqCst);
+        if outcome.is_ok()
+            && !which.has_file_data()
+            && self.durable_renewals.load(SeqCst) < renewals
+        {
+            self.lower.sync_directory(paths::PRIVATE)?;
+            self.durable_renewals.fetch_max(renewals, SeqCst);
         }
+        outcome
     }
 
     /// Writes out the whole file system. Success vouches for the files with data that have no loss
@@ -302,7 +321,17 @@ impl Custody {
                 unsynced.has_failed = true;
                 Err(error)
             }
-            _ => self.make_good(which, unsynced),
+            _ => {
+                self.note_failure(which);
+                self.make_good(which, unsynced)
+            }
+        }
+    }
+
+    fn note_failure(&self, which: BranchFile) {
+        // There, any number of writes may meet one bad sector in the free space.
+        if !self.lower.copies_on_write() {
+            self.defects.strike(which);
         }
     }
 
@@ -331,10 +360,6 @@ impl Custody {
     }
 
     fn rewrite(&self, which: BranchFile, copies: &Copies) -> Result {
-        // There, any number of writes may meet one bad sector in the free space.
-        if !self.lower.copies_on_write() {
-            self.defects.strike(which);
-        }
         if self.defects.keeps_failing() || !self.is_alive() {
             return Err(Error::Io);
         }

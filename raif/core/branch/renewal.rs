@@ -45,7 +45,8 @@ impl Custody {
         Err(Error::Io)
     }
 
-    /// What cannot be read of the file becomes zeros, which its checksums will not pass.
+    /// What cannot be read of the file becomes zeros, which its checksums will not pass. The file's
+    /// next sync makes the change durable.
     fn replace_with_copy(&self, which: BranchFile, blocks: &[Block<'_>]) -> Result {
         let (path, new) = (which.path()?, which.path_of_renewal()?);
         let (path, new) = (path.as_bytes(), new.as_bytes());
@@ -64,7 +65,7 @@ impl Custody {
         self.quarantine(path);
         self.lower.rename_over(new, path)?;
         self.renewals.fetch_add(1, SeqCst);
-        self.lower.sync_directory(paths::PRIVATE)
+        Ok(())
     }
 
     /// Comes before a piece is removed. If it has bad sectors, only those stay on the disk.

@@ -210,6 +210,10 @@ impl Editor<'_> {
         let (body, chosen, branches) = (band.rows.body, band.chosen(), &self.volume.branches);
         let (taken, _) = self.send_to(band, chosen, self.file.content().size)?;
         let (layout, rows) = (&body.layout, band.rows.range.clone());
+        // No cell changes, so settling would not look at these blocks if they stick at the sync.
+        let unsettled = *self.begin_change()?;
+        let synced = self.sync_members(&body, &unsettled)?;
+        let taken = taken & layout.members_on(synced - self.doubts(&body, &unsettled).branches());
         let sticking = chosen & layout.members_on(branches.with_stuck_blocks(layout.branches()));
         let condemning = branches.condemning(layout.branches(), BranchFile::Piece(body.id));
         let condemned = chosen & layout.members_on(condemning);

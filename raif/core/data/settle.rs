@@ -68,19 +68,20 @@ impl Editor<'_> {
             unsettled = self.progress.unsettled.unwrap_or(unsettled);
             synced = self.sync_members(&body, &unsettled)?;
         }
-        let losses = Losses {
-            members: body.layout.members_on(unsettled.branches() - synced),
-            blocks: self.find_lost_blocks(&body, self.doubts(&body, &unsettled), synced)?,
-        };
+        let blocks = self.find_lost_blocks(&body, self.doubts(&body, &unsettled), synced)?;
+        // A branch that has left meanwhile has taken along what it knew of its losses.
+        let synced = synced & self.volume.branches.intact_since(unsettled.since);
+        let losses =
+            Losses { members: body.layout.members_on(unsettled.branches() - synced), blocks };
         let has_lost_some = !losses.members.is_empty() || !losses.blocks.is_empty();
         if !has_lost_some || self.record_losses(&body.layout, &losses) {
             return self.publish(unsettled.has_new_holes);
         }
-        // A truncation or a hole is made wholly or not at all.
-        if !losses.members.is_empty() || unsettled.has_new_holes {
+        if !losses.members.is_empty() {
             self.abandon_changes();
             self.log_loss("too many of its branches failed");
-        } else if self.publish(false).is_ok() {
+        } else if !unsettled.has_new_holes && self.publish(false).is_ok() {
+            // Not so a truncation or a hole, which is made wholly or not at all.
             self.report_loss(unsettled);
             self.log_loss("some blocks met bad sectors, and keep what was last synced");
         } else {
@@ -131,7 +132,7 @@ impl Editor<'_> {
     }
 
     /// Returns the branches that have durably all that was written to them, but for what is in doubt.
-    fn sync_members(&mut self, body: &Body, unsettled: &Unsettled) -> Result<BranchSet> {
+    pub(super) fn sync_members(&mut self, body: &Body, unsettled: &Unsettled) -> Result<BranchSet> {
         let branches = &self.volume.branches;
         let written = unsettled.branches() & branches.intact_since(unsettled.since);
         let flushed = branches.flushed_after(written, unsettled.until);

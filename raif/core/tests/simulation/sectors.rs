@@ -15,6 +15,7 @@ use raif_core::format::paths::{BranchFile, Half, CATALOG_FILES, QUARANTINE};
 use raif_core::jobs::JobKind;
 use raif_core::set::BranchId;
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 const NONE: [u64; 0] = [];
 const STAGES: [BranchFile; 2] = [BranchFile::Stage(Half::Even), BranchFile::Stage(Half::Odd)];
@@ -202,6 +203,33 @@ fn a_last_partial_block_is_repaired() {
         assert_eq!(rig.machine.lock().bays[0].disk.status(inode).size, 10_000);
         rig.assert_any_disk_can_go(&[("file", &file)]);
     }
+}
+
+#[test]
+fn a_repair_that_fails_only_at_its_sync_reaches_the_disk() {
+    let rig = Rig::new(2, 1);
+    let file = rig.synced_file("file", 10);
+    let inode = rig.inode(0, file.piece());
+    rig.machine.lock().bays[0].disk.write(inode, 3 * BLOCK, b"rot").unwrap();
+    rig.machine.lock().bays[0].disk.sync(inode);
+    rig.spoil(0, file.piece(), 3, Sector::Unwritable);
+    rig.run(JobKind::Scrub);
+    rig.assert_recovers();
+    rig.assert_any_disk_can_go(&[("file", &file)]);
+}
+
+#[test]
+fn repairs_that_work_cost_no_branch_however_many() {
+    let rig = Rig::new(2, 1);
+    let file = rig.synced_file("file", 900);
+    (0..300).for_each(|count| rig.spoil(0, file.piece(), 3 * count, Sector::Pending));
+    rig.volume.request_job(JobKind::Scrub).unwrap();
+    rig.assert_recovers();
+    assert!(rig.machine.lock().bays[0].disk.scars.sectors.is_empty());
+    assert_eq!(
+        rig.volume.branches.get(BranchId::new(0).unwrap()).counters.repairs.load(Relaxed),
+        300
+    );
 }
 
 #[test]

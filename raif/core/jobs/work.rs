@@ -164,7 +164,9 @@ impl Volume {
                 };
                 self.store.scan(Listed::Lost.table().all(), recheck)?;
             }
-            JobKind::Apply if record.failures == 0 => self.note_checksums_converted()?,
+            JobKind::Apply if record.failures == 0 && self.store.lost_pages() == 0 => {
+                self.note_checksums_converted()?
+            }
             JobKind::Repair => _ = self.next_listed(Listed::Suspect, NodeId(0))?,
             JobKind::Move => _ = self.next_listed(Listed::Moving, NodeId(0))?,
             _ => {}

@@ -96,7 +96,7 @@ fn hull(one: Range<u64>, other: Range<u64>) -> Range<u64> {
     }
 }
 
-/// Changes to one branch's queues that happen together. It takes the lock of the chores.
+/// Changes to one branch's queues that happen together. Its user holds the lock of the chores.
 pub(super) struct Requeue<'a> {
     volume: &'a Volume,
     branch: BranchId,

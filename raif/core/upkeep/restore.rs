@@ -20,6 +20,7 @@ const STRIDE: usize = 1024;
 pub(super) struct Restorer {
     /// When the branches were last asked for the lost pages.
     tried_at: Tick,
+    has_begun: bool,
     must_try: bool,
     has_restored: bool,
     /// The store's count of losses when the search for their paths began.
@@ -32,6 +33,11 @@ impl Restorer {
     /// Does a little, and says whether there is more to do at once.
     pub(super) fn step(&mut self, volume: &Volume) -> Result<bool> {
         let (store, branches) = (&volume.store, &volume.branches);
+        if !core::mem::replace(&mut self.has_begun, true) {
+            // The last mount may have ended between the return of a page and the work that follows.
+            self.has_restored =
+                store.lost_pages() == 0 && volume.job(JobKind::Handover).failures > 0;
+        }
         if store.lost_pages() == 0 && !self.has_restored {
             return Ok(false);
         }
@@ -41,6 +47,10 @@ impl Restorer {
         if self.must_try {
             self.must_try = store.restore_pages()?;
             self.has_restored |= self.must_try;
+            if self.must_try {
+                // No job may judge a file without the pins that have come back.
+                volume.reload_lists();
+            }
         }
         if self.has_restored && !self.must_try {
             volume.take_up_restored_work()?;
@@ -83,6 +93,8 @@ impl Volume {
             self.start_job(JobKind::Scrub)?;
         }
         self.reload_lists();
+        // Files may have come under other rules meanwhile.
+        self.start_job(JobKind::Search)?;
         for id in self.seats.get().iter() {
             if self.store.first_key(Table::Missed.all_on(id))?.is_some() {
                 self.note_misses(BranchSet::of(id));
@@ -96,6 +108,11 @@ impl Volume {
             Severity::Info,
             format_args!("lost pages of the catalog are back; {left} are left"),
         );
+        if left == 0 && (self.is_census_partial() || self.has_root_stand_in()) {
+            let advice =
+                "mount the volume anew, to get the root's owner and the counts of files back";
+            sys::log(Severity::Warning, format_args!("{advice}"));
+        }
         Ok(())
     }
 }

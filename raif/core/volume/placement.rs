@@ -62,6 +62,10 @@ impl Volume {
         if !is_due(&verdict, &body) || self.suits(&policy, &verdict, &body) {
             return Ok(None);
         }
+        // Asked only now, since judging the file may be what finds the page lost.
+        if !self.knows_all_rules() {
+            return Err(Error::Damaged);
+        }
         let members =
             self.pick(&policy, &verdict, policy.candidates(verdict.rule), file.content().blocks);
         self.body_on(&policy, &verdict, members).map(Some)
@@ -80,7 +84,8 @@ impl Volume {
         let (content, policy) = (file.content(), self.policy());
         let Some(body) = content.body.filter(|body| !body.placeholder) else { return Ok(None) };
         let verdict = self.judge(&policy, file, None)?;
-        if body.layout.level() != verdict.rule.level
+        if !self.knows_all_rules()
+            || body.layout.level() != verdict.rule.level
             || verdict.has_left(body.rule) && !self.suits(&policy, &verdict, &body)
         {
             return Ok(None);

@@ -15,8 +15,11 @@ use crate::sys::{self, Map, Severity, Vec};
 /// Present while the stored census may be wrong.
 const CENSUS_IN_DOUBT: Key = Key { index: 1, ..Counters::KEY };
 /// The root directory's attributes for as long as its own are lost. They are kept apart, so that
-/// its owner and mode come back with the page.
+/// its owner and mode come back with the page, unless they have been set meanwhile.
 const ROOT_STAND_IN: Key = Key { index: 2, ..Counters::KEY };
+
+/// The stand-in's mode, until someone changes it.
+const CLOSED: u16 = mode::DIRECTORY | 0o700;
 
 /// No volume has been mounted this often, so ids made from it cannot overflow.
 const MAX_MOUNTS: u64 = 1 << 24;
@@ -81,9 +84,11 @@ impl Reckoning {
         let own = unless_lost(store, store.get(NodeId::ROOT.attributes_key(), Attributes::decode))?;
         let stand_in = unless_lost(store, store.get(ROOT_STAND_IN, Attributes::decode))?.flatten();
         let attributes = match (own, stand_in) {
-            (Some(Some(own)), Some(Attributes { modified, changed, .. })) => {
+            (Some(Some(own)), Some(stand_in @ Attributes { modified, changed, .. })) => {
                 self.has_root_back = true;
-                Attributes { modified, changed, ..own }
+                let was_set = (stand_in.mode, stand_in.uid, stand_in.gid) != (CLOSED, 0, 0);
+                let Attributes { mode, uid, gid, .. } = if was_set { stand_in } else { own };
+                Attributes { modified, changed, mode, uid, gid, ..own }
             }
             (Some(_), _) => return Ok(None),
             (None, stand_in) => {
@@ -116,9 +121,8 @@ impl Reckoning {
 fn closed_root() -> Attributes {
     sys::log(Severity::Error, format_args!("the owner and mode of the root directory are in a lost page of the catalog, so it is open to root alone; use chmod to change that"));
     let now = sys::wall_time();
-    let mode = mode::DIRECTORY | 0o700;
     Attributes {
-        mode,
+        mode: CLOSED,
         accessed: now,
         modified: now,
         changed: now,

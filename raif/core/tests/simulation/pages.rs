@@ -319,3 +319,44 @@ fn staged_blocks_outlast_the_loss_of_the_page_that_lists_them() {
         assert_whole(machine, volume, &files);
     });
 }
+
+#[test]
+fn a_mode_that_the_root_is_given_meanwhile_outlasts_the_return_of_its_page() {
+    const NEW_MODE: u16 = mode::DIRECTORY | 0o710;
+    let (template, trials) = (Template::new(DISKS), std::cell::Cell::new(0));
+    template.lose_each_page(|machine, _, _| {
+        let volume = mount(machine, Options::default());
+        if !volume.has_root_stand_in() {
+            return;
+        }
+        trials.set(trials.get() + 1);
+        machine.lock().bays[GONE].fault = None;
+        run_janitor(&volume, 60);
+        client::open(&volume, b"").unwrap().change(|root| root.mode = NEW_MODE).unwrap();
+        volume.close();
+        let root = client::open(&mount(machine, Options::default()), b"").unwrap();
+        assert_eq!(root.attributes().mode, NEW_MODE);
+    });
+    assert!(trials.get() > 0);
+}
+
+#[test]
+fn no_file_moves_to_a_weaker_rule_because_its_path_is_lost() {
+    let template = Template::new(DISKS);
+    template.lose_each_page(|machine, _, _| {
+        let volume = mount(machine, Options::default());
+        let branches =
+            (0..DISKS).map(|bay| format!("raif-branch d{bay}\nbranch {}\n", path_of(bay)));
+        let rules = "name-branches d0, d1\nraif-rule all\nraif-level 5\nstripe-unit 8K\n\
+            under /a, /b, /c\nraif-rule rest\nraif-level 0\nbranch-ids d1";
+        let raiftab = Raiftab::parse((branches.collect::<String>() + rules).as_bytes()).unwrap();
+        volume.reload(raiftab).unwrap();
+        volume.request_job(JobKind::Apply).unwrap();
+        run_janitor(&volume, 60);
+        let nodes =
+            template.files.values().filter_map(|(id, _)| Node::load(volume.clone(), *id).ok());
+        for body in nodes.filter_map(|node| node.file().unwrap().content().body) {
+            assert_eq!(body.layout.tolerance(), 1);
+        }
+    });
+}

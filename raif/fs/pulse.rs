@@ -18,9 +18,9 @@ enum State {
 
 pub(super) struct Pulse {
     family: Family,
-    /// Some regular file, and the state when it was opened. It is open only for reading, so that
-    /// the file system can still be remounted read-only.
-    sample: Mutex<Option<(File, State)>>,
+    /// Some regular file. It is open only for reading, so that the file system can still be
+    /// remounted read-only.
+    sample: Mutex<Option<File>>,
 }
 
 impl Pulse {
@@ -45,25 +45,20 @@ impl Pulse {
     /// To be called with each regular file that is opened. The first is kept, which is the label.
     pub(super) fn offer(&self, file: &Path) -> Result {
         let has_no_test = matches!(self.family, Family::Memory | Family::Served | Family::Other);
-        if has_no_test || self.sample.lock().as_ref().is_some_and(|s| !s.0.path().is_unlinked()) {
+        if has_no_test || self.sample.lock().as_ref().is_some_and(|s| !s.path().is_unlinked()) {
             return Ok(());
         }
         let file = file.clone().open(false)?;
-        let state = self.state_of(&file);
-        let mut sample = self.sample.lock();
-        let first_state = sample.as_ref().map_or(state, |&(_, first)| first);
-        let replaced = sample.replace((file, first_state));
-        drop(sample);
+        let replaced = self.sample.lock().replace(file);
         drop(replaced);
         Ok(())
     }
 
     pub(super) fn check(&self) -> Result {
-        match self.sample.lock().as_ref().map(|(file, first)| (*first, self.state_of(file))) {
-            None | Some((_, State::Running)) => Ok(()),
-            // Whoever mounts a volume on such a file system wants what can still be read.
-            Some((State::Aborted, State::Aborted)) => Err(Error::ReadOnly),
-            Some(_) => Err(Error::Io),
+        match self.sample.lock().as_ref().map(|file| self.state_of(file)) {
+            None | Some(State::Running) => Ok(()),
+            Some(State::Aborted) => Err(Error::ReadOnly),
+            Some(State::ShutDown) => Err(Error::Io),
         }
     }
 }

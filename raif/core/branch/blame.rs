@@ -41,7 +41,7 @@ impl Branches {
     }
 
     /// Sets aside the branches whose file systems have given up, and reports the bad places that
-    /// writes have gone round. Does no I/O.
+    /// writes have gone round. Does no I/O on a branch that is well.
     pub fn review(&self) {
         for id in self.readable().iter() {
             let branch = self.get(id);
@@ -62,7 +62,10 @@ impl Branches {
                 );
             }
             match state {
-                Err(Error::ReadOnly) if !self.online().contains(id) => {}
+                // Only a read tells whether it is still of use, and this happens once.
+                Err(Error::ReadOnly) => {
+                    _ = self.write_each(BranchSet::of(id), |_, on| on.lower.check_running())
+                }
                 Err(error) => self.blame_attachment(id, attached_at, error),
                 Ok(()) => {}
             }

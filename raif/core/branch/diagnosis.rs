@@ -20,7 +20,8 @@ impl Attachment {
     /// Turns a failure into `None`, unless it is that of the whole branch.
     pub fn forgive<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
-            Err(error @ (Error::NoMemory | Error::ReadOnly)) => Err(error),
+            Err(Error::NoMemory) => Err(Error::NoMemory),
+            Err(Error::ReadOnly) => Err(self.read_only_or_dead()),
             Err(error) if !self.is_alive() => Err(error),
             outcome => Ok(outcome.ok()),
         }
@@ -29,6 +30,21 @@ impl Attachment {
     /// Sorts the outcome of a change. The inner error is that of one place, on a branch that takes
     /// other writes. Any other failure is the outer one.
     pub fn confine<T>(&self, outcome: Result<T>) -> Result<Result<T>> {
+        let read_only_or_dead =
+            |error| if error == Error::ReadOnly { self.read_only_or_dead() } else { error };
+        self.sort(outcome).map_err(read_only_or_dead)
+    }
+
+    /// A file system also turns read-only when its disk dies, and then it must be let go of.
+    fn read_only_or_dead(&self) -> Error {
+        if self.is_alive() {
+            Error::ReadOnly
+        } else {
+            Error::Io
+        }
+    }
+
+    fn sort<T>(&self, outcome: Result<T>) -> Result<Result<T>> {
         let error = match outcome {
             Err(error) if may_be_defect(error) => error,
             outcome => return outcome.map(Ok),

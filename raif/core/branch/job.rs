@@ -81,13 +81,16 @@ struct Watch<'a> {
     /// The job's time when last seen and, while it is queued, the progress of its lane.
     seen: (u64, u64),
     silence: u64,
+    /// See [`Attachment::last_answer`].
+    last_answer: u64,
     overdue: Option<Overdue<'a>>,
 }
 
 impl<'a> Watch<'a> {
     /// Leaves at least a second of `limit`, however long ago the job began.
     fn new(waiting_since: &'a AtomicU64, lanes: &'a Lanes, limit: u64) -> Self {
-        let mut watch = Self { waiting_since, lanes, seen: (0, 0), silence: 0, overdue: None };
+        let mut watch =
+            Self { waiting_since, lanes, seen: (0, 0), silence: 0, last_answer: 0, overdue: None };
         watch.seen = watch.look();
         let waited = sys::monotonic_nanos().saturating_sub(watch.seen.0);
         watch.silence = waited.min(limit.saturating_sub(SECOND));
@@ -207,7 +210,11 @@ impl Branches {
         let link = branch.link.lock();
         let is_hung = link.trouble == Some(Trouble::Hung);
         let has_left = link.attachment.is_none() || branch.attached_at.load(SeqCst) != attached_at;
+        let last_answer = link.attachment.as_ref().map_or(0, |to| to.last_answer());
         drop(link);
+        if core::mem::replace(&mut watch.last_answer, last_answer) < last_answer {
+            watch.silence = 0;
+        }
         if has_left && watch.withdraw() {
             return true;
         }

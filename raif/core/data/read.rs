@@ -146,7 +146,8 @@ impl Editor<'_> {
         }
         let outcome = band.deliver(segments, sink);
         // The reader has what it came for, whatever becomes of the repair.
-        if band.states.iter().any(|state| !state.rotten.is_empty()) {
+        let is_rotten = band.states.iter().any(|state| !state.rotten.is_empty());
+        if is_rotten || band.has_unreadable_blocks(&self.volume.branches) {
             let _ = self.volume.list_file(Listed::Suspect, self.file.id);
         }
         let _ = self.repair(band);

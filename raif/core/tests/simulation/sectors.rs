@@ -90,7 +90,10 @@ fn without_redundancy_a_bad_sector_costs_one_block_until_that_is_written() {
         let mut file = rig.synced_file("file", 100);
         rig.spoil(0, file.piece(), 40, sector);
         assert_eq!(file.lost_blocks(), [40]);
+        run_janitor(&rig.volume, 10);
+        assert_eq!(rig.volume.health(), Health::Unreachable);
         file.write(0..100, 2);
+        rig.run(JobKind::Scrub);
         rig.assert_recovers();
         assert_eq!(file.lost_blocks(), NONE, "{sector:?}");
     }
@@ -216,6 +219,18 @@ fn a_repair_that_fails_only_at_its_sync_reaches_the_disk() {
     rig.run(JobKind::Scrub);
     rig.assert_recovers();
     rig.assert_any_disk_can_go(&[("file", &file)]);
+}
+
+#[test]
+fn one_sector_that_a_read_meets_has_the_whole_file_checked() {
+    let rig = Rig::new(2, 1);
+    let file = rig.synced_file("file", 600);
+    for (bay, block) in [(0, 0), (1, 1), (0, 400), (1, 500)] {
+        rig.spoil(bay, file.piece(), block, Sector::Pending);
+    }
+    file.0.read(0..2, &mut |_, _| {}).unwrap();
+    rig.assert_recovers();
+    assert!(rig.machine.lock().bays.iter().all(|bay| bay.disk.scars.sectors.is_empty()));
 }
 
 #[test]

@@ -87,6 +87,7 @@ suspending_writes_out() {
     echo freezer >/sys/power/pm_test
     echo 0 >/sys/module/suspend/parameters/pm_test_delay
     echo 0 >/sys/power/sync_on_suspend
+    echo 1 >/sys/power/freeze_filesystems
     assert_writes_out sh -c 'echo freeze >/sys/power/state'
     touch afterwards
 }
@@ -151,7 +152,7 @@ check_in_directory "relatime, noatime and strictatime" atime_options
 check_in_directory "remount read-only and back" read_only_and_back
 check_in_directory "syncfs and freeze" syncfs_and_freeze
 check_in_directory "a frozen volume leaves its branches alone" frozen_branches_stand_still
-check_in_directory "a suspend freezes the volume" suspending_writes_out
+check_in_directory "a suspend that freezes file systems freezes the volume" suspending_writes_out
 check_in_directory "a second mount shows the same volume" second_mount
 check_in_directory "a copy of a mounted volume is refused" copy_is_not_the_volume
 check_in_directory "a mount waits for an unmount" mount_during_unmount

@@ -4,6 +4,7 @@
 
 use super::Pause;
 use crate::error::Result;
+use crate::format::label::Roster;
 use crate::set::BranchSet;
 use crate::store::Enlistment;
 use crate::sys::Severity;
@@ -16,6 +17,30 @@ pub(super) struct CatalogCopier {
     /// The branches that have failed since the last pause.
     failed: BranchSet,
     pause: Pause,
+}
+
+impl Volume {
+    fn shed_full_name_branches(&self) -> Result {
+        let full = self.dispensable_name_branches() & self.holders.get();
+        if full.is_empty() {
+            return Ok(());
+        }
+        let _command = self.upkeep.command.lock();
+        let shed = |roster: &mut Roster| {
+            roster.holders = roster.holders - full;
+            Ok(())
+        };
+        self.change_roster(None, shed).map_err(|refusal| refusal.error)?;
+        for branch in full.iter().map(|id| self.branches.get(id)) {
+            branch.log(
+                Severity::Warning,
+                format_args!(
+                    "has no room for the names, so only the other name branches keep them"
+                ),
+            );
+        }
+        Ok(())
+    }
 }
 
 impl CatalogCopier {
@@ -32,6 +57,7 @@ impl CatalogCopier {
             }
             return Ok(true);
         }
+        volume.shed_full_name_branches()?;
         let (holders, current) = (volume.holders.get(), volume.membership.current());
         let behind = (holders & volume.branches.online()) - current;
         if (holders - current).is_empty() && current != holders {

@@ -116,7 +116,25 @@ impl Volume {
     fn has_room_for_names(&self) -> bool {
         let is_roomy = self.ledger.has_room_everywhere();
         let lacking = || self.ledger.lacking(self.name_branches(), Need::Names, 0);
-        !self.store.is_stalled() && (is_roomy || lacking().is_empty())
+        let can_do_without = || !self.dispensable_name_branches().is_empty();
+        !self.store.is_stalled() && (is_roomy || lacking().is_empty() || can_do_without())
+    }
+
+    /// The name branches without room for the catalog, if the others are enough and have plenty.
+    /// One that is only there to spare must not keep the whole volume from growing.
+    pub(crate) fn dispensable_name_branches(&self) -> BranchSet {
+        let (names, policy) = (self.name_branches(), self.policy());
+        let lacking = self.ledger.lacking(names, Need::Names, 0);
+        if lacking.is_empty() || !policy.raiftab.name_branches.is_empty() {
+            return BranchSet::EMPTY;
+        }
+        let tolerated = self.most_tolerated().max(policy.raiftab.most_tolerated()).max(1);
+        let roomy = names - lacking - self.ledger.lacking(names, Need::Data, 0);
+        if roomy.len() > tolerated {
+            lacking
+        } else {
+            BranchSet::EMPTY
+        }
     }
 
     /// Fails unless the branches that a file has or would get can keep all promises, which include

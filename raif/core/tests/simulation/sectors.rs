@@ -452,3 +452,23 @@ fn a_new_volume_has_a_name_branch_to_spare() {
     let named = Rig::with_lines(4, "name-branches d0, d1\nraif-rule all\nraif-level 5");
     assert_eq!(named.count_name_branches(), 2);
 }
+
+#[test]
+fn the_name_branch_to_spare_goes_when_it_alone_is_full() {
+    let rig = Rig::with_lines(3, "raif-rule all\nraif-level 1\nbranch-ids d0, d1");
+    let mut file = rig.synced_file("file", 1);
+    {
+        let disk = &mut rig.machine.lock().bays[2].disk;
+        let filler = disk.create(b"filler", raif_core::lower::Kind::File, b"").unwrap();
+        disk.write(filler, 0, &vec![1; 32 << 20]).unwrap();
+        disk.block_limit = Some(disk.used_blocks() + 20);
+    }
+    rig.volume.capacity();
+    file.0.reserve(1..2, 1).unwrap();
+    file.1.size += BLOCK;
+    file.write(1..2, 2);
+    file.0.release(1);
+    rig.assert_recovers();
+    assert_eq!(rig.count_name_branches(), 2);
+    rig.assert_any_disk_can_go(&[("file", &file)]);
+}

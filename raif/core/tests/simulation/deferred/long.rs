@@ -57,7 +57,8 @@ fn a_walk_that_is_overtaken_or_cut_short_ends_in_the_right_view() {
                 top = (top + 1) % 3;
                 rename(&parent, (&bench.root, &name), (&bench.root, &format!("top{top}")));
             } else if one != other {
-                let (moved, target) = (&open(&one), Some(&open(&other)));
+                let nodes = (open(&one), open(&other));
+                let (moved, target) = (&nodes.0, Some(&nodes.1));
                 let (from, to) = ((&parent, one.as_bytes()), (&parent, other.as_bytes()));
                 let exchange = Rename { from, to, moved, target, exchange: true, whiteout: None };
                 exchange.perform(sys::wall_time()).unwrap();

@@ -49,6 +49,8 @@ fifty_bad_sectors() {
     diff --recursive /tmp/expected $VOLUME
 }
 
+has_left_piece() { sync && [ "$(piece_of "$VOLUME/file" d2)" != "$1" ]; }
+
 bad_inode_costs_its_piece() {
     local piece inode
     new_volume 5
@@ -63,8 +65,7 @@ bad_inode_costs_its_piece() {
     mount_volume
     sample_bytes 2M | dd of=$VOLUME/file bs=1M skip=1 seek=1 iflag=fullblock conv=notrunc,fsync status=none
     assert_sample $VOLUME/file 2M
-    has_moved() { sync && [ "$(piece_of $VOLUME/file d2)" != "$piece" ]; }
-    eventually "the file has new pieces" has_moved
+    eventually "the file has new pieces" has_left_piece "$piece"
     wait_until_healthy
     assert_no_branch_left
     unmount_volume

@@ -43,7 +43,7 @@ impl Stall {
 fn punch_free_pages(on: &Errand, used: &[u64], end: u64) -> Result {
     let file = on.file(BranchFile::Tree, Open::Existing)?;
     let is_used =
-        |page: u64| used.get(page as usize / 64).is_none_or(|word| word >> (page % 64) & 1 == 1);
+        |page: u64| used.get(page as usize / 64).is_none_or(|word| (word >> (page % 64)) & 1 == 1);
     let mut from = 0;
     while let Some(first) = (from..end).find(|&page| !is_used(page)) {
         from = (first..end).find(|&page| is_used(page)).unwrap_or(end);

@@ -17,8 +17,8 @@ use std::sync::Arc;
 
 fn volume_with(machine: &Shared, limits: [Option<u64>; 3], rules: &str) -> Arc<Volume> {
     let volume = new_volume(machine);
-    let branches: String =
-        (0..3).map(|bay| format!("raif-branch d{bay}\nbranch {}\n", path_of(bay))).collect();
+    let branch = |bay| format!("raif-branch d{bay}\nbranch {}\n", path_of(bay));
+    let branches: String = (0..3).map(branch).collect();
     volume.reload(Raiftab::parse((branches + rules).as_bytes()).unwrap()).unwrap();
     for (bay, limit) in machine.lock().bays.iter_mut().zip(limits) {
         bay.disk.inode_limit = limit;

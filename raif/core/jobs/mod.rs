@@ -56,6 +56,8 @@ pub(crate) struct Crew {
     pauses: Map<JobKind, Pause>,
     first_step: Option<u64>,
     rests_until: u64,
+    /// The limit that the last step went by.
+    rate: u64,
     seen_activity: u64,
 }
 
@@ -74,7 +76,9 @@ impl Crew {
             volume.store.set_budget(Budget::Full);
             return Ok(None);
         };
-        if now < self.rests_until {
+        // A rest that kept to an earlier limit ends with that limit.
+        let rate = volume.job(kind).rate;
+        if core::mem::replace(&mut self.rate, rate) == rate && now < self.rests_until {
             return Ok(Some(self.rests_until - now));
         }
 

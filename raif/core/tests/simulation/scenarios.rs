@@ -71,3 +71,19 @@ fn an_idle_volume_reads_nothing_after_its_cache_is_emptied() {
     idle();
     assert_eq!(volume.shrink(usize::MAX), 0, "pages of the catalog were read");
 }
+
+#[test]
+fn a_job_goes_on_at_once_when_its_limit_is_lifted() {
+    let machine = Shared::new(3);
+    let (volume, mut janitor) = (new_volume(&machine), Janitor::default());
+    let _file = Known::new(&volume, b"file", 3000);
+    volume.sync().unwrap();
+    volume.tune_job(JobKind::Scrub, None, Some(64 << 10)).unwrap();
+    volume.request_job(JobKind::Scrub).unwrap();
+    let mut step = || (0..10).for_each(|_| _ = janitor.step(&volume));
+    step();
+    assert_ne!(volume.job_state(JobKind::Scrub), JobState::Idle);
+    volume.tune_job(JobKind::Scrub, None, Some(0)).unwrap();
+    step();
+    assert_eq!(volume.job_state(JobKind::Scrub), JobState::Idle);
+}

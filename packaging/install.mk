@@ -39,7 +39,7 @@ install-utils:
 install-dkms:
 	rm -rf $(dkms_source)
 	install -d $(dkms_source)
-	tar -c --exclude=raif/core/tests --exclude=raif/core/host --exclude=Cargo.toml --exclude=dkms.conf \
+	tar -c --exclude=raif/core/tests --exclude=raif/core/base/host --exclude=Cargo.toml --exclude=dkms.conf \
 		Kbuild raif/raif.rs raif/core raif/fs raif/vfs packaging/module | tar -xo -C $(dkms_source)
 	sed 's/@VERSION@/$(VERSION)/' packaging/module/dkms.conf >$(dkms_source)/dkms.conf
 

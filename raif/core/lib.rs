@@ -13,26 +13,18 @@
 #[cfg(not(MODULE))]
 extern crate std;
 
-#[cfg(not(MODULE))]
-#[path = "host/mod.rs"]
-pub mod sys;
-
+mod base;
 pub mod branch;
 pub mod control;
 pub mod data;
-pub mod error;
-pub mod family;
 pub mod format;
 pub mod jobs;
-pub mod layout;
-pub mod level;
-pub mod lower;
 pub mod membership;
 pub mod mount;
 pub mod raiftab;
-pub mod set;
 pub mod store;
-pub mod text;
 pub mod upkeep;
 pub mod volume;
 pub mod witness;
+
+pub use base::*;

@@ -5,10 +5,11 @@
 //! An update is two writes of every member's label. Nothing relies on it until the second, which
 //! tells each member that all the others have had the first.
 
-use crate::branch::{Attachment, Branches, Errand, Patience, Trouble};
+use crate::branch::{Attachment, Branches, Fault, IoContext, Timeout};
 use crate::error::{Error, Result};
-use crate::format::label::{Features, Label, LabelError, Roster, SLOT_SIZE};
+use crate::format::label::{Features, Label, LabelError, MemberTable, LABEL_SIZE};
 use crate::format::paths::BranchFile;
+use crate::invariant::OrBug;
 use crate::lower::Finder;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::sys::{self, mutex, Arc, Guard, Map, Mutex};
@@ -20,7 +21,7 @@ pub struct FoundLabel {
     /// The label.
     pub label: Label,
     /// It lies in the second slot.
-    in_second_slot: bool,
+    in_second_half: bool,
     /// The other slot cannot be read, and may have a newer one.
     may_have_successor: bool,
 }
@@ -38,41 +39,41 @@ impl FoundLabel {
 }
 
 /// Reads a branch's label.
-pub fn read_label(attachment: &Attachment) -> Result<FoundLabel, Trouble> {
-    let copy = match attachment.salvage(BranchFile::Label, 0..2 * SLOT_SIZE as u64) {
+pub fn read_label(attachment: &Attachment) -> Result<FoundLabel, Fault> {
+    let copy = match attachment.salvage(BranchFile::Label, 0..2 * LABEL_SIZE as u64) {
         Ok(copy) if !copy.bytes.is_empty() => copy,
-        Ok(copy) if copy.is_complete() => return Err(Trouble::Bare),
-        Ok(_) => return Err(Trouble::Label(Error::Io.into())),
-        Err(Error::NotFound) => return Err(Trouble::Bare),
-        Err(error) => return Err(Trouble::Label(error.into())),
+        Ok(copy) if copy.is_complete() => return Err(Fault::Bare),
+        Ok(_) => return Err(Fault::Label(Error::Io.into())),
+        Err(Error::NotFound) => return Err(Fault::Bare),
+        Err(error) => return Err(Fault::Label(error.into())),
     };
-    let (first, second) = copy.bytes.split_at(SLOT_SIZE.min(copy.bytes.len()));
-    let found = |label, in_second_slot| {
-        Ok(FoundLabel { label, in_second_slot, may_have_successor: !copy.is_complete() })
+    let (first, second) = copy.bytes.split_at(LABEL_SIZE.min(copy.bytes.len()));
+    let found = |label, in_second_half| {
+        Ok(FoundLabel { label, in_second_half, may_have_successor: !copy.is_complete() })
     };
     let is_damage = |error| error == LabelError::Unreadable(Error::Damaged);
     match (Label::decode(first), Label::decode(second)) {
-        (Err(error), _) | (_, Err(error)) if !is_damage(error) => Err(Trouble::Label(error)),
+        (Err(error), _) | (_, Err(error)) if !is_damage(error) => Err(Fault::Label(error)),
         (Ok(first), Ok(second)) if first.roster.epoch >= second.roster.epoch => found(first, false),
         (_, Ok(label)) => found(label, true),
         (Ok(label), _) => found(label, false),
-        (Err(error), _) => Err(Trouble::Label(error)),
+        (Err(error), _) => Err(Fault::Label(error)),
     }
 }
 
 /// Whether the volume that `roster` describes can believe the branch that carries `label`.
-pub fn vet(roster: &Roster, label: &Label) -> Result<(), Trouble> {
+pub fn vet(roster: &MemberTable, label: &Label) -> Result<(), Fault> {
     if label.roster.volume != roster.volume {
-        return Err(Trouble::Foreign);
+        return Err(Fault::Foreign);
     }
-    let seat = roster.seat(label.own).filter(|seat| seat.disk == label.disk());
-    let seat = seat.ok_or(Trouble::Retired)?;
+    let seat = roster.slot(label.own).filter(|seat| seat.disk == label.disk());
+    let seat = seat.ok_or(Fault::Retired)?;
     if label.roster.epoch < seat.seen {
-        return Err(Trouble::OldCopy);
+        return Err(Fault::OldCopy);
     }
     let is_ours = |token| token == seat.token || token == seat.prior;
     if !is_ours(label.confirmed_token()) && !is_ours(label.token()) {
-        return Err(Trouble::Diverged);
+        return Err(Fault::Diverged);
     }
     Ok(())
 }
@@ -80,11 +81,11 @@ pub fn vet(roster: &Roster, label: &Label) -> Result<(), Trouble> {
 /// The roster, and what it takes to write it.
 pub struct Labels {
     /// The volume as it is being recorded.
-    pub roster: Roster,
+    pub roster: MemberTable,
     /// For each branch, the token of the last update that it is known to have had confirmed.
     confirmed: Map<BranchId, u64>,
     /// The branches whose newest label is in the second slot.
-    in_second_slot: BranchSet,
+    in_second_half: BranchSet,
     /// The machine's vote, while the volume is written.
     pub witness: Option<Witness>,
 }
@@ -92,9 +93,9 @@ pub struct Labels {
 impl Labels {
     /// Takes note of the label, if it has one yet, of a branch that is about to be attached.
     pub fn admit(&mut self, id: BranchId, found: Option<&FoundLabel>) -> Result {
-        self.in_second_slot.remove(id);
-        if found.is_none_or(|found| found.in_second_slot) {
-            self.in_second_slot.insert(id);
+        self.in_second_half.remove(id);
+        if found.is_none_or(|found| found.in_second_half) {
+            self.in_second_half.insert(id);
         }
         self.confirmed.insert(id, found.map_or(0, FoundLabel::lasting_token))
     }
@@ -116,13 +117,13 @@ pub struct Membership {
 
 impl Membership {
     /// Goes on from `roster`.
-    pub fn new(branches: Arc<Branches>, roster: Roster) -> Result<Self> {
+    pub fn new(branches: Arc<Branches>, roster: MemberTable) -> Result<Self> {
         let (members, current) = (SharedSet::default(), SharedSet::default());
         members.set(roster.members);
         current.set(roster.current);
-        let (confirmed, in_second_slot) = (Map::new(), BranchSet::EMPTY);
-        let features = mutex!(roster.features)?;
-        let labels = mutex!(Labels { roster, confirmed, in_second_slot, witness: None })?;
+        let (confirmed, in_second_half) = (Map::new(), BranchSet::EMPTY);
+        let features = mutex!(Config, roster.features)?;
+        let labels = mutex!(Labels, Labels { roster, confirmed, in_second_half, witness: None })?;
         Ok(Self {
             branches,
             labels,
@@ -242,19 +243,19 @@ impl Membership {
         for id in labels.roster.members.iter() {
             encoded.insert(id, labels.roster.encode(id)?)?;
         }
-        let in_second_slot = labels.in_second_slot;
-        let write = move |id, to: &Errand| {
+        let in_second_half = labels.in_second_half;
+        let write = move |id, to: &IoContext| {
             // Never over the newest label, which must outlast a torn write.
-            let offset = if in_second_slot.contains(id) { 0 } else { SLOT_SIZE as u64 };
-            to.write_padded(BranchFile::Label, offset, encoded.get(&id).ok_or(Error::Invalid)?)?;
+            let offset = if in_second_half.contains(id) { 0 } else { LABEL_SIZE as u64 };
+            to.write_padded(BranchFile::Label, offset, encoded.get(&id).or_bug()?)?;
             to.sync(BranchFile::Label)
         };
-        let written = self.branches.sync_each(labels.roster.members, Patience::Normal, write)?;
+        let written = self.branches.sync_each(labels.roster.members, Timeout::Normal, write)?;
         // A branch whose label stays behind would later pass for an old copy.
         for id in ((labels.roster.members - written) & self.branches.online()).iter() {
-            self.branches.set_aside(id, Trouble::Failed(Error::Io));
+            self.branches.set_aside(id, Fault::Failed(Error::Io));
         }
-        labels.in_second_slot = BranchSet::from_bits(in_second_slot.bits() ^ written.bits());
+        labels.in_second_half = BranchSet::from_bits(in_second_half.bits() ^ written.bits());
         Ok(written)
     }
 }

@@ -6,9 +6,10 @@
 //! that the volume has gone on without, and one that is old or damaged backs none.
 
 use crate::branch;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::ballot::Ballot;
-use crate::format::label::{Roster, VolumeId};
+use crate::format::label::{MemberTable, VolumeId};
+use crate::invariant::InBounds;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Finder, Lower, Open};
 use crate::set::BranchSet;
@@ -63,7 +64,7 @@ impl Witness {
     }
 
     /// What the machine knows of the branches that are `present`, which go by `roster`.
-    pub fn vote(&mut self, present: BranchSet, roster: &Roster) -> Vote {
+    pub fn vote(&mut self, present: BranchSet, roster: &MemberTable) -> Vote {
         let ballot = self.run(|directory, name| {
             let mut block = Buffer::new(1)?;
             let length =
@@ -82,7 +83,7 @@ impl Witness {
 
     /// Hears that `roster` is about to have these `members`, and gives the token for that update.
     /// Fails if the branches that it leaves out could still get a majority with this vote.
-    pub fn announce(&mut self, roster: &Roster, members: BranchSet) -> Result<u64> {
+    pub fn announce(&mut self, roster: &MemberTable, members: BranchSet) -> Result<u64> {
         let token = sys::random();
         let (tokens, epoch) = ([roster.token(), token], roster.epoch);
         let ballot = Ballot { members: roster.members & members, tokens, epoch };
@@ -102,11 +103,11 @@ impl Witness {
     }
 
     /// Hears that every member of `roster` has it.
-    pub fn confirm(&mut self, roster: &Roster) {
+    pub fn confirm(&mut self, roster: &MemberTable) {
         if self.is_failing {
             self.may_vote = false;
         } else {
-            let Roster { members, epoch, .. } = *roster;
+            let MemberTable { members, epoch, .. } = *roster;
             // The announcement is safe to stand.
             let _ = self.cast(Ballot { members, tokens: [roster.token(); 2], epoch });
         }

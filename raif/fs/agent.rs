@@ -21,7 +21,7 @@ impl Agent {
         Ok(Self {
             credentials: Credentials::current(),
             dismissed: AtomicBool::new(false),
-            roots: mutex!(Vec::new())?,
+            roots: mutex!(Lower, Vec::new())?,
         })
     }
 

@@ -37,7 +37,7 @@ impl Mounter {
         Ok(Self {
             root: Path::current_root()?,
             agent: share(Agent::of_caller()?)?,
-            found: mutex!(Some(Vec::new()))?,
+            found: mutex!(Lower, Some(Vec::new()))?,
             depth: AtomicU32::new(1),
             depth_limit: AtomicU32::new(MAX_STACK_DEPTH),
         })

@@ -70,7 +70,8 @@ impl Monitor {
         let id = volume.id();
         let directory =
             root.add(Text::format(format_args!("{id}"))?.as_bytes(), OfVolume(volume.clone()))?;
-        let monitor = Self { branches: mutex!(Map::new())?, directory, volume: volume.clone() };
+        let monitor =
+            Self { branches: mutex!(FrontEnd, Map::new())?, directory, volume: volume.clone() };
         monitor.show_branches(volume.seats.get()).map(|()| monitor)
     }
 

@@ -149,7 +149,7 @@ impl Operations for Raif {
         let source = request.source().unwrap_or_default();
         let raiftab = read_raiftab(request, source)?;
         let options = settings.over(Options::default(), request.read_only());
-        let (mounter, daemons) = (share(Mounter::current()?)?, mutex!(None)?);
+        let (mounter, daemons) = (share(Mounter::current()?)?, mutex!(Threads, None)?);
         let workers = share(Lane::new(usize::MAX)?)?;
 
         let (epoch, mut answer) = (self.registry.epoch(), Ok(Answer::Copy));
@@ -222,7 +222,7 @@ impl Operations for Raif {
 
     fn sync_mount(mount: &Mount) -> Result {
         mount.require_running()?;
-        Ok(mount.volume().catch_up_on_upkeep()?)
+        Ok(mount.volume().sync_without_report()?)
     }
 
     fn take_lost_writes(mount: &Mount) -> bool {

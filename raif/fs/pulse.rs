@@ -25,7 +25,7 @@ pub(super) struct Pulse {
 
 impl Pulse {
     pub(super) fn new(family: Family) -> Result<Self> {
-        Ok(Self { family, sample: mutex!(None)? })
+        Ok(Self { family, sample: mutex!(Lower, None)? })
     }
 
     fn state_of(&self, file: &File) -> State {

@@ -40,7 +40,7 @@ pub(super) enum Answer {
 
 impl Registry {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self(share(mutex!(Claims { open: Map::new(), epoch: Epoch(0) })?)?))
+        Ok(Self(share(mutex!(FrontEnd, Claims { open: Map::new(), epoch: Epoch(0) })?)?))
     }
 
     pub(super) fn epoch(&self) -> Epoch {

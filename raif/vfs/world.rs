@@ -54,6 +54,12 @@ pub(crate) fn caller_is_administrator() -> bool {
     unsafe { c::ns_capable_noaudit(&raw mut c::init_user_ns, c::CAP_SYS_ADMIN) }
 }
 
+/// The calling thread's id.
+#[inline]
+pub(crate) fn caller_id() -> u32 {
+    kernel::current!().pid() as u32
+}
+
 /// Whether the calling task has been killed.
 pub(crate) fn caller_is_dying() -> bool {
     // SAFETY: The current task is alive.

@@ -6,18 +6,18 @@
 
 use raif_core::error::Error;
 use raif_core::format::codec::frame;
-use raif_core::format::label::{Label, SLOT_SIZE};
+use raif_core::format::label::{Label, LABEL_SIZE};
 use raif_core::membership::vet;
 
 fn check(slot: &[u8]) {
     let Ok(label) = Label::decode(slot) else { return };
-    assert!(label.roster.seat(label.own).is_some());
+    assert!(label.roster.slot(label.own).is_some());
     if let Err(trouble) = vet(&label.roster, &label) {
         assert!(!trouble.to_string().is_empty());
     }
     match label.roster.encode(label.own) {
         Ok(encoded) => assert_eq!(Label::decode(&encoded), Ok(label)),
-        Err(error) => assert!(error == Error::TooBig && slot.len() > SLOT_SIZE),
+        Err(error) => assert!(error == Error::TooBig && slot.len() > LABEL_SIZE),
     }
 }
 

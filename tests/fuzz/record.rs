@@ -7,7 +7,7 @@
 
 use raif_core::format::chunk::{self, Cell};
 use raif_core::format::codec::{Field, Writer};
-use raif_core::format::items::{self, Chore, Counters, Misplaced, StoredEntry};
+use raif_core::format::items::{self, DeferredOp, Counters, Misplaced, StoredEntry};
 use raif_core::format::key::MAX_VALUE;
 use raif_core::format::page::{Page, Pointer, MAX_HEIGHT, PAGE_SIZE};
 use raif_core::format::record::{Attributes, Content, Note};
@@ -101,7 +101,7 @@ fn check(kind: u8, bytes: &[u8]) -> Option<()> {
             check_layout(&note.layout, note.size);
         }
         3 => _ = round_trip!(StoredEntry, bytes),
-        4 => _ = round_trip!(Chore, bytes),
+        4 => _ = round_trip!(DeferredOp, bytes),
         5 => check_field::<Counters>(bytes),
         6 => check_field::<Misplaced>(bytes),
         7 => check_xattrs(bytes),

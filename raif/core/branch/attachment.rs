@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! RAIF's files on one branch that is in service. Only jobs use this, because every call may block.
+//! RAIF's files on one branch that is in service. Only requests use this, because every call may block.
 
 use super::custody::Custody;
 use super::defects::may_be_defect;
 use super::guarded::GuardedFile;
 use super::lanes::Lanes;
 use super::runway::Runways;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
+use crate::invariant::InBounds;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
@@ -52,11 +53,11 @@ impl Attachment {
     /// Wraps a branch's directory.
     pub fn new(lower: Arc<dyn Lower>) -> Result<Self> {
         Ok(Self {
-            open: mutex!((Map::new(), Map::new()))?,
+            open: mutex!(FileList, (Map::new(), Map::new()))?,
             sure_shelf: AtomicU64::new(0),
-            shelving: mutex!(())?,
-            links: mutex!(None)?,
-            probing: mutex!(())?,
+            shelving: mutex!(Shelves, ())?,
+            links: mutex!(Defects, None)?,
+            probing: mutex!(TestFile, ())?,
             runways: Runways::new()?,
             lanes: share(Lanes::new()?)?,
             custody: share(Custody::new(lower.clone())?)?,
@@ -155,7 +156,7 @@ impl Attachment {
         }
     }
 
-    /// Closes every file that no job is using.
+    /// Closes every file that no request is using.
     pub fn close_files(&self) {
         // A loss is noted, and the next sync meets any other failure again.
         let _ = self.custody.sync_each_file();
@@ -204,7 +205,7 @@ impl Attachment {
 
     /// Reserves up to `most` bytes of a file from `start` on. A tiny disk gives less, since it may
     /// hold several name branches and needs room for data too.
-    pub fn set_aside(&self, which: BranchFile, start: u64, most: u64) -> Result {
+    pub fn preallocate(&self, which: BranchFile, start: u64, most: u64) -> Result {
         let bytes = (self.lower.space()?.total / 32).max(BLOCK_BYTES).min(most);
         self.file(which, Open::Existing)?.allocate(start..start.saturating_add(bytes))
     }

@@ -1,26 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a job's failure costs its branch: nothing for a bad place, and its service if it fails as a
+//! What a request's failure costs its branch: nothing for a bad place, and its service if it fails as a
 //! whole or keeps failing.
 
-use super::{Branches, Errand, Job, Patience, Trouble};
+use super::{Branches, Fault, IoContext, Request, Timeout};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::Severity;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Branches {
-    /// Counts a job's failure and, unless it was only for lack of room, sets its branch aside.
-    pub fn blame<T: Send + 'static>(&self, job: &Job<T>, error: Error) {
-        self.blame_attachment(job.branch, job.attached_at, error);
+    /// Counts a request's failure and, unless it was only for lack of room, sets its branch aside.
+    pub fn blame<T: Send + 'static>(&self, request: &Request<T>, error: Error) {
+        self.blame_attachment(request.branch, request.attached_at, error);
     }
 
     fn blame_attachment(&self, id: BranchId, attached_at: u64, error: Error) {
         let trouble = match error {
             Error::NoMemory | Error::TimedOut => return,
             Error::NoSpace | Error::TooBig => None,
-            Error::ReadOnly => Some(Trouble::Unwritable(error)),
-            _ => Some(Trouble::Failed(error)),
+            Error::ReadOnly => Some(Fault::Unwritable(error)),
+            _ => Some(Fault::Failed(error)),
         };
         self.get(id).counters.errors.fetch_add(1, Relaxed);
         if let Some(trouble) = trouble {
@@ -50,7 +50,7 @@ impl Branches {
                 (link.attachment.clone(), branch.attached_at.load(SeqCst));
             drop(link);
             let Some(to) = attachment else { continue };
-            let (state, moved) = (to.lower.check_running(), to.take_moved_blocks());
+            let (state, moved) = (to.lower.check_running(), to.take_newly_stuck());
             if !self.readable().contains(id) {
                 super::discard(Some(to));
             }
@@ -76,40 +76,44 @@ impl Branches {
     pub fn write_each(
         &self,
         branches: BranchSet,
-        work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
+        work: impl Fn(BranchId, &IoContext) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
+        self.halt().check()?;
         let mut taken = BranchSet::EMPTY;
-        let work = move |id, on: &Errand| on.confine(work(id, on));
-        self.run_each(branches, Patience::Normal, work, |job, outcome| match outcome {
-            Ok(Ok(())) => taken.insert(job.branch),
-            Ok(Err(error)) => self.note_defect(job.branch, error),
-            Err(error) => self.blame(job, error),
+        let work = move |id, on: &IoContext| on.confine(work(id, on));
+        self.run_each(branches, Timeout::Normal, work, |request, outcome| match outcome {
+            Ok(Ok(())) => taken.insert(request.branch),
+            Ok(Err(error)) => self.note_defect(request.branch, error),
+            Err(error) => self.blame(request, error),
         })?;
-        Ok(taken)
+        self.halt().check().map(|()| taken)
     }
 
     /// Like [`Self::write_each`], for work that syncs.
     pub fn sync_each(
         &self,
         branches: BranchSet,
-        patience: Patience,
-        work: impl Fn(BranchId, &Errand) -> Result + Send + Sync + 'static,
+        patience: Timeout,
+        work: impl Fn(BranchId, &IoContext) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
+        self.halt().check()?;
         let mut synced = BranchSet::EMPTY;
         // A file system that has given up may still say that a sync has worked.
-        let work =
-            move |id, on: &Errand| on.confine(work(id, on).and_then(|()| on.lower.check_running()));
-        self.run_each(branches, patience, work, |job, outcome| match outcome {
-            Ok(Ok(())) => synced.insert(job.branch),
-            Ok(Err(error)) => self.note_defect(job.branch, error),
+        let work = move |id, on: &IoContext| {
+            on.confine(work(id, on).and_then(|()| on.lower.check_running()))
+        };
+        self.run_each(branches, patience, work, |request, outcome| match outcome {
+            Ok(Ok(())) => synced.insert(request.branch),
+            Ok(Err(error)) => self.note_defect(request.branch, error),
             // Without room, there is no writing again what the sync has dropped.
             Err(error @ (Error::NoSpace | Error::TooBig)) => {
-                self.blame(job, error);
-                let trouble = Trouble::Unwritable(error);
-                self.set_aside_attached(job.branch, trouble, Some(job.attached_at));
+                self.blame(request, error);
+                let trouble = Fault::Unwritable(error);
+                self.set_aside_attached(request.branch, trouble, Some(request.attached_at));
             }
-            Err(error) => self.blame(job, error),
+            Err(error) => self.blame(request, error),
         })?;
-        Ok(synced)
+        // No caller may take a branch to have failed because its request met a bug.
+        self.halt().check().map(|()| synced)
     }
 }

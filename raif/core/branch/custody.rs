@@ -10,9 +10,10 @@ use super::copies::Copies;
 use super::defects::{may_be_defect, Defects};
 use super::rewrite::Rewriter;
 use super::Tick;
-use crate::error::{Checked, Error, Result};
-use crate::format::label::SLOT_SIZE;
+use crate::error::{Error, Result};
+use crate::format::label::LABEL_SIZE;
 use crate::format::paths::{self, BranchFile};
+use crate::invariant::InBounds;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open, LEAST_DIRECT_WRITE};
@@ -52,7 +53,7 @@ pub(super) struct Custody {
 
 impl Custody {
     pub(super) fn new(lower: Arc<dyn Lower>) -> Result<Self> {
-        let (defects, files) = (Defects::new()?, mutex!(Map::new())?);
+        let (defects, files) = (Defects::new()?, mutex!(FileList, Map::new())?);
         let (renewals, copied_bytes) = (AtomicU64::new(0), AtomicUsize::new(0));
         Ok(Self {
             lower,
@@ -74,7 +75,7 @@ impl Custody {
         // A read past the end of the file asks nothing of the disk.
         matches!(self.lower.check_running(), Ok(()) | Err(Error::ReadOnly))
             && (matches!(read(0), Ok(_) | Err(Error::NoMemory))
-                || matches!(read(SLOT_SIZE as u64), Ok(1..) | Err(Error::NoMemory)))
+                || matches!(read(LABEL_SIZE as u64), Ok(1..) | Err(Error::NoMemory)))
     }
 
     /// Writes to a file, for which `open` gives a sound handle. After an error that a defect may
@@ -266,7 +267,7 @@ impl Custody {
             _ => {}
         }
         let unsynced = Unsynced { file: open()?, copies: Copies::default(), has_failed: false };
-        let (entry, mut files) = (share(mutex!(Some(unsynced))?)?, self.files.lock());
+        let (entry, mut files) = (share(mutex!(UnsyncedFile, Some(unsynced))?)?, self.files.lock());
         if let Some(other) = files.get(&which) {
             return Ok(other.clone());
         }

@@ -3,8 +3,9 @@
 //! What is known of the bad places on a branch that otherwise works.
 
 use super::{Tick, SECOND};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::sys::{monotonic_nanos, mutex, Guard, Map, Mutex, Vec};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
@@ -53,7 +54,7 @@ pub(super) struct Defects {
     /// Spares a sound disk the lock.
     has_any: AtomicBool,
     /// The blocks that have turned out to stay bad since that was last reported.
-    pub(super) moved_blocks: AtomicU64,
+    pub(super) newly_stuck: AtomicU64,
     /// When a write that goes round a bad place last had an answer.
     pub(super) last_answer: AtomicU64,
 }
@@ -61,9 +62,9 @@ pub(super) struct Defects {
 impl Defects {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
-            record: mutex!(Record::default())?,
+            record: mutex!(Defects, Record::default())?,
             has_any: AtomicBool::new(false),
-            moved_blocks: AtomicU64::new(0),
+            newly_stuck: AtomicU64::new(0),
             last_answer: AtomicU64::new(0),
         })
     }

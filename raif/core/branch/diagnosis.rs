@@ -122,7 +122,7 @@ impl Attachment {
     }
 
     /// The blocks that have turned out to stay bad since the last call.
-    pub(super) fn take_moved_blocks(&self) -> u64 {
-        self.custody.defects.moved_blocks.swap(0, Relaxed)
+    pub(super) fn take_newly_stuck(&self) -> u64 {
+        self.custody.defects.newly_stuck.swap(0, Relaxed)
     }
 }

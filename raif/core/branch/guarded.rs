@@ -3,8 +3,9 @@
 //! An open file of RAIF's, whose writes are in its branch's custody.
 
 use super::custody::Custody;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
 use crate::sys::{Arc, Buffer};

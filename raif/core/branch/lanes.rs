@@ -10,25 +10,25 @@ use crate::sys::{Arc, Lane};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-/// With this many jobs on their way to a branch, further readers wait in its lane.
+/// With this many requests on their way to a branch, further readers wait in its lane.
 const CROWD: usize = 32;
 /// More than a crowd, since that many readers may be stuck at some other branch before it shows.
 const READERS: usize = 2 * CROWD;
-/// Enough that readers alone keep no other job waiting for its turn.
-const JOBS: usize = 2 * READERS;
+/// Enough that readers alone keep no other request waiting for its turn.
+const REQUESTS: usize = 2 * READERS;
 
 /// The workers of one attachment.
 pub struct Lanes {
-    pub(super) jobs: Lane,
+    pub(super) requests: Lane,
     /// For readers that would otherwise wait for this branch on a worker that all branches share.
     pub readers: Lane,
-    /// Rises whenever a job begins or has an answer.
+    /// Rises whenever a request begins or has an answer.
     pub(super) progress: AtomicU64,
-    /// The jobs that have had no answer for a while, but have not timed out.
+    /// The requests that have had no answer for a while, but have not timed out.
     overdue: AtomicUsize,
 }
 
-/// Counts as an overdue job for as long as it lives.
+/// Counts as an overdue request for as long as it lives.
 pub(super) struct Overdue<'a>(&'a Lanes);
 
 impl Drop for Overdue<'_> {
@@ -39,8 +39,8 @@ impl Drop for Overdue<'_> {
 
 impl Lanes {
     pub(super) fn new() -> Result<Self> {
-        let (jobs, readers) = (Lane::new(JOBS)?, Lane::new(READERS)?);
-        Ok(Self { jobs, readers, progress: 0.into(), overdue: 0.into() })
+        let (requests, readers) = (Lane::new(REQUESTS)?, Lane::new(READERS)?);
+        Ok(Self { requests, readers, progress: 0.into(), overdue: 0.into() })
     }
 
     pub(super) fn note_overdue(&self) -> Overdue<'_> {
@@ -55,7 +55,7 @@ impl Branches {
         self.get(id).link.lock().attachment.as_ref().map(|to| to.lanes.clone())
     }
 
-    /// Those of `branches` that are in service, but have left a job without an answer for a while.
+    /// Those of `branches` that are in service, but have left a request without an answer for a while.
     pub fn stalled(&self, branches: BranchSet) -> BranchSet {
         let is_stalled = |id| self.lanes(id).is_some_and(|lanes| lanes.overdue.load(Relaxed) > 0);
         branches.filter(|id| !self.get(id).is_idle() && is_stalled(id))

@@ -9,25 +9,26 @@ mod copies;
 mod custody;
 mod defects;
 mod diagnosis;
+mod fault;
 mod guarded;
-mod job;
 mod lanes;
 mod renewal;
+mod request;
 mod rewrite;
 mod runway;
 mod salvage;
 pub mod stage;
-mod trouble;
 
 pub use attachment::Attachment;
-pub use job::{Errand, Job, Jobs, Patience};
+pub use fault::Fault;
+pub use request::{IoContext, Request, Requests, Timeout};
 pub use salvage::Salvaged;
-pub use trouble::Trouble;
 
-pub(crate) use job::{discard, wait};
+pub(crate) use request::{discard, wait};
 
 use crate::error::{Error, Result};
 use crate::format::paths::{BranchFile, Half};
+use crate::invariant::Halt;
 use crate::layout::BLOCK_BYTES;
 use crate::level::MAX_BRANCHES;
 use crate::lower::Space;
@@ -96,7 +97,7 @@ pub struct Link {
     /// Where the branch was found, or is expected.
     pub path: Vec<u8>,
     /// Why it takes no writes, unless it does.
-    pub trouble: Option<Trouble>,
+    pub trouble: Option<Fault>,
     /// Its file system's size, when last measured.
     pub space: Space,
     /// Its file system's device number, or 0 if it was never found.
@@ -118,10 +119,11 @@ pub struct Branch {
     attached_at: AtomicU64,
     flushed_at: AtomicU64,
     running: AtomicUsize,
+    halt: Arc<Halt>,
 }
 
 impl Branch {
-    /// Whether no job is on its way to the branch. A hung branch may still carry out old writes, so
+    /// Whether no request is on its way to the branch. A hung branch may still carry out old writes, so
     /// it must be idle before it is trusted again.
     pub fn is_idle(&self) -> bool {
         self.running() == 0
@@ -132,7 +134,7 @@ impl Branch {
         Tick(self.attached_at.load(SeqCst))
     }
 
-    /// The jobs that are on their way to the branch.
+    /// The requests that are on their way to the branch.
     pub fn running(&self) -> usize {
         self.running.load(SeqCst)
     }
@@ -153,7 +155,7 @@ impl Branch {
 pub struct Branches {
     /// Raised when there is something to commit at once, such as a branch's failure.
     pub urgent: Signal,
-    /// See [`Roster::blank`](crate::format::label::Roster::blank).
+    /// See [`MemberTable::blank`](crate::format::label::MemberTable::blank).
     pub blank: SharedSet,
     first: Arc<Branch>,
     others: Vec<Arc<Branch>>,
@@ -165,15 +167,17 @@ pub struct Branches {
 impl Branches {
     /// A volume's branches, none of them attached.
     pub fn new(timeout_seconds: u32) -> Result<Self> {
+        let halt = share(Halt::default())?;
         let branch = || {
             share(Branch {
-                link: mutex!(Link::default())?,
-                stage: mutex!(Stage::default())?,
+                link: mutex!(Link, Link::default())?,
+                stage: mutex!(Stage, Stage::default())?,
                 delay: Delay::default(),
                 counters: Counters::default(),
                 attached_at: AtomicU64::new(0),
                 flushed_at: AtomicU64::new(0),
                 running: AtomicUsize::new(0),
+                halt: halt.clone(),
             })
         };
         let mut others = Vec::with_capacity(MAX_BRANCHES - 1)?;
@@ -194,6 +198,11 @@ impl Branches {
     /// The branch with this id.
     pub fn get(&self, id: BranchId) -> &Arc<Branch> {
         id.index().checked_sub(1).and_then(|index| self.others.get(index)).unwrap_or(&self.first)
+    }
+
+    /// Stops all changes to the branches once an invariant has broken.
+    pub(crate) fn halt(&self) -> &Halt {
+        &self.first.halt
     }
 
     /// The branches in full service.
@@ -303,7 +312,7 @@ impl Branches {
     /// Syncs the whole file system of each of `branches`, and returns those where that worked.
     pub fn flush(&self, branches: BranchSet) -> Result<BranchSet> {
         let started = self.tick();
-        let done = self.sync_each(branches, Patience::Long, |_, to| to.sync_filesystem())?;
+        let done = self.sync_each(branches, Timeout::Long, |_, to| to.sync_filesystem())?;
         // A server may take a file's data without making it durable until that file is synced.
         let has_barrier = |id| self.ask(id, |to| to.lower.has_barrier()) == Some(true);
         for id in (done & self.intact_since(started)).filter(has_barrier).iter() {
@@ -321,14 +330,14 @@ impl Branches {
     /// writes for a known reason, such as being full, this gives that instead.
     pub fn cause_of(&self, error: Error, suspects: BranchSet) -> Error {
         let reason = |id| match self.get(id).link.lock().trouble {
-            Some(Trouble::Unwritable(reason)) if error == Error::Io => Some(reason),
+            Some(Fault::Unwritable(reason)) if error == Error::Io => Some(reason),
             _ => None,
         };
         suspects.iter().find_map(reason).unwrap_or(error)
     }
 
     /// Puts a branch into service: in full, or with `trouble` for reading only.
-    pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, trouble: Option<Trouble>) {
+    pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, trouble: Option<Fault>) {
         let branch = self.get(id);
         let mut link = branch.link.lock();
         branch.attached_at.store(self.tick().0, SeqCst);
@@ -341,16 +350,16 @@ impl Branches {
             Some(_) => self.online.remove(BranchSet::of(id)),
         }
         drop(link);
-        job::discard(replaced);
+        request::discard(replaced);
     }
 
     /// Takes a branch out of service, and logs why if that is news.
-    pub fn set_aside(&self, id: BranchId, trouble: Trouble) {
+    pub fn set_aside(&self, id: BranchId, trouble: Fault) {
         self.set_aside_attached(id, trouble, None);
     }
 
     /// With `attached_at`, does nothing if the branch has left or been attached anew since.
-    fn set_aside_attached(&self, id: BranchId, trouble: Trouble, attached_at: Option<u64>) {
+    fn set_aside_attached(&self, id: BranchId, trouble: Fault, attached_at: Option<u64>) {
         let branch = self.get(id);
         let mut link = branch.link.lock();
         let is_same = |tick| link.attachment.is_some() && branch.attached_at.load(SeqCst) == tick;
@@ -370,7 +379,7 @@ impl Branches {
             self.urgent.raise();
         }
         drop(link);
-        job::discard(detached);
+        request::discard(detached);
     }
 
     /// Lets go of every branch, waiting a while for each so that it can be unmounted at once.
@@ -379,13 +388,13 @@ impl Branches {
         for id in self.readable.take().iter() {
             let attachment = self.get(id).link.lock().attachment.take();
             if let Ok(mut dropping) = sys::spawn(move || drop(attachment)) {
-                job::wait(&mut dropping, self.timeout(), || true);
+                request::wait(&mut dropping, self.timeout(), || true);
             }
         }
     }
 
     /// Waits for `task`, which uses no attached branch, as long as a branch may take.
     pub fn await_task<T: Send + 'static>(&self, mut task: sys::Task<T>) -> Result<T> {
-        job::wait(&mut task, self.timeout(), || true).ok_or(Error::TimedOut)
+        request::wait(&mut task, self.timeout(), || true).ok_or(Error::TimedOut)
     }
 }

@@ -7,8 +7,9 @@
 use super::copies::Block;
 use super::custody::Custody;
 use super::defects::Defects;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::layout::BLOCK_BYTES;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{Lower, LowerFile, Open};
@@ -97,7 +98,7 @@ impl<'a> Rewriter<'a> {
             return Err(Error::Io);
         }
         let stays_bad = !self.attempt(block)?;
-        self.defects.moved_blocks.fetch_add(stays_bad.into(), Relaxed);
+        self.defects.newly_stuck.fetch_add(stays_bad.into(), Relaxed);
         Ok(stays_bad)
     }
 

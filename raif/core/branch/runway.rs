@@ -20,7 +20,7 @@ pub(super) struct Runways(Mutex<Map<BranchFile, u64>>);
 
 impl Runways {
     pub(super) fn new() -> Result<Self> {
-        mutex!(Map::new()).map(Self)
+        mutex!(Runway, Map::new()).map(Self)
     }
 
     /// Must come before each write of `bytes` to a log or a stage.

@@ -3,8 +3,9 @@
 //! Reads what can be read of one of RAIF's own files, going round its bad sectors.
 
 use super::attachment::{Attachment, MAX_BUFFER_BLOCKS};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
 use crate::sys::{Buffer, Vec};

@@ -5,7 +5,7 @@
 //! One file fills while the blocks in the other are copied to their pieces.
 
 use crate::error::{Error, Result};
-use crate::format::chunk::MAX_STAGE_SLOTS;
+use crate::format::chunk::MAX_STAGE_BLOCKS;
 use crate::format::paths::Half;
 
 /// The free blocks of a branch's stage files.
@@ -29,7 +29,7 @@ impl Stage {
     pub fn assume_used(&mut self, lengths: [u64; 2]) {
         self.is_unknown = true;
         for (free_from, length) in self.free_from.iter_mut().zip(lengths) {
-            *free_from = length.clamp((*free_from).into(), MAX_STAGE_SLOTS.into()) as u32;
+            *free_from = length.clamp((*free_from).into(), MAX_STAGE_BLOCKS.into()) as u32;
         }
     }
 
@@ -37,7 +37,7 @@ impl Stage {
     pub fn take(&mut self, count: u32) -> Result<(Half, u32)> {
         let free_from = self.active.pick(&mut self.free_from);
         let first = *free_from;
-        let end = first.checked_add(count).filter(|&end| end <= MAX_STAGE_SLOTS);
+        let end = first.checked_add(count).filter(|&end| end <= MAX_STAGE_BLOCKS);
         *free_from = end.ok_or(Error::NoSpace)?;
         self.taken = self.taken.saturating_add(count);
         *self.active.pick(&mut self.taken_from) = true;
@@ -46,7 +46,7 @@ impl Stage {
 
     /// Sends new blocks to the other file, if only the present one is `bad` or used up.
     pub fn avoid(&mut self, mut bad: [bool; 2]) {
-        bad.iter_mut().zip(self.free_from).for_each(|(bad, free)| *bad |= free >= MAX_STAGE_SLOTS);
+        bad.iter_mut().zip(self.free_from).for_each(|(bad, free)| *bad |= free >= MAX_STAGE_BLOCKS);
         if *self.active.pick(&mut bad) && !*self.active.other().pick(&mut bad) {
             self.active = self.active.other();
         }

@@ -3,7 +3,7 @@
 //! The state of a volume and its branches, from memory alone.
 
 use super::json::Json;
-use crate::branch::Trouble;
+use crate::branch::Fault;
 use crate::error::Result;
 use crate::jobs::JobKind;
 use crate::layout::BLOCK_BYTES;
@@ -77,7 +77,7 @@ impl Volume {
             () if self.stale().contains(id) => "catching-up",
             () => "online",
         };
-        self.branches.get(id).link.lock().trouble.map_or(working_state, Trouble::state)
+        self.branches.get(id).link.lock().trouble.map_or(working_state, Fault::state)
     }
 
     fn report_branch(&self, id: BranchId, reply: &mut Json) {

@@ -4,8 +4,9 @@
 
 use super::rows::Rows;
 use crate::branch::attachment::MAX_BUFFER_BLOCKS;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::rows_per_chunk;
+use crate::invariant::InBounds;
 use crate::layout::{Layout, Member, MemberSet, Row, Segment};
 use crate::level::BLOCK_SIZE;
 use crate::set::Set;

@@ -5,9 +5,10 @@
 use super::band::{whole_chunk_rows, Band};
 use super::rows::members_where;
 use super::{Editor, File};
-use crate::error::{Checked, Result};
+use crate::error::Result;
 use crate::format::chunk::{Cell, Checksum};
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::BLOCK_BYTES;
 use crate::volume::Volume;
 use core::ops::Range;

@@ -6,10 +6,11 @@
 
 use super::band::Band;
 use super::Editor;
-use crate::error::{Checked, Result};
+use crate::error::Result;
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet, BLOCK_BYTES};
 use crate::set::BranchSet;
 use core::ops::Range;

@@ -6,7 +6,7 @@ use super::backlog::Backlog;
 use super::band::Band;
 use super::transfer::Written;
 use super::File;
-use crate::branch::{Jobs, Tick};
+use crate::branch::{Requests, Tick};
 use crate::error::{Error, Result};
 use crate::format::chunk::Place;
 use crate::format::record::{Body, Content};
@@ -186,7 +186,7 @@ impl Editor<'_> {
     pub(super) fn finish_sending(
         &mut self,
         band: &Band,
-        jobs: Jobs<Written>,
+        jobs: Requests<Written>,
     ) -> Result<(MemberSet, Option<Error>)> {
         let layout = *band.layout();
         let sent = band.finish_sending(&self.volume.branches, jobs);

@@ -54,7 +54,7 @@ impl Editor<'_> {
         store.scan(missed.clone(), |key, value| {
             let mut batch = Batch::new();
             batch.put(key.on(spare), Vec::from_slice(value)?)?;
-            store.make_room()?;
+            store.limit_memory()?;
             store.apply(batch).map(|_| Next::Continue)
         })?;
         self.volume.note_misses(BranchSet::of(spare));

@@ -5,9 +5,10 @@
 use super::band::whole_chunk_rows;
 use super::edit::Progress;
 use super::Editor;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::{Cell, Place};
 use crate::format::record::{Body, Content};
+use crate::invariant::InBounds;
 use crate::layout::{Layout, Member, BLOCK_BYTES};
 use core::ops::Range;
 
@@ -78,7 +79,7 @@ impl Editor<'_> {
                 }
             }
             let blocks = rows.allocated_blocks()?;
-            store.make_room()?;
+            store.limit_memory()?;
             self.file.save_rows(store, &rows, |content| content.blocks += blocks)?;
             self.publish(false)?;
         }

@@ -6,12 +6,13 @@ use super::band::{whole_chunk_rows, Band};
 use super::rows::{chunk_key, members_where, Rows};
 use super::transfer::{Reading, Written};
 use super::Editor;
-use crate::branch::Jobs;
-use crate::error::{Checked, Error, Result};
+use crate::branch::Requests;
+use crate::error::{Error, Result};
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::items::MAX_ROWS;
 use crate::format::paths::BranchFile;
 use crate::format::record::{Body, BodyId};
+use crate::invariant::InBounds;
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::{BranchId, BranchSet};
 use core::ops::Range;
@@ -172,7 +173,7 @@ impl Editor<'_> {
 
     fn finish_mending(
         &mut self,
-        in_flight: Option<(Mending, Jobs<Written>)>,
+        in_flight: Option<(Mending, Requests<Written>)>,
         mended: &mut Mended,
     ) -> Result {
         let Some((Mending { band, mut saved }, jobs)) = in_flight else { return Ok(()) };

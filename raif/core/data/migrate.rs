@@ -53,7 +53,7 @@ impl Editor<'_> {
             if first.is_some() && copied > quota {
                 return Ok((copied, false));
             }
-            self.volume.store.make_room()?;
+            self.volume.store.limit_memory()?;
             copied += self.copy_slice(shadow, wanted, first)?;
         }
         Ok((copied, true))

@@ -114,8 +114,8 @@ impl File {
         };
         Ok(Self {
             id,
-            progress: mutex!(Progress::new(&content, version))?,
-            live: mutex!(live)?,
+            progress: mutex!(Editor, Progress::new(&content, version))?,
+            live: mutex!(LiveFile, live)?,
             shown_on,
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),

@@ -3,7 +3,7 @@
 //! Which of a file's pieces exist. Each of the others costs its branch an inode when it is written.
 
 use super::File;
-use crate::branch::{Errand, Patience};
+use crate::branch::{IoContext, Timeout};
 use crate::error::Result;
 use crate::format::paths::BranchFile;
 use crate::format::record::{Body, BodyId};
@@ -49,8 +49,9 @@ impl File {
     ) -> Result<BranchSet> {
         let (KnownPieces(known_of, known), id) = (self.live.lock().pieces, body.id);
         let mut missing = if known_of == id { branches - known } else { branches };
-        let look = move |_, on: &Errand| on.lower.status(BranchFile::Piece(id).path()?.as_bytes());
-        volume.branches.run_each(missing, Patience::Normal, look, |job, status| {
+        let look =
+            move |_, on: &IoContext| on.lower.status(BranchFile::Piece(id).path()?.as_bytes());
+        volume.branches.run_each(missing, Timeout::Normal, look, |job, status| {
             if status.is_ok() {
                 missing.remove(job.branch);
             }

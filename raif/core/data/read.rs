@@ -5,10 +5,11 @@
 use super::band::{for_each_band, Band};
 use super::transfer::Reading;
 use super::{Editor, File};
-use crate::error::{Checked, Result};
+use crate::error::Result;
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::{MemberSet, Segment, BLOCK_BYTES};
 use crate::sys::{self, Severity, Vec};
 use crate::volume::{Listed, Volume};

@@ -5,8 +5,9 @@
 use super::band::{block_range, Band, Columns};
 use super::transfer::Reading;
 use crate::branch::Branches;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
+use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet, Row};
 use crate::sys::{self, Vec};
 

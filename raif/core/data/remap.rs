@@ -5,10 +5,11 @@
 use super::import::{cell_for, next_row, Extents};
 use super::rows::{chunk_key, members_where, PendingChunk};
 use super::Editor;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::key::Table;
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::{Layout, MemberSet, BLOCK_BYTES};
 use crate::sys::Vec;
 
@@ -61,7 +62,7 @@ impl Editor<'_> {
 
     /// Stores a chunk, with its entries in the branches' queues, whatever the catalog had.
     fn publish_chunk(&mut self, chunk: u64, after: Vec<Cell>) -> Result {
-        self.volume.store.make_room()?;
+        self.volume.store.limit_memory()?;
         self.file.live.lock().pending.insert(chunk, PendingChunk { before: Vec::new(), after })?;
         self.publish(false)
     }
@@ -100,7 +101,7 @@ impl Editor<'_> {
         let has_changed = live.content != before;
         drop(live);
         if has_changed {
-            store.make_room()?;
+            store.limit_memory()?;
             self.publish(false)?;
         }
         Ok(())

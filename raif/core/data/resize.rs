@@ -6,12 +6,13 @@ use super::band::for_each_band;
 use super::extents::{rest_of_group, MAX_BLOCKS};
 use super::write::Fill;
 use super::Editor;
-use crate::branch::{Errand, Patience};
-use crate::error::{Checked, Error, Result};
+use crate::branch::{IoContext, Timeout};
+use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
 use crate::format::MAX_FILE_SIZE;
+use crate::invariant::InBounds;
 use crate::layout::{Member, Segment, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
@@ -133,7 +134,7 @@ impl Editor<'_> {
             .next_mapped_block(self.volume, body, from)?
             .filter(|&block| block < blocks.end)
         {
-            self.volume.store.make_room()?;
+            self.volume.store.limit_memory()?;
             let group = rest_of_group(&body.layout, mapped);
             let part = group.start..group.end.min(blocks.end);
             for_each_band(&body.layout, core::slice::from_ref(&part), |rows, segments| {
@@ -182,7 +183,7 @@ impl Editor<'_> {
             .ledger
             .check(body.layout.branches(), fresh / body.layout.data_columns() as u64)?;
         for_each_band(&body.layout, core::slice::from_ref(&blocks), |rows, segments| {
-            self.volume.store.make_room()?;
+            self.volume.store.limit_memory()?;
             self.reserve(&body, rows, segments)
         })?;
         if !keep_size && bytes.end > self.file.content().size {
@@ -231,7 +232,7 @@ impl Editor<'_> {
         // This may make a piece, which only a file that is known to be untidy gets rid of.
         self.pass_barrier()?;
         let id = body.id;
-        let allocate = move |branch, on: &Errand| {
+        let allocate = move |branch, on: &IoContext| {
             let piece = on.file(BranchFile::Piece(id), Open::Create)?;
             let mut own = wanted.iter().filter(|(member, _)| layout.branch(*member) == branch);
             own.try_for_each(|(_, rows)| {
@@ -240,14 +241,14 @@ impl Editor<'_> {
                     .map(|()| on.note_answer())
             })
         };
-        let allocate = move |branch, on: &Errand| match allocate(branch, on) {
+        let allocate = move |branch, on: &IoContext| match allocate(branch, on) {
             Err(Error::Unsupported) => Ok(Ok(())),
             outcome => on.confine(outcome),
         };
         let mut outcome = Ok(());
         volume.branches.run_each(
             branches & volume.branches.serving(),
-            Patience::Normal,
+            Timeout::Normal,
             allocate,
             |job, done| match done {
                 Ok(Ok(())) => {}

@@ -4,10 +4,11 @@
 
 use super::band::whole_chunk_rows;
 use super::File;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::{self, rows_per_chunk, Cell};
 use crate::format::key::{Key, Table};
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet, BLOCK_BYTES};
 use crate::store::Store;
 use crate::sys::Vec;

@@ -6,7 +6,7 @@ use super::edit::Unsettled;
 use super::losses::Losses;
 use super::rows::{chunk_key, PendingChunk, Rows};
 use super::Editor;
-use crate::branch::{Errand, Patience, Tick};
+use crate::branch::{IoContext, Tick, Timeout};
 use crate::error::{Error, Result};
 use crate::format::chunk::{self, Cell, Place};
 use crate::format::items::{encode_field, Misplaced};
@@ -139,7 +139,7 @@ impl Editor<'_> {
         let flushed = flushed - self.doubts(body, unsettled).branches();
         let (Unsettled { pieces, stages, .. }, linked, body) =
             (*unsettled, self.progress.linked, body.id);
-        let sync = move |id, on: &Errand| {
+        let sync = move |id, on: &IoContext| {
             if pieces.contains(id) {
                 on.sync_remains(BranchFile::Piece(body))?;
             }
@@ -150,7 +150,7 @@ impl Editor<'_> {
                 Half::BOTH.into_iter().zip(stages).filter(|(_, users)| users.contains(id));
             used.try_for_each(|(half, _)| on.sync_remains(BranchFile::Stage(half)))
         };
-        let synced = branches.sync_each(written - flushed, Patience::Normal, sync)?;
+        let synced = branches.sync_each(written - flushed, Timeout::Normal, sync)?;
         let durable = (synced | flushed) & branches.intact_since(unsettled.since);
         self.progress.linked = linked | (pieces & durable);
         Ok(durable)
@@ -174,7 +174,7 @@ impl Editor<'_> {
     /// Changes the cells of a settled file in a way that writes no piece, so that there is nothing
     /// to sync or tidy.
     pub(super) fn publish_rows(&mut self, rows: &Rows) -> Result {
-        self.volume.store.make_room()?;
+        self.volume.store.limit_memory()?;
         let saved = self.file.save_rows(&self.volume.store, rows, |_| {});
         saved
             .and_then(|()| self.publish(false))

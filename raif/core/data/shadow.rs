@@ -8,11 +8,12 @@ use super::edit::Progress;
 use super::write::Fill;
 use super::{Editor, Mend};
 use crate::branch::attachment::MAX_BUFFER_BLOCKS;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
 use crate::format::items::{decode_field, encode_field, Misplaced};
 use crate::format::key::{Key, Table};
 use crate::format::record::{Body, Content};
+use crate::invariant::InBounds;
 use crate::layout::{Layout, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::set::BranchId;
@@ -192,7 +193,7 @@ impl Editor<'_> {
         let take_over = |key, value: &[u8]| {
             let (entry, mut batch): (Misplaced, _) = (decode_field(value)?, Batch::new());
             batch.put(key, encode_field(Misplaced { file: self.file.id, ..entry })?)?;
-            store.make_room()?;
+            store.limit_memory()?;
             store.apply(batch).map(|_| Next::Continue)
         };
         for branch in body.layout.branches().iter() {

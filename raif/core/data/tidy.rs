@@ -5,11 +5,12 @@
 
 use super::band::whole_chunk_rows;
 use super::Editor;
-use crate::branch::Errand;
-use crate::error::{Checked, Error, Result};
+use crate::branch::IoContext;
+use crate::error::{Error, Result};
 use crate::format::items::MAX_ROWS;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
+use crate::invariant::InBounds;
 use crate::layout::{Member, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
@@ -48,7 +49,7 @@ impl Editor<'_> {
         loop {
             let (holes, next) =
                 self.holes(&body, member, from..loose.end.min(size.div_ceil(BLOCK_BYTES)))?;
-            let trim = move |_, on: &Errand| trim_piece(on, &body, size, &holes);
+            let trim = move |_, on: &IoContext| trim_piece(on, &body, size, &holes);
             if self.volume.branches.write_each(BranchSet::of(branch), trim)?.is_empty() {
                 return Err(Error::Io);
             }
@@ -146,7 +147,7 @@ impl Editor<'_> {
     }
 }
 
-fn trim_piece(on: &Errand, body: &Body, size: u64, holes: &[Hole]) -> Result {
+fn trim_piece(on: &IoContext, body: &Body, size: u64, holes: &[Hole]) -> Result {
     let (which, is_plain) = (BranchFile::Piece(body.id), body.layout.is_plain());
     let piece = match on.file(which, if is_plain { Open::Create } else { Open::Existing }) {
         Ok(piece) => piece,
@@ -179,7 +180,7 @@ fn trim_piece(on: &Errand, body: &Body, size: u64, holes: &[Hole]) -> Result {
 }
 
 /// For a file system without holes: zeroes the blocks in `bytes` that are not zeros already.
-fn zero_stray_blocks(on: &Errand, piece: &dyn LowerFile, bytes: Range<u64>) -> Result {
+fn zero_stray_blocks(on: &IoContext, piece: &dyn LowerFile, bytes: Range<u64>) -> Result {
     const STEP: usize = 64 * BLOCK_SIZE;
     let mut buffer = Buffer::new(STEP / BLOCK_SIZE)?;
     for start in bytes.clone().step_by(STEP) {

@@ -3,10 +3,11 @@
 //! Moves a band's chosen blocks between its buffers and the members, all members at once.
 
 use super::band::{block_range, Band};
-use crate::branch::{Branches, Errand, Job, Jobs, Patience, Tick};
-use crate::error::{Checked, Error, Result};
+use crate::branch::{Branches, IoContext, Request, Requests, Tick, Timeout};
+use crate::error::{Error, Result};
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
@@ -45,7 +46,7 @@ pub(super) enum Reading {
     Careful,
 }
 
-/// What a read job hands back.
+/// What a read request hands back.
 struct Fetched {
     buffer: Buffer,
     runs: Vec<Run>,
@@ -55,7 +56,7 @@ struct Fetched {
     outcome: Result,
 }
 
-fn read_runs(from: &Errand, runs: &mut [Run], buffer: &mut Buffer) -> Result {
+fn read_runs(from: &IoContext, runs: &mut [Run], buffer: &mut Buffer) -> Result {
     let mut bad_inode = None;
     for run in runs {
         if bad_inode == Some(run.file) {
@@ -86,7 +87,7 @@ struct Terms {
     has_checksums: bool,
 }
 
-/// What a write job hands back, unless its branch has failed as a whole.
+/// What a write request hands back, unless its branch has failed as a whole.
 #[derive(Default)]
 pub(super) struct Written {
     bytes: u64,
@@ -97,7 +98,7 @@ pub(super) struct Written {
 }
 
 fn write_runs(
-    to: &Errand,
+    to: &IoContext,
     runs: &[Run],
     buffers: &[Option<Buffer>],
     terms: Terms,
@@ -123,7 +124,7 @@ fn write_runs(
     Ok(written)
 }
 
-fn write_run(to: &Errand, run: &Run, buffer: &Buffer, terms: Terms) -> Result {
+fn write_run(to: &IoContext, run: &Run, buffer: &Buffer, terms: Terms) -> Result {
     let (start, mut bytes) = (run.at * BLOCK_BYTES, run.bytes());
     let file = to.file_to_write(run.file, Open::Create, start..start + bytes.len() as u64)?;
     let last_block = start + (bytes.len() - BLOCK_SIZE) as u64;
@@ -178,13 +179,13 @@ impl Band {
     /// Reads and verifies the chosen blocks, which leaves each of them good or bad.
     pub(super) fn fetch(&mut self, branches: &Branches, reading: Reading) -> Result {
         let members = self.chosen();
-        let mut jobs = Vec::with_capacity(members.len())?;
+        let mut requests = Vec::with_capacity(members.len())?;
         for member in members.iter() {
             let mut runs = self.runs(member, reading != Reading::Careful, |_| Some(member))?;
             let mut buffer = self.take_buffer(member)?;
             let branch = self.layout().branch(member);
             let queue = NonZeroU64::MIN.saturating_add(branches.get(branch).running() as u64);
-            let job = branches.start(branch, move |from| {
+            let request = branches.start(branch, move |from| {
                 let started = sys::monotonic_nanos();
                 let outcome = read_runs(from, &mut runs, &mut buffer);
                 Fetched {
@@ -194,15 +195,15 @@ impl Band {
                     outcome,
                 }
             });
-            match job {
-                Ok(job) => jobs.push((member, job))?,
+            match request {
+                Ok(request) => requests.push((member, request))?,
                 Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(_) => self.give_up_on(member),
             }
         }
-        for (member, mut job) in jobs {
-            match branches.finish(&mut job, Patience::Normal) {
-                Ok(fetched) => self.take_in(branches, member, &job, fetched, reading)?,
+        for (member, mut request) in requests {
+            match branches.finish(&mut request, Timeout::Normal) {
+                Ok(fetched) => self.take_in(branches, member, &request, fetched, reading)?,
                 Err(_) => self.give_up_on(member),
             }
         }
@@ -221,7 +222,7 @@ impl Band {
         self.fetch(branches, Reading::Careful)
     }
 
-    /// The member's buffer went with its job, and with it what had been read before.
+    /// The member's buffer went with its request, and with it what had been read before.
     fn give_up_on(&mut self, member: Member) {
         for state in self.states.iter_mut() {
             state.good.remove(member);
@@ -233,11 +234,11 @@ impl Band {
         &mut self,
         branches: &Branches,
         member: Member,
-        job: &Job<Fetched>,
+        request: &Request<Fetched>,
         Fetched { mut buffer, runs, nanos, outcome }: Fetched,
         reading: Reading,
     ) -> Result {
-        let branch = branches.get(job.branch);
+        let branch = branches.get(request.branch);
         let mut bytes = 0;
         for run in runs.iter() {
             let Some(read) = run.read else { continue };
@@ -256,7 +257,7 @@ impl Band {
         self.return_buffer(member, buffer)?;
         match outcome {
             Err(Error::NoMemory) => return Err(Error::NoMemory),
-            Err(error) => branches.blame(job, error),
+            Err(error) => branches.blame(request, error),
             Ok(()) if runs.iter().any(|run| run.read.is_none()) => {
                 branch.counters.errors.fetch_add(1, Relaxed);
             }
@@ -277,7 +278,7 @@ impl Band {
         branches: &Branches,
         members: MemberSet,
         size: u64,
-    ) -> Result<Jobs<Written>> {
+    ) -> Result<Requests<Written>> {
         let layout = *self.layout();
         let members = members & self.chosen();
         let mut runs = Vec::with_capacity(members.len())?;
@@ -291,7 +292,7 @@ impl Band {
         let buffers = core::mem::take(&mut self.buffers);
         let exact_size = layout.is_plain().then_some(size);
         let terms = Terms { exact_size, has_checksums: self.rows.body.checksums };
-        let write = move |id, to: &Errand| {
+        let write = move |id, to: &IoContext| {
             let (_, runs) = runs.iter().find(|(branch, _)| *branch == id).ok_or(Error::Invalid)?;
             write_runs(to, runs, &buffers, terms)
         };
@@ -303,20 +304,20 @@ impl Band {
     pub(super) fn finish_sending(
         &self,
         branches: &Branches,
-        jobs: Jobs<Written>,
+        requests: Requests<Written>,
     ) -> Result<(MemberSet, Option<Error>)> {
         let (mut taken, mut first_error) = (crate::set::BranchSet::EMPTY, None);
-        branches.finish_each(jobs, Patience::Normal, |job, outcome| match outcome {
+        branches.finish_each(requests, Timeout::Normal, |request, outcome| match outcome {
             Ok(Written { bytes, defect, is_refused }) => {
-                branches.get(job.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
-                defect.inspect(|&error| branches.note_defect(job.branch, error));
+                branches.get(request.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
+                defect.inspect(|&error| branches.note_defect(request.branch, error));
                 match is_refused {
                     true => _ = first_error.get_or_insert(Error::Damaged),
-                    false => taken.insert(job.branch),
+                    false => taken.insert(request.branch),
                 }
             }
             Err(error) => {
-                branches.blame(job, error);
+                branches.blame(request, error);
                 first_error.get_or_insert(error);
             }
         })?;

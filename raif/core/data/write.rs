@@ -5,10 +5,11 @@
 use super::band::{for_each_band, Band, Columns};
 use super::transfer::Reading;
 use super::{Editor, File};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::chunk::{Cell, Checksum, Place};
 use crate::format::record::Body;
 use crate::format::MAX_FILE_SIZE;
+use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet, Segment, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::sys::Vec;

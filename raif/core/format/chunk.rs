@@ -14,7 +14,7 @@ use crate::sys::{crc32c, Vec};
 /// The most cells of a chunk.
 pub const CHUNK_CELLS: usize = 256;
 /// A stage file has at most this many blocks.
-pub const MAX_STAGE_SLOTS: u32 = 1 << 30;
+pub const MAX_STAGE_BLOCKS: u32 = 1 << 30;
 
 const HOLE: u32 = 0;
 const UNCHECKED: u32 = 1;
@@ -205,7 +205,7 @@ pub fn decode(bytes: &[u8], first: usize, cells: &mut [Cell]) -> Result {
         cell.place = match (code, cell.is_hole()) {
             (0, false) => Place::Missed,
             (1, true) if index < count => Place::Reserved,
-            (2.., false) if code / 2 <= MAX_STAGE_SLOTS => {
+            (2.., false) if code / 2 <= MAX_STAGE_BLOCKS => {
                 Place::Staged(Half::of(code.into()), code / 2 - 1)
             }
             _ => return Err(Error::Damaged),

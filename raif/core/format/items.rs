@@ -174,7 +174,7 @@ pub fn read_xattrs<'a>(
 /// Work that one branch owes. A chore says where to look, and the catalog says what should be there,
 /// so doing one twice does no harm.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Chore<'a> {
+pub enum DeferredOp<'a> {
     /// Show a node under each of its names. Also clear a file's piece of stray bytes, and describe it.
     Present {
         /// The file.
@@ -198,7 +198,7 @@ pub enum Chore<'a> {
     },
 }
 
-impl<'a> Chore<'a> {
+impl<'a> DeferredOp<'a> {
     /// The catalog's value.
     pub fn encode(&self) -> Result<Vec<u8>> {
         let mut writer = Writer::new(48);

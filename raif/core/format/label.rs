@@ -11,7 +11,7 @@ use core::fmt;
 const MAGIC: &[u8; 8] = b"RAIFLABL";
 
 /// The label file has two slots of this many bytes, which are written in turn.
-pub const SLOT_SIZE: usize = 8192;
+pub const LABEL_SIZE: usize = 8192;
 
 /// Names a volume for good.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,7 +38,7 @@ pub struct Features {
 
 /// A branch's place in the volume.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Seat {
+pub struct Slot {
     /// The branch's number.
     pub id: BranchId,
     /// Tells the directory that has the seat from those that had it before.
@@ -57,7 +57,7 @@ pub struct Seat {
 
 /// What all labels of one epoch have in common.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Roster {
+pub struct MemberTable {
     /// The volume.
     pub volume: VolumeId,
     /// Its features.
@@ -83,7 +83,7 @@ pub struct Roster {
     /// The branches that get no new files, because they are being drained or have been.
     pub leaving: BranchSet,
     /// Every branch of the volume, by ascending id.
-    pub seats: Vec<Seat>,
+    pub seats: Vec<Slot>,
 }
 
 /// One branch's label.
@@ -92,7 +92,7 @@ pub struct Label {
     /// The branch that carries it.
     pub own: BranchId,
     /// The volume as that branch last knew it.
-    pub roster: Roster,
+    pub roster: MemberTable,
 }
 
 /// Why bytes are not a usable label.
@@ -112,7 +112,7 @@ impl From<Error> for LabelError {
     }
 }
 
-impl Seat {
+impl Slot {
     /// The seat of a disk that has no label yet.
     pub fn new(id: BranchId, disk: u64, name: &[u8]) -> Result<Self> {
         Ok(Self {
@@ -127,18 +127,18 @@ impl Seat {
     }
 }
 
-impl Roster {
+impl MemberTable {
     /// A copy.
     pub fn duplicate(&self) -> Result<Self> {
         let mut seats = Vec::with_capacity(self.seats.len())?;
         for seat in self.seats.iter() {
-            seats.push(Seat { name: Vec::from_slice(&seat.name)?, ..*seat })?;
+            seats.push(Slot { name: Vec::from_slice(&seat.name)?, ..*seat })?;
         }
         Ok(Self { seats, ..*self })
     }
 
     /// The ids of all seats.
-    pub fn seated(&self) -> BranchSet {
+    pub fn slot_ids(&self) -> BranchSet {
         self.seats.iter().map(|seat| seat.id).collect()
     }
 
@@ -154,31 +154,31 @@ impl Roster {
     }
 
     /// The seat with this id.
-    pub fn seat(&self, id: BranchId) -> Option<&Seat> {
+    pub fn slot(&self, id: BranchId) -> Option<&Slot> {
         self.seats.iter().find(|seat| seat.id == id)
     }
 
     /// The seat with this id, for changing.
-    pub fn seat_mut(&mut self, id: BranchId) -> Option<&mut Seat> {
+    pub fn slot_mut(&mut self, id: BranchId) -> Option<&mut Slot> {
         self.seats.iter_mut().find(|seat| seat.id == id)
     }
 
     /// The label of the branch `own`.
     pub fn encode(&self, own: BranchId) -> Result<Vec<u8>> {
         let (features, [secret_low, secret_high]) = (self.features, self.secret);
-        let mut writer = Writer::new(SLOT_SIZE);
+        let mut writer = Writer::new(LABEL_SIZE);
         writer.put(super::VERSION);
         writer.put(features.compatible).put(features.read_only).put(features.incompatible);
         writer.bytes(&self.volume.0).put(secret_low).put(secret_high);
         writer.put(own).put(self.epoch).put(self.confirmed).put(self.unfinished);
         writer.put(self.members).put(self.current).put(self.holders).put(self.spares);
-        writer.put(self.blank).put(self.leaving).put(self.seated());
+        writer.put(self.blank).put(self.leaving).put(self.slot_ids());
         for seat in self.seats.iter() {
             writer.put(seat.disk).put(seat.seen).put(seat.token).put(seat.prior);
             writer.put(seat.stands_for.unwrap_or(seat.id)).short_bytes(&seat.name);
         }
         let label = frame(MAGIC, 0, &writer.finish()?)?;
-        (label.len() <= SLOT_SIZE).then_some(label).ok_or(Error::TooBig)
+        (label.len() <= LABEL_SIZE).then_some(label).ok_or(Error::TooBig)
     }
 }
 
@@ -200,7 +200,7 @@ impl Label {
         }
         let (volume, secret) = (VolumeId(reader.array()?), [reader.get()?, reader.get()?]);
         let own = reader.get()?;
-        let mut roster = Roster {
+        let mut roster = MemberTable {
             volume,
             features,
             secret,
@@ -217,7 +217,7 @@ impl Label {
         };
         let seated: BranchSet = reader.get()?;
         for id in seated.iter() {
-            roster.seats.push(Seat {
+            roster.seats.push(Slot {
                 id,
                 disk: reader.get()?,
                 seen: reader.counter()?,
@@ -237,17 +237,17 @@ impl Label {
 
     /// The token of the update that wrote this label.
     pub fn token(&self) -> u64 {
-        self.roster.seat(self.own).map_or(0, |seat| seat.token)
+        self.roster.slot(self.own).map_or(0, |seat| seat.token)
     }
 
     /// The token of the last update that this branch saw confirmed.
     pub fn confirmed_token(&self) -> u64 {
-        let seat = self.roster.seat(self.own);
+        let seat = self.roster.slot(self.own);
         seat.map_or(0, |seat| if self.roster.confirmed { seat.token } else { seat.prior })
     }
 
     /// The disk that carries this label.
     pub fn disk(&self) -> u64 {
-        self.roster.seat(self.own).map_or(0, |seat| seat.disk)
+        self.roster.slot(self.own).map_or(0, |seat| seat.disk)
     }
 }

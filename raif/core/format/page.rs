@@ -17,7 +17,7 @@ pub const PAGE_SIZE: usize = 4 * BLOCK_SIZE;
 /// The bytes that a page has for slots and values.
 pub const PAGE_CAPACITY: usize = PAGE_SIZE - HEADER_SIZE;
 /// The bytes that an item takes beyond its value.
-pub const SLOT_SIZE: usize = Key::SIZE + 2;
+pub const LABEL_SIZE: usize = Key::SIZE + 2;
 /// No tree is higher than this.
 pub const MAX_HEIGHT: u8 = 8;
 
@@ -188,5 +188,5 @@ impl Page {
 }
 
 fn slot_offset(index: usize) -> usize {
-    HEADER_SIZE + index * SLOT_SIZE
+    HEADER_SIZE + index * LABEL_SIZE
 }

@@ -6,7 +6,7 @@
 //! The lost branch keeps its seat, so files without redundancy come back if it does.
 
 use super::JobKind;
-use crate::branch::{Trouble, SECOND};
+use crate::branch::{Fault, SECOND};
 use crate::data::{Editor, Exposure, File};
 use crate::error::{Error, Result};
 use crate::format::items::decode_field;
@@ -40,7 +40,7 @@ impl Spares {
         self.0 = lost.map(|lost| self.0.filter(|waiting| waiting.0 == lost).unwrap_or((lost, now)));
         let Some((lost, since)) = self.0 else { return Ok(()) };
         let has_failed =
-            matches!(volume.branches.get(lost).link.lock().trouble, Some(Trouble::Failed(_)));
+            matches!(volume.branches.get(lost).link.lock().trouble, Some(Fault::Failed(_)));
         let grace = volume.branches.timeout().min(if has_failed { GRACE } else { u64::MAX });
         let spare = volume.ready_spares().iter().max_by_key(|&id| volume.ledger.room(id));
         let Some(spare) = spare.filter(|_| now >= since + grace) else { return Ok(()) };
@@ -50,8 +50,8 @@ impl Spares {
         if is_patient && volume.store.first_key(Table::Frees.all_on(spare))?.is_some() {
             return Ok(());
         }
-        let stand_in = |roster: &mut crate::format::label::Roster| {
-            roster.seat_mut(spare).ok_or(Error::Invalid)?.stands_for = Some(lost);
+        let stand_in = |roster: &mut crate::format::label::MemberTable| {
+            roster.slot_mut(spare).ok_or(Error::Invalid)?.stands_for = Some(lost);
             Ok(())
         };
         volume.change_roster(None, stand_in).map_err(|refusal| refusal.error)?;

@@ -5,7 +5,7 @@
 use super::{Crew, JobKind, JobRecord, Mover};
 use crate::data::File;
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::key::Key;
 use crate::format::record::{mode, Body, NodeId};
 use crate::layout::BLOCK_BYTES;
@@ -56,7 +56,7 @@ impl Volume {
             self.assign(
                 &mut change,
                 blank & self.holders.get(),
-                &Chore::Present { file: node.id(), loose: 0..0 },
+                &DeferredOp::Present { file: node.id(), loose: 0..0 },
             )?;
             return self.apply(change).map(|_| Step::Nothing);
         };
@@ -143,7 +143,7 @@ impl Volume {
             self.assign(
                 &mut change,
                 branches,
-                &Chore::Show { directory: NodeId::ROOT, name: &entry.name, deep: true },
+                &DeferredOp::Show { directory: NodeId::ROOT, name: &entry.name, deep: true },
             )?;
             self.make_room()?;
             self.apply(change).map(drop)

@@ -4,9 +4,9 @@
 
 use super::survey::{Sighting, Survey};
 use super::{refuse, Names, Refusal};
-use crate::branch::{Branches, Trouble};
+use crate::branch::{Branches, Fault};
 use crate::error::{Error, Result};
-use crate::format::label::{Label, Roster};
+use crate::format::label::{Label, MemberTable};
 use crate::membership::{vet, Labels, Membership};
 use crate::raiftab::{BranchEntry, Raiftab};
 use crate::set::{BranchId, BranchSet};
@@ -16,7 +16,7 @@ use crate::volume::{Options, Policy};
 use crate::witness::Vote;
 
 /// The newest roster of the volume that most of the directories belong to.
-pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<Roster, Refusal> {
+pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<MemberTable, Refusal> {
     let found = || {
         raiftab
             .branches
@@ -45,7 +45,7 @@ pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<Roster
     for (other, label) in found() {
         let (path, newest_path) = (Escaped(&other.path), Escaped(&entry.path));
         match vet(&newest.roster, label) {
-            Err(Trouble::Diverged) => refuse!(
+            Err(Fault::Diverged) => refuse!(
                 Error::Invalid,
                 "{path} and {newest_path} were each written while the other was away; unmount the disks of one side to use the other, and see the manual on split volumes"
             ),
@@ -61,7 +61,7 @@ pub(super) fn newest_roster(raiftab: &Raiftab, survey: &Survey) -> Result<Roster
     Ok(newest.roster.duplicate()?)
 }
 
-fn seat_named(roster: &Roster, entry: &BranchEntry) -> Option<BranchId> {
+fn seat_named(roster: &MemberTable, entry: &BranchEntry) -> Option<BranchId> {
     roster
         .seats
         .iter()
@@ -73,9 +73,13 @@ fn seat_named(roster: &Roster, entry: &BranchEntry) -> Option<BranchId> {
 /// path and whose label the raiftab no longer uses.
 pub(super) fn match_entries(
     raiftab: &Raiftab,
-    roster: &mut Roster,
+    roster: &mut MemberTable,
     survey: &Survey,
-    seat_anew: &mut dyn FnMut(&mut Roster, &BranchEntry, &Sighting) -> Result<BranchId, Refusal>,
+    seat_anew: &mut dyn FnMut(
+        &mut MemberTable,
+        &BranchEntry,
+        &Sighting,
+    ) -> Result<BranchId, Refusal>,
 ) -> Result<Vec<BranchId>, Refusal> {
     let named: BranchSet =
         raiftab.branches.iter().filter_map(|entry| seat_named(roster, entry)).collect();
@@ -88,13 +92,13 @@ pub(super) fn match_entries(
         ids.push(known.map_or_else(|| seat_anew(roster, entry, sighting), Ok)?)?;
     }
     for (entry, &id) in raiftab.branches.iter().zip(ids.iter()) {
-        roster.seat_mut(id).ok_or(Error::Invalid)?.name = Vec::from_slice(&entry.label)?;
+        roster.slot_mut(id).ok_or(Error::Invalid)?.name = Vec::from_slice(&entry.label)?;
     }
     Ok(ids)
 }
 
 /// The branch that a sighting is, or why it is none.
-pub(crate) fn identify(roster: &Roster, sighting: &Sighting) -> Result<BranchId, Trouble> {
+pub(crate) fn identify(roster: &MemberTable, sighting: &Sighting) -> Result<BranchId, Fault> {
     let label = &sighting.label.as_ref().map_err(|trouble| *trouble)?.label;
     vet(roster, label).map(|()| label.own)
 }
@@ -120,14 +124,14 @@ pub(super) fn attach_all(
         }
     }
     let entries = || policy.raiftab.branches.iter().zip(survey.0.iter()).zip(policy.ids.iter());
-    for id in (labels.roster.seated() - attached).iter() {
+    for id in (labels.roster.slot_ids() - attached).iter() {
         let Some(((entry, sighting), _)) = entries().find(|(_, &other)| other == id) else {
-            branches.set_aside(id, Trouble::Unlisted);
+            branches.set_aside(id, Fault::Unlisted);
             continue;
         };
         branches.get(id).link.lock().path = Vec::from_slice(&entry.path)?;
         branches
-            .set_aside(id, identify(&labels.roster, sighting).err().unwrap_or(Trouble::Displaced));
+            .set_aside(id, identify(&labels.roster, sighting).err().unwrap_or(Fault::Displaced));
     }
     Ok(())
 }

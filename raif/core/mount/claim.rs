@@ -6,7 +6,7 @@ use super::assemble::identify;
 use super::create::{check_blank, furnish};
 use super::survey::{is_blank, Sighting};
 use super::{refuse, Refusal};
-use crate::branch::{Attachment, Trouble};
+use crate::branch::{Attachment, Fault};
 use crate::error::{Error, Result};
 use crate::format::label::LabelError;
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
@@ -26,7 +26,7 @@ impl Volume {
         let identity = identify(&self.membership.lock().roster, sighting);
         let may_be_leftover = matches!(
             identity,
-            Err(Trouble::Retired | Trouble::Label(LabelError::Unreadable(Error::Damaged)))
+            Err(Fault::Retired | Fault::Label(LabelError::Unreadable(Error::Damaged)))
         );
         if let Some(attachment) = sighting.attachment.clone().filter(|_| may_be_leftover) {
             let look = sys::spawn(move || is_unused(&attachment))?;
@@ -56,7 +56,7 @@ impl Volume {
         {
             refuse!(error, "cannot write to {} ({error}); check the disk", Escaped(&entry.path));
         }
-        sighting.label = Err(Trouble::Bare);
+        sighting.label = Err(Fault::Bare);
         Ok(())
     }
 }

@@ -5,9 +5,9 @@
 use super::holders::choose_holders;
 use super::survey::{Sighting, Survey};
 use super::{refuse, Names, Purpose, Refusal};
-use crate::branch::{Attachment, Branches, Patience, Trouble};
+use crate::branch::{Attachment, Branches, Fault, Timeout};
 use crate::error::{Error, Result};
-use crate::format::label::{Features, Roster, Seat, VolumeId};
+use crate::format::label::{Features, MemberTable, Slot, VolumeId};
 use crate::format::paths::{BranchFile, Half};
 use crate::lower::Appearance;
 use crate::membership::Membership;
@@ -24,22 +24,22 @@ pub(super) fn first_roster(
     survey: &Survey,
     options: Options,
     purpose: Purpose,
-) -> Result<Roster, Refusal> {
-    let mut roster = Roster {
+) -> Result<MemberTable, Refusal> {
+    let mut roster = MemberTable {
         volume: new_volume_id(),
         secret: [random(), random()],
         features: Features::NEWEST,
-        ..Roster::default()
+        ..MemberTable::default()
     };
     for ((entry, sighting), number) in raiftab.branches.iter().zip(survey.0.iter()).zip(0..) {
         if purpose == Purpose::Adopt {
             check_adoptable(entry, sighting)?;
             roster.unfinished = true;
-        } else if options.create || matches!(sighting.label, Err(Trouble::Label(_))) {
+        } else if options.create || matches!(sighting.label, Err(Fault::Label(_))) {
             check_blank(entry, sighting)?;
         }
         let id = BranchId::new(number)?;
-        roster.seats.push(Seat::new(id, random(), &entry.label)?)?;
+        roster.seats.push(Slot::new(id, random(), &entry.label)?)?;
         if entry.spare {
             roster.spares.insert(id);
         }
@@ -62,8 +62,8 @@ pub(super) fn check_blank(entry: &BranchEntry, sighting: &Sighting) -> Result<()
     match sighting.label {
         _ if sighting.is_blank => Ok(()),
         Ok(_) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty: it has a volume's label; give it an empty directory"),
-        Err(Trouble::Bare) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside"),
-        Err(trouble @ Trouble::Label(_)) => refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}"),
+        Err(Fault::Bare) => refuse!(Error::NotEmpty, "branch '{name}' at {path} is not empty; give it an empty directory, such as a new one inside"),
+        Err(trouble @ Fault::Label(_)) => refuse!(Error::Damaged, "branch '{name}' at {path} {trouble}"),
         Err(trouble) => refuse!(Error::NotFound, "branch '{name}' at {path} {trouble}"),
     }
 }
@@ -72,7 +72,7 @@ pub(super) fn check_blank(entry: &BranchEntry, sighting: &Sighting) -> Result<()
 fn check_adoptable(entry: &BranchEntry, sighting: &Sighting) -> Result<(), Refusal> {
     match &sighting.label {
         Ok(found) if found.label.roster.unfinished => Ok(()),
-        Err(Trouble::Bare) if !entry.spare => Ok(()),
+        Err(Fault::Bare) if !entry.spare => Ok(()),
         _ => check_blank(entry, sighting),
     }
 }
@@ -108,17 +108,17 @@ pub(super) fn create_store(
         policy.raiftab.branches.iter().zip(survey.0.iter_mut()).zip(policy.ids.iter())
     {
         branches.get(id).link.lock().name = Vec::from_slice(&entry.label)?;
-        sighting.label = Err(Trouble::Bare);
+        sighting.label = Err(Fault::Bare);
         sighting.attach(id, &entry.path, branches, &mut labels)?;
     }
-    let all: BranchSet = labels.roster.seated();
+    let all: BranchSet = labels.roster.slot_ids();
     labels.roster.holders = choose_holders(policy, branches, &labels.roster, 0)?;
     labels.roster.current = labels.roster.holders;
     let current = labels.roster.current;
     drop(labels);
     membership.believe(current);
 
-    let unwritten = all - branches.sync_each(all, Patience::Normal, |_, on| furnish(on))?;
+    let unwritten = all - branches.sync_each(all, Timeout::Normal, |_, on| furnish(on))?;
     if !unwritten.is_empty() {
         let (names, error) = (Names(branches, unwritten), branches.cause_of(Error::Io, unwritten));
         refuse!(error, "cannot write to {names} ({error}); the kernel's log says more");

@@ -5,7 +5,7 @@
 use super::{refuse, Refusal};
 use crate::branch::Branches;
 use crate::error::Error;
-use crate::format::label::Roster;
+use crate::format::label::MemberTable;
 use crate::set::BranchSet;
 use crate::volume::Policy;
 
@@ -15,7 +15,7 @@ use crate::volume::Policy;
 pub(crate) fn choose_holders(
     policy: &Policy,
     branches: &Branches,
-    roster: &Roster,
+    roster: &MemberTable,
     tolerated: usize,
 ) -> Result<BranchSet, Refusal> {
     let needed = tolerated.max(policy.raiftab.most_tolerated()) + 1;

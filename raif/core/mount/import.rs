@@ -11,7 +11,7 @@ use super::survey::Survey;
 use super::{refuse, Refusal};
 use crate::branch::Branches;
 use crate::error::{Error, Result};
-use crate::format::label::Seat;
+use crate::format::label::Slot;
 use crate::membership::Membership;
 use crate::store::Store;
 use crate::sys::{random, Arc};
@@ -44,8 +44,8 @@ pub(super) fn restart_store(
     let roster = &mut labels.roster;
     // A name branch that turns up after all must keep its catalog, so its disk is retired.
     for id in (roster.holders - online).iter() {
-        let seat = roster.seat_mut(id).ok_or(Error::Invalid)?;
-        *seat = Seat::new(id, random(), &seat.name)?;
+        let seat = roster.slot_mut(id).ok_or(Error::Invalid)?;
+        *seat = Slot::new(id, random(), &seat.name)?;
     }
     roster.holders = roster.holders & online;
     roster.holders = choose_holders(policy, branches, roster, 0)?;

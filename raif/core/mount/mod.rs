@@ -23,7 +23,7 @@ pub use import::Purpose;
 pub use refusal::Refusal;
 pub(crate) use refusal::{refuse, Names};
 
-use crate::branch::{Branches, Errand, Patience};
+use crate::branch::{Branches, IoContext, Timeout};
 use crate::error::Error;
 use crate::format::key::Table;
 use crate::format::label::VolumeId;
@@ -121,8 +121,8 @@ impl Volume {
 
     /// Permissions are checked on the volume alone, so whoever can enter a branch gets round them.
     pub(crate) fn warn_of_open_branches(&self, branches: BranchSet) {
-        let look = |_, on: &Errand| on.lower.status(b"");
-        let _ = self.branches.run_each(branches, Patience::Normal, look, |job, status| {
+        let look = |_, on: &IoContext| on.lower.status(b"");
+        let _ = self.branches.run_each(branches, Timeout::Normal, look, |job, status| {
             if let Some(Status { mode, .. }) = status.ok().filter(|found| found.mode & 0o011 != 0) {
                 self.branches.get(job.branch).log(
                     Severity::Warning,

@@ -5,10 +5,10 @@
 use super::assemble::{identify, match_entries};
 use super::survey::Survey;
 use super::{refuse, Names, Refusal};
-use crate::branch::{Errand, Trouble};
+use crate::branch::{Fault, IoContext};
 use crate::error::{Error, Result};
 use crate::format::key::Table;
-use crate::format::label::{Roster, Seat};
+use crate::format::label::{MemberTable, Slot};
 use crate::format::paths::{self, BranchFile, Half};
 use crate::level::MAX_BRANCHES;
 use crate::raiftab::{BranchEntry, Raiftab};
@@ -23,7 +23,7 @@ impl Volume {
         let mut survey = Survey::take(&raiftab, &self.finder, true, self.branches.timeout())?;
         survey.check_sites(&raiftab, &self.source)?;
         let mut planned = self.membership.lock().roster.duplicate()?;
-        let seated = planned.seated();
+        let seated = planned.slot_ids();
         let ids =
             match_entries(&raiftab, &mut planned, &survey, &mut |roster, entry, sighting| {
                 self.check_vacant(entry, sighting)?;
@@ -34,7 +34,7 @@ impl Volume {
         self.check_removable(removed, &planned)?;
         remove_seats(&mut planned, removed);
         let policy = Policy::new(share(raiftab)?, &ids, &planned)?;
-        self.complete_roster(&mut planned, &policy)?;
+        self.complete_roster(&mut planned, &policy, self.occupancy())?;
 
         let entries = || policy.raiftab.branches.iter().zip(ids.iter().copied());
         for ((entry, _), sighting) in
@@ -43,11 +43,11 @@ impl Volume {
             self.furnish(entry, sighting)?;
         }
         self.dismiss(removed)?;
-        let edit = |roster: &mut Roster| {
+        let edit = |roster: &mut MemberTable| {
             remove_seats(roster, removed);
             // The seats that stay have tokens which every update of the labels changes.
             for seat in planned.seats.iter_mut() {
-                if let Some(old) = roster.seat(seat.id) {
+                if let Some(old) = roster.slot(seat.id) {
                     (seat.seen, seat.token, seat.prior) = (old.seen, old.token, old.prior);
                 }
             }
@@ -74,7 +74,7 @@ impl Volume {
         Ok(self.measure_space(self.branches.online())?)
     }
 
-    fn check_removable(&self, removed: BranchSet, roster: &Roster) -> Result<(), Refusal> {
+    fn check_removable(&self, removed: BranchSet, roster: &MemberTable) -> Result<(), Refusal> {
         if !removed.is_empty() && self.store.lost_pages() > 0 {
             let names = Names(&self.branches, removed);
             refuse!(Error::Busy, "the raiftab leaves out {names}, which a lost page of the catalog may still refer to; run 'raifctl fsck --repair' first");
@@ -98,7 +98,7 @@ impl Volume {
         self.do_all_chores(branches)?;
         self.branches.write_each(branches, |_, on| clear_out(on))?;
         for id in branches.iter() {
-            self.branches.set_aside(id, Trouble::Removed);
+            self.branches.set_aside(id, Fault::Removed);
             for table in [Table::Chores, Table::Frees, Table::Missed, Table::Staged] {
                 self.store.delete_range(table.all_on(id))?;
             }
@@ -108,19 +108,19 @@ impl Volume {
     }
 }
 
-fn add_seat(roster: &mut Roster, entry: &BranchEntry) -> Result<BranchId, Refusal> {
+fn add_seat(roster: &mut MemberTable, entry: &BranchEntry) -> Result<BranchId, Refusal> {
     let Some(id) =
-        (0..MAX_BRANCHES).map(BranchId::from_index).find(|&id| roster.seat(id).is_none())
+        (0..MAX_BRANCHES).map(BranchId::from_index).find(|&id| roster.slot(id).is_none())
     else {
         refuse!(Error::Invalid, "the volume has {MAX_BRANCHES} branches, which is the limit; remove one and reload, then add the new one");
     };
-    roster.seats.push(Seat::new(id, sys::random(), &entry.label)?)?;
+    roster.seats.push(Slot::new(id, sys::random(), &entry.label)?)?;
     // It has the lowest free id, so the seats before its place have all lower ones.
     roster.seats.get_mut(id.index()..).ok_or(Error::Invalid)?.rotate_right(1);
     Ok(id)
 }
 
-fn remove_seats(roster: &mut Roster, removed: BranchSet) {
+fn remove_seats(roster: &mut MemberTable, removed: BranchSet) {
     roster.seats.retain(|seat| !removed.contains(seat.id));
     for set in [
         &mut roster.members,
@@ -133,7 +133,7 @@ fn remove_seats(roster: &mut Roster, removed: BranchSet) {
     }
 }
 
-fn clear_out(on: &Errand) -> Result {
+fn clear_out(on: &IoContext) -> Result {
     let own = [
         BranchFile::Label,
         BranchFile::Ballast,

@@ -4,9 +4,10 @@
 
 use super::survey::Survey;
 use super::{refuse, Names, Refusal};
-use crate::branch::Trouble;
-use crate::error::{Checked, Error, Result};
-use crate::format::label::Seat;
+use crate::branch::Fault;
+use crate::error::{Error, Result};
+use crate::format::label::Slot;
+use crate::invariant::InBounds;
 use crate::jobs::JobKind;
 use crate::raiftab::{BranchEntry, Quoted};
 use crate::set::{BranchId, BranchSet};
@@ -57,12 +58,12 @@ impl Volume {
         // A handover that is under way must not go on from where it is with one more blank disk.
         self.start_job(JobKind::Handover)?;
         self.store.commit()?;
-        self.branches.set_aside(id, Trouble::Replaced);
+        self.branches.set_aside(id, Fault::Replaced);
         self.membership.keep_current(self.membership.current() - own)?;
-        let seat_anew = |roster: &mut crate::format::label::Roster| {
-            let seat = roster.seat_mut(id).ok_or(Error::Invalid)?;
+        let seat_anew = |roster: &mut crate::format::label::MemberTable| {
+            let seat = roster.slot_mut(id).ok_or(Error::Invalid)?;
             *seat =
-                Seat { stands_for: seat.stands_for, ..Seat::new(id, sys::random(), &entry.label)? };
+                Slot { stands_for: seat.stands_for, ..Slot::new(id, sys::random(), &entry.label)? };
             roster.blank.insert(id);
             Ok(())
         };

@@ -5,7 +5,7 @@
 use super::holders::choose_holders;
 use super::Refusal;
 use crate::error::Result;
-use crate::format::label::Roster;
+use crate::format::label::MemberTable;
 use crate::membership::Labels;
 use crate::set::{BranchId, BranchSet};
 use crate::volume::{Policy, Volume};
@@ -16,26 +16,30 @@ impl Volume {
         self.count_files(|layout| layout.branches().contains(branch)) > 0
     }
 
+    pub(super) fn occupancy(&self) -> (BranchSet, usize) {
+        (self.seats.get().filter(|id| self.has_files_on(id)), self.most_tolerated())
+    }
+
     /// Works out the spares and the name branches that follow from the rest of a roster.
     pub(super) fn complete_roster(
         &self,
-        roster: &mut Roster,
+        roster: &mut MemberTable,
         policy: &Policy,
+        (occupied, tolerated): (BranchSet, usize),
     ) -> Result<(), Refusal> {
         let entries = policy.raiftab.branches.iter().zip(policy.ids.iter());
         let marked: BranchSet =
             entries.filter(|(entry, _)| entry.spare).map(|(_, &id)| id).collect();
-        let seated = roster.seated();
+        let seated = roster.slot_ids();
         for seat in roster.seats.iter_mut() {
             seat.stands_for =
                 seat.stands_for.filter(|&other| seated.contains(other) && marked.contains(seat.id));
         }
         let is_free = |id| {
-            roster.seat(id).is_some_and(|seat| seat.stands_for.is_none()) && !self.has_files_on(id)
+            roster.slot(id).is_some_and(|seat| seat.stands_for.is_none()) && !occupied.contains(id)
         };
         roster.spares = marked.filter(is_free);
-        roster.holders =
-            choose_holders(&policy.under(roster)?, &self.branches, roster, self.most_tolerated())?;
+        roster.holders = choose_holders(&policy.under(roster)?, &self.branches, roster, tolerated)?;
         Ok(())
     }
 
@@ -43,7 +47,7 @@ impl Volume {
     pub(crate) fn change_roster(
         &self,
         policy: Option<&Policy>,
-        edit: impl FnOnce(&mut Roster) -> Result,
+        edit: impl FnOnce(&mut MemberTable) -> Result,
     ) -> Result<(), Refusal> {
         self.change_labels(policy, edit, |_| Ok(()))
     }
@@ -52,13 +56,14 @@ impl Volume {
     pub(super) fn change_labels(
         &self,
         policy: Option<&Policy>,
-        edit: impl FnOnce(&mut Roster) -> Result,
+        edit: impl FnOnce(&mut MemberTable) -> Result,
         then: impl FnOnce(&mut Labels) -> Result,
     ) -> Result<(), Refusal> {
+        let occupancy = self.occupancy();
         let (in_force, mut labels) = (self.policy(), self.membership.lock());
         let mut roster = labels.roster.duplicate()?;
         edit(&mut roster)?;
-        self.complete_roster(&mut roster, policy.unwrap_or(&in_force))?;
+        self.complete_roster(&mut roster, policy.unwrap_or(&in_force), occupancy)?;
         self.copy_roster(&roster, policy)?;
         labels.roster = roster;
         let attached = then(&mut labels);

@@ -3,9 +3,9 @@
 //! Looks at what lies at the raiftab's paths, without writing there.
 
 use super::{refuse, Refusal};
-use crate::branch::{self, Attachment, Branches, Trouble};
+use crate::branch::{self, Attachment, Branches, Fault};
 use crate::error::{Error, Result};
-use crate::format::chunk::MAX_STAGE_SLOTS;
+use crate::format::chunk::MAX_STAGE_BLOCKS;
 use crate::format::label::Label;
 use crate::format::paths::{self, BranchFile, Half};
 use crate::lower::{Finder, Lower};
@@ -19,14 +19,14 @@ use crate::text::Escaped;
 pub(crate) struct Sighting {
     /// The directory, if there is one.
     pub(crate) attachment: Option<Arc<Attachment>>,
-    pub(crate) label: Result<FoundLabel, Trouble>,
+    pub(crate) label: Result<FoundLabel, Fault>,
     /// It holds nothing that anyone could miss.
     pub(crate) is_blank: bool,
     stage_blocks: [u64; 2],
 }
 
 impl Sighting {
-    fn of_nothing(trouble: Trouble) -> Self {
+    fn of_nothing(trouble: Fault) -> Self {
         Self { attachment: None, label: Err(trouble), is_blank: false, stage_blocks: [0; 2] }
     }
 
@@ -39,7 +39,7 @@ impl Sighting {
         let (finder, path) = (finder.clone(), Vec::from_slice(path)?);
         sys::spawn(move || {
             let sighting = finder.find(&path, writable).and_then(Self::look);
-            sighting.unwrap_or_else(|error| Self::of_nothing(Trouble::Unreachable(error)))
+            sighting.unwrap_or_else(|error| Self::of_nothing(Fault::Unreachable(error)))
         })
     }
 
@@ -52,7 +52,7 @@ impl Sighting {
                 Err(Error::NotFound) => 0,
                 blocks => attachment.forgive(blocks)?.unwrap_or_else(|| {
                     attachment.condemn(BranchFile::Stage(half));
-                    MAX_STAGE_SLOTS.into()
+                    MAX_STAGE_BLOCKS.into()
                 }),
             };
         }
@@ -70,7 +70,7 @@ impl Sighting {
         use crate::format::label::LabelError::Unreadable;
         matches!(
             self.label,
-            Err(Trouble::Unreachable(Error::NoMemory) | Trouble::Label(Unreadable(Error::NoMemory)))
+            Err(Fault::Unreachable(Error::NoMemory) | Fault::Label(Unreadable(Error::NoMemory)))
         )
     }
 
@@ -99,10 +99,10 @@ impl Drop for Sighting {
 }
 
 /// Whether there is a label, beyond the first that creation writes.
-fn is_finished(label: &Result<FoundLabel, Trouble>) -> bool {
+fn is_finished(label: &Result<FoundLabel, Fault>) -> bool {
     match label {
         Ok(found) => found.label.roster.epoch > 1,
-        Err(trouble) => *trouble != Trouble::Bare,
+        Err(trouble) => *trouble != Fault::Bare,
     }
 }
 
@@ -137,7 +137,7 @@ impl Survey {
         for mut task in tasks {
             let sighting = branch::wait(&mut task, patience, || true).unwrap_or_else(|| {
                 patience = 0;
-                Sighting::of_nothing(Trouble::Hung)
+                Sighting::of_nothing(Fault::Hung)
             });
             if sighting.lacked_memory() {
                 return Err(Error::NoMemory);
@@ -151,7 +151,7 @@ impl Survey {
     pub(crate) fn check_sites(&self, raiftab: &Raiftab, source: &[u8]) -> Result<(), Refusal> {
         let mut sites = Vec::with_capacity(self.0.len())?;
         for (entry, sighting) in raiftab.branches.iter().zip(self.0.iter()) {
-            if matches!(sighting.label, Err(Trouble::Unreachable(Error::Busy))) {
+            if matches!(sighting.label, Err(Fault::Unreachable(Error::Busy))) {
                 let path = Escaped(&entry.path);
                 refuse!(
                     Error::Busy,

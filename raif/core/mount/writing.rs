@@ -38,8 +38,8 @@ impl Volume {
     }
 
     pub(super) fn start_writing(&self) -> Result<(), Refusal> {
-        let mut labels = self.membership.lock();
-        self.complete_roster(&mut labels.roster, &self.policy())?;
+        let (occupancy, mut labels) = (self.occupancy(), self.membership.lock());
+        self.complete_roster(&mut labels.roster, &self.policy(), occupancy)?;
         self.copy_roster(&labels.roster, None)?;
         let names = Names(&self.branches, labels.roster.current);
         // The labels go first: a branch that is left out must not pass for current afterwards.

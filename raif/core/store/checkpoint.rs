@@ -9,11 +9,12 @@ use super::merge::{merge, Pages};
 use super::shrink::Shrinking;
 use super::stall::Stall;
 use super::{share_gaps, Store, Tree};
-use crate::branch::{Errand, Patience, Tick};
+use crate::branch::{IoContext, Tick, Timeout};
 use crate::error::{Error, Result};
 use crate::format::log::Root;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::{BranchFile, Half};
+use crate::invariant::OrBug;
 use crate::lower::Open;
 use crate::set::{BranchSet, SharedSet};
 use crate::sys::{self, share, Arc, Room, Vec};
@@ -123,10 +124,10 @@ impl<'a> PageWriter<'a> {
             self.send()?;
         }
         let branches = &self.store.branches;
-        let synced = branches.sync_each(self.targets, Patience::Normal, |_, to| {
+        let synced = branches.sync_each(self.targets, Timeout::Normal, |_, to| {
             let file = to.file(BranchFile::Tree, Open::Existing)?;
             // Without the slack a full disk is worse, but nothing is wrong yet.
-            let _ = to.set_aside(BranchFile::Tree, file.size()?, TREE_SLACK);
+            let _ = to.preallocate(BranchFile::Tree, file.size()?, TREE_SLACK);
             file.sync()
         })?;
         let is_full = |id| branches.cause_of(Error::Io, BranchSet::of(id)) == Error::NoSpace;
@@ -169,7 +170,7 @@ impl Store {
 
     /// Keeps the changes in memory bounded. Call it before making more, with no lock of the store's
     /// users held that a commit could need. Fails while no name branch takes writes.
-    pub fn make_room(&self) -> Result {
+    pub fn limit_memory(&self) -> Result {
         if !self.writable.load(SeqCst) {
             return Err(Error::ReadOnly);
         }
@@ -240,7 +241,7 @@ impl Store {
         joiners: BranchSet,
     ) -> Result<BranchSet> {
         let Some((sequence, clean)) = checkpoints.begun else { return Ok(BranchSet::EMPTY) };
-        let frozen = self.layers.lock().frozen.clone().ok_or(Error::Invalid)?;
+        let frozen = self.layers.lock().frozen.clone().or_bug()?;
         let targets = self.membership.current() | core::mem::take(&mut checkpoints.joining);
         let tree = checkpoints.tree();
         let mut pages = PageWriter::new(self, tree, targets);
@@ -278,11 +279,11 @@ impl Store {
 
     fn write_root(&self, root: &Root, targets: BranchSet) -> Result<BranchSet> {
         let (bytes, file) = (root.encode(self.seed)?, BranchFile::Root(Half::of(root.generation)));
-        let write = move |_, to: &Errand| {
+        let write = move |_, to: &IoContext| {
             to.write_padded(file, 0, &bytes)?;
             to.sync(file)
         };
-        let written = self.branches.sync_each(targets, Patience::Normal, write)?;
+        let written = self.branches.sync_each(targets, Timeout::Normal, write)?;
         self.membership.keep_current(written)?;
         Ok(written)
     }

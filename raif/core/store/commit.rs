@@ -4,10 +4,11 @@
 
 use super::shrink::cut;
 use super::{Layers, Store, Version};
-use crate::branch::{Errand, Patience};
+use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::log::{CommitWriter, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half};
+use crate::invariant::invariant;
 use crate::level::BLOCK_SIZE;
 use crate::sys::{share, Arc, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -105,11 +106,12 @@ impl Store {
         Ok(())
     }
 
-    /// Cuts a commit from the changes so far. None may be sealed already.
+    /// Cuts a commit from the changes so far.
     pub(super) fn seal(&self, log: &mut Log, layers: &mut Layers) -> Result {
         if !self.writable.load(SeqCst) {
             return Err(Error::ReadOnly);
         }
+        invariant!(log.sealed.is_none());
         let version = layers.open;
         let commit = CommitWriter::new(log.generation, log.sequence);
         let encoded = layers.active.log(commit, self.seed)?;
@@ -134,7 +136,7 @@ impl Store {
             (sealed.bytes.clone(), BranchFile::Log(sealed.file), sealed.offset);
         let is_after_root = sealed.file == Half::of(self.layers.lock().tree.generation);
         let idle = is_after_root.then_some(BranchFile::Log(sealed.file.other()));
-        let append = move |_, to: &Errand| {
+        let append = move |_, to: &IoContext| {
             match to.write_padded(file, offset, &bytes) {
                 // Nothing can be deleted until this is written.
                 Err(Error::NoSpace) => {
@@ -147,7 +149,7 @@ impl Store {
             to.sync(file)
         };
         let written =
-            self.branches.sync_each(self.membership.current(), Patience::Normal, append)?;
+            self.branches.sync_each(self.membership.current(), Timeout::Normal, append)?;
         self.membership.keep_current(written)?;
         self.durable.store(sealed.version.0, SeqCst);
         log.sealed = None;

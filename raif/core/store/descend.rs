@@ -4,10 +4,11 @@
 
 use super::losses::Children;
 use super::{Store, Tree};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::gap::{earlier, Gap};
 use crate::format::key::Key;
 use crate::format::page::{Page, Pointer};
+use crate::invariant::InBounds;
 use crate::sys::{Arc, Vec};
 use core::ops::RangeInclusive;
 

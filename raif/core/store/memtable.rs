@@ -3,10 +3,11 @@
 //! The changes that are not in the tree yet.
 
 use super::Next;
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::key::{Key, MAX_VALUE};
 use crate::format::log::CommitWriter;
 use crate::format::page::Page;
+use crate::invariant::InBounds;
 use crate::sys::{share, Arc, Map, Vec};
 use core::ops::Range;
 

@@ -13,7 +13,8 @@ use crate::error::{Checked, Error, Result};
 use crate::format::items::{decode_field, encode_field};
 use crate::format::key::Key;
 use crate::format::log::Root;
-use crate::format::page::{Page, Pointer, MAX_HEIGHT, PAGE_CAPACITY, SLOT_SIZE};
+use crate::format::page::{Page, Pointer, LABEL_SIZE, MAX_HEIGHT, PAGE_CAPACITY};
+use crate::invariant::OrBug;
 use crate::sys::{Arc, Vec};
 use core::iter::Peekable;
 
@@ -44,7 +45,7 @@ impl Waiting {
     }
 
     fn size_of_first(&self, count: usize) -> usize {
-        count * SLOT_SIZE + self.value_start(count)
+        count * LABEL_SIZE + self.value_start(count)
     }
 
     fn item(&self, index: usize) -> (Key, &[u8]) {
@@ -224,7 +225,7 @@ impl<'r, P: Pages> Merge<'_, 'r, P> {
             self.next_address = address.checked_add(skip.max(1)).ok_or(Error::NoSpace)?;
             if skip == 0 {
                 self.used.resize(self.used.len().max(word + 1), 0)?;
-                *self.used.at_mut(word)? |= 1 << bit;
+                *self.used.get_mut(word).or_bug()? |= 1 << bit;
                 return Ok(address);
             }
         }

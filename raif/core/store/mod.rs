@@ -10,11 +10,11 @@
 //! Readers and writers never hold a lock of the store across I/O.
 
 mod cache;
+mod catch_up;
 mod checkpoint;
 mod commit;
 mod descend;
 mod detour;
-mod enlist;
 mod footprint;
 mod losses;
 mod memtable;
@@ -29,7 +29,7 @@ mod splice;
 mod stall;
 mod tree;
 
-pub use enlist::Enlistment;
+pub use catch_up::CatchUp;
 pub use footprint::Claim;
 pub use memtable::Batch;
 pub use recover::{LoadError, Loaded};
@@ -173,24 +173,27 @@ impl Store {
             membership,
             seed,
             tombstone: ((u128::from(high) << 64) | u128::from(low)).to_le_bytes(),
-            losses: mutex!(Losses::after(root.generation))?,
+            losses: mutex!(LostPages, Losses::after(root.generation))?,
             lost_pages: AtomicUsize::new(root.gaps.len()),
             has_lost_page_in_tree: AtomicBool::new(false),
             may_restore: AtomicBool::new(true),
             may_be_flagged: AtomicBool::new(true),
             weight: AtomicUsize::new(replayed.weight()),
-            log: mutex!(Log::after(&root))?,
-            checkpoints: mutex!(Checkpoints::after(root))?,
-            layers: mutex!(Layers {
-                footprint,
-                active: replayed,
-                frozen: None,
-                tree,
-                gaps,
-                latest: Version(0),
-                open: Version(1),
-            })?,
-            cache: mutex!(Cache::default())?,
+            log: mutex!(Log, Log::after(&root))?,
+            checkpoints: mutex!(Checkpoint, Checkpoints::after(root))?,
+            layers: mutex!(
+                Memtables,
+                Layers {
+                    footprint,
+                    active: replayed,
+                    frozen: None,
+                    tree,
+                    gaps,
+                    latest: Version(0),
+                    open: Version(1),
+                }
+            )?,
+            cache: mutex!(PageCache, Cache::default())?,
             claim,
             is_stalled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
@@ -281,7 +284,7 @@ impl Store {
     /// Deletes every item in `keys`, a few at a time.
     pub fn delete_range(&self, mut keys: RangeInclusive<Key>) -> Result {
         while let Some(rest) = self.delete_some(keys)? {
-            self.make_room()?;
+            self.limit_memory()?;
             keys = rest;
         }
         Ok(())

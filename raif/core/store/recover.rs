@@ -8,7 +8,7 @@ use super::commit::{LastCommit, Log, LOG_BYTES};
 use super::memtable::Memtable;
 use super::splice::splice_frame;
 use super::Store;
-use crate::branch::{Attachment, Branches, Errand, Patience, Salvaged};
+use crate::branch::{Attachment, Branches, IoContext, Salvaged, Timeout};
 use crate::error::{Error, Result};
 use crate::format::log::{Commit, CommitHeader, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
@@ -82,8 +82,8 @@ fn newest_root(
     seed: u32,
 ) -> Result<(Root, BranchSet), LoadError> {
     let mut answers: Vec<(BranchId, [Salvaged; 2])> = Vec::with_capacity(current.len())?;
-    let read = |_, from: &Errand| read_root_files(from);
-    branches.run_each(current, Patience::Normal, read, |job, files| match files {
+    let read = |_, from: &IoContext| read_root_files(from);
+    branches.run_each(current, Timeout::Normal, read, |job, files| match files {
         Ok(files) => drop(answers.push((job.branch, files))),
         Err(error) => branches.blame(job, error),
     })?;
@@ -120,7 +120,7 @@ fn newest_root(
 pub(super) fn create_files(on: &Attachment) -> Result {
     on.create_files(&CATALOG_FILES)?;
     for half in Half::BOTH {
-        match on.set_aside(BranchFile::Log(half), 0, LOG_BYTES) {
+        match on.preallocate(BranchFile::Log(half), 0, LOG_BYTES) {
             Ok(()) | Err(Error::Unsupported | Error::NoSpace) => {}
             Err(error) => return Err(error),
         }
@@ -139,7 +139,7 @@ impl Store {
         let (seed, current) = (seed_of(&membership), membership.current());
         let root = Root { clean: true, ..Root::default() };
         let bytes = root.encode(seed)?;
-        let written = branches.sync_each(current, Patience::Normal, move |_, on| {
+        let written = branches.sync_each(current, Timeout::Normal, move |_, on| {
             create_files(on)?;
             on.write_padded(BranchFile::Root(Half::Even), 0, &bytes)?;
             on.sync(BranchFile::Root(Half::Even))
@@ -191,8 +191,8 @@ fn read_logs(
     let mut logs = Vec::with_capacity(current.len())?;
     let mut answered = BranchSet::EMPTY;
     let read =
-        move |_, from: &Errand| from.salvage(BranchFile::Log(Half::of(generation)), 0..limit);
-    branches.run_each(current, Patience::Long, read, |job, log| {
+        move |_, from: &IoContext| from.salvage(BranchFile::Log(Half::of(generation)), 0..limit);
+    branches.run_each(current, Timeout::Long, read, |job, log| {
         match log.and_then(|log| logs.push(log)) {
             Ok(()) => answered.insert(job.branch),
             Err(Error::NotFound | Error::Damaged) => {}

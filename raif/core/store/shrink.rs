@@ -10,7 +10,7 @@ use super::commit::LOG_BYTES;
 use super::footprint::{Extent, Lengths, PAGE_BYTES};
 use super::memtable::Load;
 use super::{Store, Tree};
-use crate::branch::{Attachment, Errand, Patience};
+use crate::branch::{Attachment, IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::key::Key;
 use crate::format::page::Pointer;
@@ -104,12 +104,12 @@ impl Store {
     fn lengths(&self, checkpoints: &mut Checkpoints) -> Result<Lengths> {
         let current = self.membership.current() & self.branches.online();
         if checkpoints.shrinking.measured != current {
-            let measure = |_, on: &Errand| {
+            let measure = |_, on: &IoContext| {
                 let length = |which| on.file(which, Open::Existing)?.size();
                 let [even, odd] = Half::BOTH.map(|half| length(BranchFile::Log(half)));
                 Ok(Lengths { tree: length(BranchFile::Tree)?, logs: [even?, odd?] })
             };
-            self.branches.run_each(current, Patience::Normal, measure, |_, found| {
+            self.branches.run_each(current, Timeout::Normal, measure, |_, found| {
                 let lengths = &mut self.layers.lock().footprint.lengths;
                 *lengths = lengths.max(found.unwrap_or_default());
             })?;
@@ -123,7 +123,7 @@ impl Store {
         self.resume(checkpoints, &mut self.log.lock())?;
         let tree = Extent::of(&checkpoints.root).end * PAGE_BYTES;
         let idle = Half::of(checkpoints.root.generation + 1);
-        self.branches.sync_each(self.membership.current(), Patience::Long, move |_, on| {
+        self.branches.sync_each(self.membership.current(), Timeout::Long, move |_, on| {
             cut(on, BranchFile::Tree, tree)?;
             cut(on, BranchFile::Log(idle), log)
         })?;

@@ -11,7 +11,7 @@ use super::commit::Log;
 use super::footprint::{Extent, PAGE_BYTES};
 use super::shrink::{cut, kept_log_bytes};
 use super::{Store, Version};
-use crate::branch::{Errand, Patience};
+use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::log::MAX_FILE_BYTES;
 use crate::format::paths::{BranchFile, Half};
@@ -40,7 +40,7 @@ impl Stall {
     }
 }
 
-fn punch_free_pages(on: &Errand, used: &[u64], end: u64) -> Result {
+fn punch_free_pages(on: &IoContext, used: &[u64], end: u64) -> Result {
     let file = on.file(BranchFile::Tree, Open::Existing)?;
     let is_used =
         |page: u64| used.get(page as usize / 64).is_none_or(|word| (word >> (page % 64)) & 1 == 1);
@@ -114,10 +114,10 @@ impl Store {
     /// Frees the end of the log that is being written, but for what the next commits need.
     fn cut_open_log(&self, log: &Log) -> Result {
         let (half, end) = (Half::of(log.generation), log.end());
-        let shorten = move |_, on: &Errand| {
+        let shorten = move |_, on: &IoContext| {
             cut(on, BranchFile::Log(half), end + kept_log_bytes(on.lower.space()?.total) / 4)
         };
-        self.branches.run_each(self.membership.current(), Patience::Normal, shorten, |_, _| {})
+        self.branches.run_each(self.membership.current(), Timeout::Normal, shorten, |_, _| {})
     }
 
     /// The free bytes of the roomiest name branch.
@@ -125,7 +125,7 @@ impl Store {
         let (current, mut most) = (self.membership.current(), 0);
         self.branches.run_each(
             current,
-            Patience::Normal,
+            Timeout::Normal,
             |_, on| on.lower.space(),
             |_, space| {
                 most = most.max(space.map_or(0, |space| space.free));

@@ -5,10 +5,11 @@
 use super::descend::NOWHERE;
 use super::splice::splice;
 use super::{Store, Tree};
-use crate::branch::{Errand, Patience, Salvaged};
-use crate::error::{Checked, Error, Result};
+use crate::branch::{IoContext, Salvaged, Timeout};
+use crate::error::{Error, Result};
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::BranchFile;
+use crate::invariant::InBounds;
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::set::{BranchId, BranchSet};
@@ -91,7 +92,7 @@ impl Store {
     pub(super) fn copies_of(&self, branches: BranchSet, pointer: Pointer) -> Result<Vec<Salvaged>> {
         let (mut copies, start) = (Vec::new(), pointer.offset());
         let read =
-            move |from: &Errand| from.salvage(BranchFile::Tree, start..start + PAGE_SIZE as u64);
+            move |from: &IoContext| from.salvage(BranchFile::Tree, start..start + PAGE_SIZE as u64);
         for id in (branches & self.branches.readable()).iter() {
             match self.branches.run(id, read) {
                 Ok(copy) => copies.push(copy)?,
@@ -113,7 +114,7 @@ impl Store {
                 _ => Err(Error::Damaged),
             }
         })?;
-        let outcome = self.branches.finish(&mut job, Patience::Normal)?;
+        let outcome = self.branches.finish(&mut job, Timeout::Normal)?;
         match outcome {
             Ok(_) | Err(Error::Damaged) => {}
             Err(error) => self.branches.blame(&job, error),
@@ -140,7 +141,7 @@ impl Store {
             file.write(page.pointer().offset(), page.bytes(), 0..PAGE_SIZE)
         });
         let sync = |written| {
-            self.branches.sync_each(written, Patience::Normal, |_, to| to.sync(BranchFile::Tree))
+            self.branches.sync_each(written, Timeout::Normal, |_, to| to.sync(BranchFile::Tree))
         };
         let repaired = written.and_then(sync).unwrap_or_default();
         for id in damaged.iter() {

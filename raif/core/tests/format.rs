@@ -4,10 +4,10 @@
 
 use fastrand::Rng;
 use raif_core::error::Result;
-use raif_core::format::chunk::{self, Cell, Checksum, Place, CHUNK_CELLS, MAX_STAGE_SLOTS};
-use raif_core::format::items::{cookie, Chore, StoredEntry};
+use raif_core::format::chunk::{self, Cell, Checksum, Place, CHUNK_CELLS, MAX_STAGE_BLOCKS};
+use raif_core::format::items::{cookie, DeferredOp, StoredEntry};
 use raif_core::format::key::Key;
-use raif_core::format::label::{Label, LabelError, Roster, Seat, VolumeId};
+use raif_core::format::label::{Label, LabelError, MemberTable, Slot, VolumeId};
 use raif_core::format::log::{Commit, CommitWriter};
 use raif_core::format::paths::Half;
 use raif_core::format::record::{mode, Attributes, Body, BodyId, Content, NodeId, Note};
@@ -143,13 +143,13 @@ fn entries_and_chores() {
         assert_eq!(StoredEntry::decode(&encoded), Ok(entry));
         assert_ne!(StoredEntry::decode(&damage(rng, &encoded)), Ok(entry));
         for chore in [
-            Chore::Show { directory: id, name: &name, deep: rng.bool() },
-            Chore::Present { file: id, loose: rng.u64(..1 << 50)..rng.u64(..1 << 50) },
-            Chore::Sweep { first: BodyId(id.0) },
+            DeferredOp::Show { directory: id, name: &name, deep: rng.bool() },
+            DeferredOp::Present { file: id, loose: rng.u64(..1 << 50)..rng.u64(..1 << 50) },
+            DeferredOp::Sweep { first: BodyId(id.0) },
         ] {
             let encoded = chore.encode().unwrap();
-            assert_ne!(Chore::decode(&damage(rng, &encoded)).as_ref(), Ok(&chore));
-            assert_eq!(Chore::decode(&encoded), Ok(chore));
+            assert_ne!(DeferredOp::decode(&damage(rng, &encoded)).as_ref(), Ok(&chore));
+            assert_eq!(DeferredOp::decode(&encoded), Ok(chore));
         }
     });
 }
@@ -197,7 +197,7 @@ fn chunks() {
         let count = rng.usize(1..=CHUNK_CELLS);
         let cell = |_| {
             let written = Cell::holding(&rng.u64(..).to_le_bytes(), rng.u32(..8) > 0);
-            let staged = Place::Staged(Half::of(rng.u64(..)), rng.u32(..MAX_STAGE_SLOTS));
+            let staged = Place::Staged(Half::of(rng.u64(..)), rng.u32(..MAX_STAGE_BLOCKS));
             rng.choice([
                 Cell::default(),
                 Cell::RESERVED,
@@ -219,19 +219,19 @@ fn chunks() {
     });
 }
 
-fn roster(rng: &mut Rng) -> Roster {
-    let mut roster = Roster {
+fn roster(rng: &mut Rng) -> MemberTable {
+    let mut roster = MemberTable {
         volume: VolumeId(rng.u128(..).to_le_bytes()),
         epoch: number(rng, 1 << 62),
-        ..Roster::default()
+        ..MemberTable::default()
     };
     let count = rng.usize(1..=64);
     let seated: BranchSet = branches(rng, count).into_iter().collect();
     for id in seated.iter() {
-        let seat = Seat::new(id, rng.u64(..), &name(rng, 63)).unwrap();
+        let seat = Slot::new(id, rng.u64(..), &name(rng, 63)).unwrap();
         roster
             .seats
-            .push(Seat {
+            .push(Slot {
                 seen: number(rng, 1 << 62),
                 token: rng.u64(..),
                 prior: rng.u64(..),
@@ -243,7 +243,7 @@ fn roster(rng: &mut Rng) -> Roster {
     (roster.members, roster.current, roster.holders) = (some(), some(), some());
     (roster.spares, roster.blank, roster.leaving) = (some(), some(), some());
     roster.seats[0].stands_for = some().iter().skip(1).last();
-    Roster { secret: [rng.u64(..), rng.u64(..)], confirmed: rng.bool(), ..roster }
+    MemberTable { secret: [rng.u64(..), rng.u64(..)], confirmed: rng.bool(), ..roster }
 }
 
 #[test]

@@ -6,7 +6,7 @@
 use super::queues::{first_ticket, Queue, Requeue};
 use crate::branch::Tick;
 use crate::error::{Error, Result};
-use crate::format::items::{decode_field, Chore};
+use crate::format::items::{decode_field, DeferredOp};
 use crate::format::key::{Key, Table};
 use crate::format::record::BodyId;
 use crate::set::{BranchId, BranchSet};
@@ -141,12 +141,12 @@ impl Absence {
 
 impl Volume {
     /// Decodes a chore, unless its node is gone. The names that led there have chores of their own.
-    fn unless_obsolete<'a>(&self, value: &'a [u8]) -> Option<Chore<'a>> {
-        Chore::decode(value).ok().filter(|chore| match *chore {
-            Chore::Present { file: node, .. } | Chore::Show { directory: node, .. } => {
+    fn unless_obsolete<'a>(&self, value: &'a [u8]) -> Option<DeferredOp<'a>> {
+        DeferredOp::decode(value).ok().filter(|chore| match *chore {
+            DeferredOp::Present { file: node, .. } | DeferredOp::Show { directory: node, .. } => {
                 self.store.get(node.attributes_key(), |_| Ok(())) != Ok(None)
             }
-            Chore::Sweep { .. } => true,
+            DeferredOp::Sweep { .. } => true,
         })
     }
 }

@@ -5,7 +5,7 @@
 use super::queues::{Queue, Requeue};
 use super::view::{Plan, Planner, Walk};
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::key::Key;
 use crate::set::BranchId;
 use crate::store::Next;
@@ -107,7 +107,7 @@ impl Agenda {
         let (mut requeue, mut is_news) = (Requeue::new(volume, self.branch), false);
         plan.chores.iter().try_for_each(|&key| requeue.remove(key))?;
         for (chore, error) in plan.leftovers.iter() {
-            let chore = Chore::decode(chore)?;
+            let chore = DeferredOp::decode(chore)?;
             if requeue.merge(Queue::Postponed, &chore)? {
                 volume.report_postponed(self.branch, &chore, *error);
                 is_news = true;

@@ -11,9 +11,9 @@ use super::frees::{self, FreeCursor};
 use super::queues::Queue;
 use super::view::Plan;
 use super::Pause;
-use crate::branch::{Patience, Tick};
+use crate::branch::{Tick, Timeout};
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::paths;
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{self, Map, Severity, Vec};
@@ -197,7 +197,7 @@ impl Volume {
         }
         let mut changed = BranchSet::EMPTY;
         for mut job in jobs {
-            match self.branches.finish(&mut job, Patience::Long).and_then(|plan| plan) {
+            match self.branches.finish(&mut job, Timeout::Long).and_then(|plan| plan) {
                 Ok(plan) => {
                     if plan.has_changed || unflushed.contains(job.branch) {
                         changed.insert(job.branch);
@@ -231,20 +231,20 @@ impl Volume {
     }
 
     /// Counts and logs a chore that has failed for the first time.
-    pub(super) fn report_postponed(&self, branch: BranchId, chore: &Chore<'_>, error: Error) {
+    pub(super) fn report_postponed(&self, branch: BranchId, chore: &DeferredOp<'_>, error: Error) {
         if !self.note_local_fault(branch, error) {
             return;
         }
         let log = |task: fmt::Arguments<'_>| self.log_local_fault(branch, task, error);
         match *chore {
-            Chore::Present { file, .. } => {
+            DeferredOp::Present { file, .. } => {
                 log(format_args!("update its piece of {}", self.describe(file)))
             }
-            Chore::Show { directory, name, .. } => {
+            DeferredOp::Show { directory, name, .. } => {
                 let (name, directory) = (Escaped(name), self.describe(directory));
                 log(format_args!("update '{name}' in its view of {directory}"))
             }
-            Chore::Sweep { .. } => log(format_args!("clear up in {}", Escaped(paths::PIECES))),
+            DeferredOp::Sweep { .. } => log(format_args!("clear up in {}", Escaped(paths::PIECES))),
         }
     }
 

@@ -50,8 +50,11 @@ pub struct Daemons {
 impl Daemons {
     /// Starts them. A volume that is not healthy has its observer told at once.
     pub fn start(volume: &Arc<Volume>, observer: Arc<dyn Observer>) -> Result<Self> {
-        let (volume, stop, told) =
-            (volume.clone(), AtomicBool::new(false), mutex!((Health::Healthy, BranchSet::EMPTY))?);
+        let (volume, stop, told) = (
+            volume.clone(),
+            AtomicBool::new(false),
+            mutex!(Observer, (Health::Healthy, BranchSet::EMPTY))?,
+        );
         let mut daemons =
             Self { shared: share(Shared { volume, stop, observer, told })?, threads: [None, None] };
         daemons.threads[0] = Some(daemons.thread("raif-commit", commit)?);

@@ -4,16 +4,16 @@
 
 use super::Pause;
 use crate::error::Result;
-use crate::format::label::Roster;
+use crate::format::label::MemberTable;
 use crate::set::BranchSet;
-use crate::store::Enlistment;
+use crate::store::CatchUp;
 use crate::sys::Severity;
 use crate::volume::Volume;
 
 /// Brings name branches up to date, one at a time.
 #[derive(Default)]
 pub(super) struct CatalogCopier {
-    enlistment: Option<Enlistment>,
+    enlistment: Option<CatchUp>,
     /// The branches that have failed since the last pause.
     failed: BranchSet,
     pause: Pause,
@@ -26,7 +26,7 @@ impl Volume {
             return Ok(());
         }
         let _command = self.upkeep.command.lock();
-        let shed = |roster: &mut Roster| {
+        let shed = |roster: &mut MemberTable| {
             roster.holders = roster.holders - full;
             Ok(())
         };
@@ -47,7 +47,7 @@ impl CatalogCopier {
     /// Does a little, and says whether there is more to do at once.
     pub(super) fn step(&mut self, volume: &Volume, now: u64) -> Result<bool> {
         if let Some(mut enlistment) = self.enlistment.take() {
-            match volume.store.continue_enlistment(&mut enlistment) {
+            match volume.store.continue_catch_up(&mut enlistment) {
                 Ok(false) => self.enlistment = Some(enlistment),
                 Ok(true) => volume
                     .branches
@@ -70,7 +70,7 @@ impl CatalogCopier {
         match (behind - self.failed).iter().next() {
             Some(next) => {
                 self.enlistment =
-                    volume.store.enlist(next).inspect_err(|_| self.failed.insert(next)).ok()
+                    volume.store.begin_catch_up(next).inspect_err(|_| self.failed.insert(next)).ok()
             }
             None => {
                 self.failed = BranchSet::EMPTY;

@@ -95,7 +95,7 @@ impl Volume {
     /// Makes all that has been written durable, the views exact, and deleted files' space free.
     /// Fails once if writes have been lost.
     pub fn sync(&self) -> Result {
-        let durable = self.catch_up_on_upkeep();
+        let durable = self.sync_without_report();
         match self.take_lost_writes() {
             true => Err(Error::Io),
             false => durable,
@@ -108,7 +108,7 @@ impl Volume {
     }
 
     /// All of a sync but the report of lost writes.
-    pub fn catch_up_on_upkeep(&self) -> Result {
+    pub fn sync_without_report(&self) -> Result {
         if !self.writes_now() {
             return Ok(());
         }

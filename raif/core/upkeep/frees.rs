@@ -8,7 +8,7 @@
 use super::chores::AllProgress;
 use super::queues::first_ticket;
 use super::shelves::Shelves;
-use crate::branch::{Errand, Patience};
+use crate::branch::{IoContext, Timeout};
 use crate::data::discard_chunks;
 use crate::error::{Error, Result};
 use crate::format::items::{decode_field, encode_field};
@@ -84,7 +84,7 @@ enum Fate {
 
 impl Frees {
     /// Gives the fates of the first entries, as many as there was time for.
-    fn carry_out(&self, on: &Errand, allowed: u64) -> Result<Vec<Fate>> {
+    fn carry_out(&self, on: &IoContext, allowed: u64) -> Result<Vec<Fate>> {
         let until = sys::monotonic_nanos() + allowed;
         let (mut fates, mut shelves) = (Vec::with_capacity(self.bodies.len())?, Shelves::new(on));
         for &(_, body) in self.bodies.iter() {
@@ -163,10 +163,10 @@ impl Volume {
         let (lists, allowed, since) =
             (share(lists)?, self.branches.timeout() / 2, self.branches.tick());
         let (mut ended, shared) = (Vec::with_capacity(branches.len())?, lists.clone());
-        let free = move |branch, on: &Errand| {
+        let free = move |branch, on: &IoContext| {
             shared.get(&branch).ok_or(Error::Invalid)?.carry_out(on, allowed)
         };
-        self.branches.run_each(branches, Patience::Long, free, |job, outcome| match outcome {
+        self.branches.run_each(branches, Timeout::Long, free, |job, outcome| match outcome {
             Ok(fates) => drop(ended.push((job.branch, fates))),
             Err(error) => self.branches.blame(job, error),
         })?;

@@ -6,7 +6,7 @@
 //! repeated, and a name or a node that comes and goes needs none at all.
 
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::key::{Key, Table};
 use crate::format::record::NodeId;
 use crate::set::{BranchId, BranchSet};
@@ -118,7 +118,7 @@ impl Lane {
         match new.cause {
             // All that lies below a new directory still has its own chores.
             Cause::Gained(file) if file >= self.unseen_from => {
-                let present = Chore::Present { file, loose: 0..0 }.encode()?;
+                let present = DeferredOp::Present { file, loose: 0..0 }.encode()?;
                 self.add((file, 0), present, false, key, batch)
             }
             Cause::Lost { node, was_last } if node >= self.unseen_from => match was_last {

@@ -71,14 +71,14 @@ impl Upkeep {
             owing: SharedSet::default(),
             setbacks: SharedSet::default(),
             unflushed: SharedSet::default(),
-            reviving: mutex!(())?,
+            reviving: mutex!(Rejoin, ())?,
             signal: Signal::new()?,
             is_asked_to_look: AtomicBool::new(false),
-            command: mutex!(())?,
-            chores: mutex!(AllProgress::new())?,
-            stages: mutex!(())?,
-            board: mutex!(Board::load(store)?)?,
-            intake: mutex!(Intake::default())?,
+            command: mutex!(Command, ())?,
+            chores: mutex!(DeferredOps, AllProgress::new())?,
+            stages: mutex!(Destage, ())?,
+            board: mutex!(JobTable, Board::load(store)?)?,
+            intake: mutex!(Catalog, Intake::default())?,
         })
     }
 }

@@ -7,7 +7,7 @@
 //! in both id and index, so a version that knows only tickets takes them for its oldest chores.
 
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::key::{Key, Table};
 use crate::format::record::BodyId;
 use crate::set::BranchId;
@@ -58,12 +58,12 @@ impl Queue {
 
 impl Volume {
     /// Where a chore goes in a queue that merges, unless another is there.
-    fn home_of(&self, queue: Queue, branch: BranchId, chore: &Chore<'_>) -> Key {
+    fn home_of(&self, queue: Queue, branch: BranchId, chore: &DeferredOp<'_>) -> Key {
         let half = first_ticket() / 2;
         let (node, index) = match *chore {
-            Chore::Present { file, .. } => (file.0, 0),
-            Chore::Sweep { first } => (0, first.mount() % half),
-            Chore::Show { directory, name, deep } => {
+            DeferredOp::Present { file, .. } => (file.0, 0),
+            DeferredOp::Sweep { first } => (0, first.mount() % half),
+            DeferredOp::Show { directory, name, deep } => {
                 (directory.0, (self.cookie(directory, name) ^ u64::from(deep)) % half)
             }
         };
@@ -71,18 +71,22 @@ impl Volume {
     }
 
     /// The key of `chore` in the merged queue, if it is at home there.
-    pub(super) fn find_merged(&self, branch: BranchId, chore: &Chore<'_>) -> Result<Option<Key>> {
+    pub(super) fn find_merged(
+        &self,
+        branch: BranchId,
+        chore: &DeferredOp<'_>,
+    ) -> Result<Option<Key>> {
         let key = self.home_of(Queue::Merged, branch, chore);
-        let is_same = |value: &[u8]| Ok(Chore::decode(value).as_ref() == Ok(chore));
+        let is_same = |value: &[u8]| Ok(DeferredOp::decode(value).as_ref() == Ok(chore));
         Ok(self.store.get(key, is_same)?.and_then(|is_same| is_same.then_some(key)))
     }
 }
 
 /// One chore that does the work of both, if they look at the same thing.
-fn union<'a>(old: Chore<'_>, new: &Chore<'a>) -> Option<Chore<'a>> {
+fn union<'a>(old: DeferredOp<'_>, new: &DeferredOp<'a>) -> Option<DeferredOp<'a>> {
     match (old, new) {
-        (Chore::Present { file, loose }, Chore::Present { file: other, loose: more }) => {
-            (file == *other).then(|| Chore::Present { file, loose: hull(loose, more.clone()) })
+        (DeferredOp::Present { file, loose }, DeferredOp::Present { file: other, loose: more }) => {
+            (file == *other).then(|| DeferredOp::Present { file, loose: hull(loose, more.clone()) })
         }
         (old, new) => (old == *new).then(|| new.clone()),
     }
@@ -113,12 +117,12 @@ impl<'a> Requeue<'a> {
     }
 
     /// Puts a chore into a queue that merges, and says whether the catalog has nothing at its key.
-    pub(super) fn merge(&mut self, queue: Queue, chore: &Chore<'_>) -> Result<bool> {
+    pub(super) fn merge(&mut self, queue: Queue, chore: &DeferredOp<'_>) -> Result<bool> {
         let mut key = self.volume.home_of(queue, self.branch, chore);
         loop {
             let stored = self.volume.store.get(key, Vec::from_slice)?;
             let merged = match self.edits.get(&key).unwrap_or(&stored) {
-                Some(old) => Chore::decode(old).ok().and_then(|old| union(old, chore)),
+                Some(old) => DeferredOp::decode(old).ok().and_then(|old| union(old, chore)),
                 None => Some(chore.clone()),
             };
             if let Some(merged) = merged {

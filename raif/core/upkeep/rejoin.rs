@@ -2,7 +2,7 @@
 
 //! Watches the paths of missing branches, and takes back those that return.
 
-use crate::branch::{Trouble, SECOND};
+use crate::branch::{Fault, SECOND};
 use crate::error::{Error, Result};
 use crate::membership::Labels;
 use crate::mount::assemble::identify;
@@ -72,7 +72,7 @@ impl Watch {
         self.look = None;
         // Looking at a bare mount point is no I/O.
         let costs_nothing =
-            matches!(sighting.label, Err(Trouble::Bare | Trouble::Unreachable(Error::NotFound)));
+            matches!(sighting.label, Err(Fault::Bare | Fault::Unreachable(Error::NotFound)));
         let is_fresh = costs_nothing || now > self.next_look + PROBATION;
         self.pause = if is_fresh { 0 } else { self.pause * 2 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.next_look = now + self.pause;
@@ -84,11 +84,11 @@ impl Watch {
             }
             _ if volume.branches.online().contains(expected) || sighting.lacked_memory() => Ok(()),
             Err(
-                Trouble::Unreachable(Error::Io)
-                | Trouble::Label(crate::format::label::LabelError::Unreadable(Error::Io)),
+                Fault::Unreachable(Error::Io)
+                | Fault::Label(crate::format::label::LabelError::Unreadable(Error::Io)),
             ) => Ok(()),
             _ => {
-                volume.branches.set_aside(expected, identity.err().unwrap_or(Trouble::Displaced));
+                volume.branches.set_aside(expected, identity.err().unwrap_or(Fault::Displaced));
                 Ok(())
             }
         }
@@ -107,8 +107,7 @@ impl Volume {
         let _reviving = self.upkeep.reviving.lock();
         let revive = |id| {
             let link = self.branches.get(id).link.lock();
-            let has_failed =
-                matches!(link.trouble, Some(Trouble::Failed(_) | Trouble::Unwritable(_)));
+            let has_failed = matches!(link.trouble, Some(Fault::Failed(_) | Fault::Unwritable(_)));
             let path =
                 Some(Vec::from_slice(&link.path)?).filter(|_| has_failed).ok_or(Error::Io)?;
             drop(link);

@@ -42,7 +42,7 @@ impl Restorer {
             return Ok(false);
         }
         let has_newcomer = branches.intact_since(self.tried_at) != branches.online();
-        self.must_try |= store.take_hope() || has_newcomer;
+        self.must_try |= store.take_may_restore() || has_newcomer;
         self.tried_at = branches.tick();
         if self.must_try {
             self.must_try = store.restore_pages()?;

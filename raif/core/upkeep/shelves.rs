@@ -3,7 +3,7 @@
 //! One job's way to the pieces by name. It does not ask a bad shelf for each of its thousand pieces,
 //! since a disk can take seconds to give up on a sector.
 
-use crate::branch::Errand;
+use crate::branch::IoContext;
 use crate::error::{Error, Result};
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
@@ -25,12 +25,12 @@ pub(super) fn is_fault_of(lower: &dyn Lower, directory: &[u8], error: Error) -> 
 }
 
 pub(super) struct Shelves<'a> {
-    on: &'a Errand,
+    on: &'a IoContext,
     bad: Map<u64, Error>,
 }
 
 impl<'a> Shelves<'a> {
-    pub(super) fn new(on: &'a Errand) -> Self {
+    pub(super) fn new(on: &'a IoContext) -> Self {
         Self { on, bad: Map::new() }
     }
 

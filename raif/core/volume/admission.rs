@@ -31,7 +31,7 @@ impl Volume {
     pub fn reclaim_space(&self) -> Result {
         self.ledger.reclaimed_at.store(self.ledger.catalog.added(), Relaxed);
         let unshown = self.ledger.unshown.load(Relaxed);
-        self.catch_up_on_upkeep()?;
+        self.sync_without_report()?;
         let _ = self
             .ledger
             .unshown

@@ -7,7 +7,7 @@ use super::xattr::delete_fragments;
 use super::{Change, Listed, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
-use crate::format::items::{encode_field, Chore, Class, Counters, FRAGMENT_SIZE, MAX_TARGET};
+use crate::format::items::{encode_field, Class, Counters, DeferredOp, FRAGMENT_SIZE, MAX_TARGET};
 use crate::format::key::Table;
 use crate::format::record::{mode, Attributes, Body, BodyId, Content, NodeId};
 use crate::layout::Layout;
@@ -79,7 +79,7 @@ impl Volume {
         lost: BranchId,
     ) -> Result<Version> {
         let mut change = Change::default();
-        self.assign(&mut change, BranchSet::of(lost), &Chore::Present { file, loose: 0..0 })?;
+        self.assign(&mut change, BranchSet::of(lost), &DeferredOp::Present { file, loose: 0..0 })?;
         self.free_pieces_later(&mut change, old.id, BranchSet::of(lost))?;
         change.batch.put(file.content_key(), content.encode()?)?;
         self.apply_with_census(&mut self.table.lock(), change, Some(old), content.body.as_ref())
@@ -88,7 +88,7 @@ impl Volume {
     /// Takes the old body of a file that lives on out of the views, and releases it.
     fn retire(&self, change: &mut Change, file: NodeId, content: &Content, old: &Body) -> Result {
         let shown = content.shown_on & old.layout.branches();
-        self.assign(change, shown, &Chore::Present { file, loose: 0..0 })?;
+        self.assign(change, shown, &DeferredOp::Present { file, loose: 0..0 })?;
         self.strike_from(&mut change.batch, Listed::Lost, file)?;
         self.release(change, old, old.layout.branches())
     }

@@ -5,7 +5,7 @@
 use super::table::NodeTable;
 use super::Volume;
 use crate::error::{Error, Result};
-use crate::format::items::{encode_field, Chore, Counters};
+use crate::format::items::{encode_field, Counters, DeferredOp};
 use crate::format::record::{Attributes, BodyId, NodeId};
 use crate::set::{BranchId, BranchSet};
 use crate::store::{Batch, Version};
@@ -48,7 +48,7 @@ impl Volume {
         &self,
         change: &mut Change,
         branches: BranchSet,
-        chore: &Chore<'_>,
+        chore: &DeferredOp<'_>,
     ) -> Result {
         self.assign_for(Cause::Other, change, branches, chore)
     }
@@ -59,7 +59,7 @@ impl Volume {
         cause: Cause,
         change: &mut Change,
         branches: BranchSet,
-        chore: &Chore<'_>,
+        chore: &DeferredOp<'_>,
     ) -> Result {
         // A file may once have been shown on a branch that has left since.
         let branches = branches & self.seats.get();
@@ -67,11 +67,11 @@ impl Volume {
             return Ok(());
         }
         let subject = match *chore {
-            Chore::Present { file, ref loose } => loose.is_empty().then_some((file, 0)),
-            Chore::Show { directory, name, deep } => {
+            DeferredOp::Present { file, ref loose } => loose.is_empty().then_some((file, 0)),
+            DeferredOp::Show { directory, name, deep } => {
                 Some((directory, (self.cookie(directory, name) << 1) | u64::from(deep)))
             }
-            Chore::Sweep { .. } => None,
+            DeferredOp::Sweep { .. } => None,
         };
         change.owed = change.owed | branches;
         change.chores.push(Assignment { branches, chore: chore.encode()?, subject, cause })
@@ -127,7 +127,7 @@ impl Volume {
         let mut change = Change::default();
         change.batch.put(Counters::KEY, encode_field(counters)?)?;
         if !is_swept {
-            self.assign(&mut change, self.working(), &Chore::Sweep { first })?;
+            self.assign(&mut change, self.working(), &DeferredOp::Sweep { first })?;
         }
         if first == BodyId::default() {
             change.batch.put(NodeId::ROOT.attributes_key(), empty_root().encode()?)?;

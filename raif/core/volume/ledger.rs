@@ -10,7 +10,7 @@
 //! the catalog, and each [`Need`] may go down to its own floor in that.
 
 use super::{NodeId, Volume};
-use crate::branch::{Errand, Patience};
+use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::layout::BLOCK_BYTES;
 use crate::level::MAX_BRANCHES;
@@ -446,8 +446,8 @@ impl Volume {
             ledger.unshown.store(0, Relaxed);
         }
         let shared = ledger.clone();
-        let measure = move |id, on: &Errand| on.forgive(shared.measure(id, &*on.lower));
-        self.branches.run_each(branches, Patience::Normal, measure, |job, space| match space {
+        let measure = move |id, on: &IoContext| on.forgive(shared.measure(id, &*on.lower));
+        self.branches.run_each(branches, Timeout::Normal, measure, |job, space| match space {
             Ok(Some(space)) => {
                 self.branches.get(job.branch).link.lock().space = space;
                 ledger.measured.add(BranchSet::of(job.branch));

@@ -152,7 +152,7 @@ impl Volume {
         // Which pieces a crash left over follows from the counters, so a guess must remove none.
         let clean = clean || table.reckoning.has_guessed_counters;
         let volume = Self {
-            table: mutex!(table)?,
+            table: mutex!(Nodes, table)?,
             lists: lists::Lists::load(&store)?,
             upkeep: Upkeep::load(&store)?,
             ledger: crate::sys::share(Ledger::new(store.claim())?)?,
@@ -173,10 +173,10 @@ impl Volume {
             activity: AtomicU64::new(0),
             id,
             secret,
-            options: mutex!(options)?,
+            options: mutex!(Options, options)?,
             watches_use: AtomicBool::new(false),
             balances: AtomicBool::new(options.balance),
-            policy: mutex!(policy)?,
+            policy: mutex!(Config, policy)?,
             next_ticket: AtomicU64::new(0),
             turn: AtomicU64::new(0),
             log_silent_until: AtomicU64::new(0),
@@ -188,7 +188,7 @@ impl Volume {
     /// Puts a changed roster into force, and with it another raiftab if `policy` has one.
     pub(crate) fn copy_roster(
         &self,
-        roster: &crate::format::label::Roster,
+        roster: &crate::format::label::MemberTable,
         policy: Option<&Policy>,
     ) -> Result {
         let in_force = self.policy();
@@ -196,7 +196,7 @@ impl Volume {
         self.watches_use.store(policy.has_heat || policy.shortest_idle.is_some(), Relaxed);
         *self.policy.lock() = policy;
         self.branches.blank.set(roster.blank);
-        self.seats.set(roster.seated());
+        self.seats.set(roster.slot_ids());
         self.holders.set(roster.holders);
         self.spares.set(roster.spares);
         Ok(())
@@ -251,7 +251,7 @@ impl Volume {
     /// Makes all durable, and leaves the branches alone until the thaw. No daemon may be running.
     pub fn freeze(&self) -> Result {
         let _command = self.upkeep.command.lock();
-        self.catch_up_on_upkeep().inspect(|()| self.is_frozen.store(true, SeqCst))
+        self.sync_without_report().inspect(|()| self.is_frozen.store(true, SeqCst))
     }
 
     /// Ends a freeze.
@@ -276,7 +276,7 @@ impl Volume {
         self.revive_if_nameless();
         self.hasten_checkpoint();
         self.checkpoint_if_pressed();
-        self.store.make_room()
+        self.store.limit_memory()
     }
 
     fn hasten_checkpoint(&self) {

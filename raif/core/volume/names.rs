@@ -3,12 +3,12 @@
 //! Making, removing and changing names. Each is one change to the catalog, and so is atomic.
 
 use super::change::Transaction;
-use super::table::Slot;
+use super::table::CachedNode;
 use super::xattr::{encode_xattrs, put_fragments};
 use super::{Handle, Listed, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
-use crate::format::items::{encode_field, is_name, Chore, Counters, StoredEntry, MAX_TARGET};
+use crate::format::items::{encode_field, is_name, Counters, DeferredOp, StoredEntry, MAX_TARGET};
 use crate::format::key::{Key, Table};
 use crate::format::record::{mode, Attributes, Content, NodeId};
 use crate::format::{paths, MAX_NAME};
@@ -174,7 +174,7 @@ impl Transaction<'_> {
     ) -> Result {
         let attributes = *self.attributes(node.id)?;
         let viewers = node.volume.viewers(&attributes, node.file.as_deref());
-        let chore = Chore::Show { directory, name, deep: attributes.is_directory() };
+        let chore = DeferredOp::Show { directory, name, deep: attributes.is_directory() };
         node.volume.assign_for(cause, &mut self.change, viewers, &chore)
     }
 
@@ -270,13 +270,13 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
             volume.assign(
                 &mut transaction.change,
                 volume.holders.get(),
-                &Chore::Present { file: id, loose: 0..0 },
+                &DeferredOp::Present { file: id, loose: 0..0 },
             )?;
         }
         let file = (attributes.kind() == mode::FILE)
             .then(|| new_file(&mut transaction, id))
             .transpose()?;
-        let listed = transaction.table.slots.insert(id, Slot::new(attributes, file.clone()));
+        let listed = transaction.table.slots.insert(id, CachedNode::new(attributes, file.clone()));
         if let Err(error) = listed.and_then(|()| transaction.apply()) {
             transaction.table.slots.remove(&id);
             transaction.table.untidy.remove(&id);

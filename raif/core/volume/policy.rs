@@ -3,7 +3,7 @@
 //! The raiftab in force, in terms of the volume's own branches.
 
 use crate::error::Result;
-use crate::format::label::Roster;
+use crate::format::label::MemberTable;
 use crate::level::Level;
 use crate::raiftab::{Raiftab, Rule, Test};
 use crate::set::{BranchId, BranchSet};
@@ -26,7 +26,11 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    pub(crate) fn new(raiftab: Arc<Raiftab>, ids: &[BranchId], roster: &Roster) -> Result<Self> {
+    pub(crate) fn new(
+        raiftab: Arc<Raiftab>,
+        ids: &[BranchId],
+        roster: &MemberTable,
+    ) -> Result<Self> {
         let mut acting = Vec::from_slice(ids)?;
         let mut stand_ins = Vec::new();
         for seat in roster.seats.iter().filter(|seat| !roster.leaving.contains(seat.id)) {
@@ -61,7 +65,7 @@ impl Policy {
     }
 
     /// The same raiftab under another roster.
-    pub(crate) fn under(&self, roster: &Roster) -> Result<Self> {
+    pub(crate) fn under(&self, roster: &MemberTable) -> Result<Self> {
         Self::new(self.raiftab.clone(), &self.ids, roster)
     }
 

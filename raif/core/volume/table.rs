@@ -6,7 +6,7 @@ use super::reckoning::Reckoning;
 use super::{Change, Volume};
 use crate::data::File;
 use crate::error::{Error, Result};
-use crate::format::items::{Chore, Class, Counters};
+use crate::format::items::{Class, Counters, DeferredOp};
 use crate::format::key::{Key, Table};
 use crate::format::record::{mode, Attributes, Content, NodeId};
 use crate::set::BranchSet;
@@ -17,7 +17,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// A node in memory.
 #[derive(Default)]
-pub(super) struct Slot {
+pub(super) struct CachedNode {
     users: usize,
     /// `None` until its first user has read them. The slot exists meanwhile, so that a slow reader
     /// cannot install what another user has changed since.
@@ -27,7 +27,7 @@ pub(super) struct Slot {
     pub(super) xattr_changes: u64,
 }
 
-impl Slot {
+impl CachedNode {
     pub(super) fn new(attributes: Attributes, file: Option<Arc<File>>) -> Self {
         Self { users: 1, attributes: Some(attributes), file, xattr_changes: 0 }
     }
@@ -35,7 +35,7 @@ impl Slot {
 
 /// All that changes in step with the catalog. Its lock is never held across I/O.
 pub(super) struct NodeTable {
-    pub(super) slots: Map<NodeId, Slot>,
+    pub(super) slots: Map<NodeId, CachedNode>,
     /// The files that stay in memory until they are settled and tidied.
     pub(super) untidy: Map<NodeId, ()>,
     pub(super) counters: Counters,
@@ -55,7 +55,7 @@ impl NodeTable {
         let census = reckoning.census(store)?;
         if let Some(root) = reckoning.root(store)? {
             // The table is its user, so it is never read from the catalog.
-            slots.insert(NodeId::ROOT, Slot::new(root, None))?;
+            slots.insert(NodeId::ROOT, CachedNode::new(root, None))?;
         }
         let next_node = counters.node_limit.max(NodeId(NodeId::ROOT.0 + 1));
         Ok(Self {
@@ -98,7 +98,10 @@ impl<V: Deref<Target = Volume>> Handle<V> {
                 slot.users += 1;
                 slot.attributes.map(|_| slot.file.clone())
             }
-            None => table.slots.insert(id, Slot { users: 1, ..Slot::default() }).map(|()| None)?,
+            None => table
+                .slots
+                .insert(id, CachedNode { users: 1, ..CachedNode::default() })
+                .map(|()| None)?,
         };
         drop(table);
         let is_known = known.is_some();
@@ -177,7 +180,7 @@ impl<V: Deref<Target = Volume>> Handle<V> {
             attributes.opened = 0;
         }
         if has_new_access && after.is_directory() {
-            let chore = Chore::Present { file: self.id, loose: 0..0 };
+            let chore = DeferredOp::Present { file: self.id, loose: 0..0 };
             self.volume.assign(&mut transaction.change, self.volume.working(), &chore)?;
         }
         let Some(file) =
@@ -246,7 +249,7 @@ impl Volume {
     pub(crate) fn mark_tidy(&self, file: &File, branches: BranchSet, loose: Range<u64>) -> Result {
         let mut change = Change::default();
         change.batch.delete(Table::Untidy.key(file.id.0, 0))?;
-        self.assign(&mut change, branches, &Chore::Present { file: file.id, loose })?;
+        self.assign(&mut change, branches, &DeferredOp::Present { file: file.id, loose })?;
         let mut table = self.table.lock();
         // A rename or a change of owner has come since the file was looked at.
         if file.is_busy.load(SeqCst) {

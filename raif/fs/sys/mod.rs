@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The core's surroundings in the kernel. `core/host` has the same names, and describes them.
+//! The core's surroundings in the kernel. `core/base/host` has the same names, and describes them.
 
 // The core need not use all that the two have in common.
 #![allow(dead_code, unused_imports)]
 
+mod bugs;
 mod map;
 mod memory;
 mod threads;
 
 pub(crate) use crate::vfs::arithmetic::crc32c;
 pub(crate) use crate::vfs::world::{monotonic_nanos, random};
+pub(crate) use bugs::{broken_invariants, count_broken_invariant};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};
 pub(crate) use threads::{mutex, spawn, Guard, Lane, Mutex, Signal, Task, Thread};

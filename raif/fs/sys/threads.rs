@@ -15,9 +15,10 @@ pub(crate) use work::{Lane, Task};
 
 /// Makes a [`Mutex`] whose lockdep class is the place of the call.
 macro_rules! mutex {
-    ($value:expr) => {
+    ($rank:ident, $value:expr) => {{
+        const _: $crate::locks::Rank = $crate::locks::Rank::$rank;
         $crate::sys::Mutex::new($value, kernel::optional_name!(), kernel::static_lock_class!())
-    };
+    }};
 }
 pub(crate) use mutex;
 

@@ -4,7 +4,7 @@
 
 use crate::machine::Shared;
 use raif_core::format::key::Key;
-use raif_core::format::label::{Label, SLOT_SIZE};
+use raif_core::format::label::{Label, LABEL_SIZE};
 use raif_core::format::log::Root;
 use raif_core::format::page::{Page, Pointer, PAGE_SIZE};
 use raif_core::sys::{crc32c, Buffer};
@@ -19,7 +19,7 @@ pub fn contents(machine: &Shared, bay: usize, path: &[u8]) -> Vec<u8> {
 
 pub fn label(machine: &Shared, bay: usize) -> Label {
     let file = contents(machine, bay, b".raif/label");
-    let slots = file.chunks(SLOT_SIZE).filter_map(|slot| Label::decode(slot).ok());
+    let slots = file.chunks(LABEL_SIZE).filter_map(|slot| Label::decode(slot).ok());
     slots.max_by_key(|label| label.roster.epoch).unwrap()
 }
 

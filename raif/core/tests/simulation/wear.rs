@@ -7,7 +7,7 @@ use crate::machine::Fault;
 use crate::oracle::Reading;
 use crate::schedule::Run;
 use fastrand::Rng;
-use raif_core::format::label::{Features, Label, SLOT_SIZE};
+use raif_core::format::label::{Features, Label, LABEL_SIZE};
 use raif_core::format::paths::BranchFile;
 use raif_core::jobs::{JobKind, JobState};
 use raif_core::set::{BranchId, BranchSet};
@@ -196,11 +196,11 @@ impl crate::machine::Shared {
     pub fn make_old(&self) {
         for disk in self.lock().bays.iter_mut().map(|bay| &mut bay.disk) {
             let inode = disk.find(b".raif/label").unwrap();
-            for (index, slot) in disk.contents(inode).chunks(SLOT_SIZE).enumerate() {
+            for (index, slot) in disk.contents(inode).chunks(LABEL_SIZE).enumerate() {
                 let mut label = Label::decode(slot).unwrap();
                 label.roster.features = Features::default();
                 let bytes = label.roster.encode(label.own).unwrap();
-                disk.write(inode, (index * SLOT_SIZE) as u64, &bytes).unwrap();
+                disk.write(inode, (index * LABEL_SIZE) as u64, &bytes).unwrap();
             }
             disk.sync(inode);
         }

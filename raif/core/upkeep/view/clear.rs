@@ -9,9 +9,10 @@ use super::show::{from_top, if_possible, Outcome, Painter};
 use super::trail::StepId;
 use super::ways::{hold, Spot};
 use super::Expected;
-use crate::error::{Checked, Error, Result};
-use crate::format::items::{cookie, Chore};
+use crate::error::{Error, Result};
+use crate::format::items::{cookie, DeferredOp};
 use crate::format::{paths, MAX_NAME};
+use crate::invariant::InBounds;
 use crate::lower::{Kind, Lower, Status};
 use crate::sys::{self, Arc, Severity, Vec};
 use crate::text::{Escaped, Text};
@@ -172,7 +173,7 @@ impl Painter<'_> {
                     Err(error) => {
                         stuck += 1;
                         if self.on.forgive(if_possible(Err(error)))?.is_none() {
-                            let chore = Chore::Show { directory: node, name, deep: false };
+                            let chore = DeferredOp::Show { directory: node, name, deep: false };
                             self.leftovers.add(&chore.encode()?, error)?;
                         }
                         self.on.note_answer();

@@ -6,7 +6,7 @@ use super::trail::{Step, StepId, Trail, ROOT};
 use super::walk::{Course, Walk};
 use super::{Action, Leftovers, Plan, Wanted};
 use crate::error::{Error, Result};
-use crate::format::items::Chore;
+use crate::format::items::DeferredOp;
 use crate::format::key::Key;
 use crate::format::record::{mode, Attributes, Content, NodeId, Note};
 use crate::lower::Appearance;
@@ -96,9 +96,9 @@ impl<'a> Planner<'a> {
         &mut self,
         key: Key,
         value: &'v [u8],
-    ) -> Result<Option<Chore<'v>>> {
+    ) -> Result<Option<DeferredOp<'v>>> {
         match self.begin(value, false)? {
-            Some(_) => Chore::decode(value).map(Some),
+            Some(_) => DeferredOp::decode(value).map(Some),
             None => self.plan.chores.push(key).map(|()| None),
         }
     }
@@ -114,10 +114,12 @@ impl<'a> Planner<'a> {
     /// Plans a short chore. Returns the course of a long one, and plans its start if `may_walk`.
     fn begin(&mut self, value: &[u8], may_walk: bool) -> Result<Option<Course>> {
         self.plan.work += 1;
-        let planned = Chore::decode(value).and_then(|chore| match chore {
-            Chore::Present { file, loose } => self.present(file, loose, may_walk),
-            Chore::Show { directory, name, deep } => self.name(directory, name, deep, may_walk),
-            Chore::Sweep { first } => self.push(Action::Sweep { first }).map(|()| None),
+        let planned = DeferredOp::decode(value).and_then(|chore| match chore {
+            DeferredOp::Present { file, loose } => self.present(file, loose, may_walk),
+            DeferredOp::Show { directory, name, deep } => {
+                self.name(directory, name, deep, may_walk)
+            }
+            DeferredOp::Sweep { first } => self.push(Action::Sweep { first }).map(|()| None),
         });
         planned.or_else(|error| self.give_up(value, error).map(|()| None))
     }
@@ -169,7 +171,8 @@ impl<'a> Planner<'a> {
             return Ok(Some(Course::of_names(file)));
         }
         // On a full branch this stays, and not a longer chore for each name.
-        let (volume, whole) = (self.volume, share(Chore::Present { file, loose: 0..0 }.encode()?)?);
+        let (volume, whole) =
+            (self.volume, share(DeferredOp::Present { file, loose: 0..0 }.encode()?)?);
         volume.each_name(file, |name| {
             let wanted = self.wanted(file)?;
             self.show(name, wanted, Some(whole.clone())).map(|()| Next::Continue)

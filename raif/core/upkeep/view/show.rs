@@ -5,9 +5,10 @@
 use super::trail::{StepId, Trail};
 use super::ways::{Spot, Way};
 use super::{Action, Leftovers, Plan, Wanted};
-use crate::branch::Errand;
-use crate::error::{Checked, Error, Result};
-use crate::format::items::Chore;
+use crate::branch::IoContext;
+use crate::error::{Error, Result};
+use crate::format::items::DeferredOp;
+use crate::invariant::InBounds;
 use crate::lower::{Kind, Status};
 use crate::sys::{self, Vec};
 use crate::upkeep::shelves::{unless_missing, Shelves};
@@ -23,7 +24,7 @@ pub(super) enum Outcome {
 
 /// Takes a plan's actions.
 pub(super) struct Painter<'a> {
-    pub(super) on: &'a Errand,
+    pub(super) on: &'a IoContext,
     pub(super) surplus: &'a Surplus,
     pub(super) trail: &'a Trail,
     /// One for each step of the trail.
@@ -36,7 +37,7 @@ pub(super) struct Painter<'a> {
 
 impl Plan {
     /// Takes as many actions as fit into about `allowed` nanoseconds. Fails only if the branch has.
-    pub(in super::super) fn carry_out(mut self, on: &Errand, allowed: u64) -> Result<Self> {
+    pub(in super::super) fn carry_out(mut self, on: &IoContext, allowed: u64) -> Result<Self> {
         let mut painter = Painter {
             on,
             surplus: &self.surplus,
@@ -123,21 +124,23 @@ impl Painter<'_> {
     fn leave_over(&mut self, action: &Action, error: Error) -> Result {
         let trail = self.trail;
         let chore = match *action {
-            Action::Describe { file, .. } => Chore::Present { file, loose: 0..0 },
-            Action::Sweep { first } => Chore::Sweep { first },
+            Action::Describe { file, .. } => DeferredOp::Present { file, loose: 0..0 },
+            Action::Sweep { first } => DeferredOp::Sweep { first },
             _ if if_possible(Err(error)).is_ok() => return Ok(()),
             // A full branch would leave a chore for each name.
             Action::Show { within: Some(ref whole), .. } if error == Error::NoSpace => {
-                Chore::decode(whole)?
+                DeferredOp::decode(whole)?
             }
             Action::Show { directory, .. } | Action::Prune { directory, .. } => {
                 if let Way::Broken(culprit, _) = *self.ways.at(directory)? {
                     return self.leftovers.add(&trail.deep_chore(culprit)?.encode()?, error);
                 }
                 match (self.culprit(directory, error)?, action) {
-                    (None, Action::Show { name, .. }) => {
-                        Chore::Show { directory: trail.step(directory)?.node, name, deep: false }
-                    }
+                    (None, Action::Show { name, .. }) => DeferredOp::Show {
+                        directory: trail.step(directory)?.node,
+                        name,
+                        deep: false,
+                    },
                     _ => trail.deep_chore(directory)?,
                 }
             }

@@ -3,9 +3,10 @@
 //! The directories that a plan goes through. Each is kept once, with its parent in place of a path,
 //! so a deep tree costs no more than a wide one.
 
-use crate::error::{Checked, Result};
-use crate::format::items::Chore;
+use crate::error::Result;
+use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
+use crate::invariant::InBounds;
 use crate::lower::Appearance;
 use crate::sys::Vec;
 use crate::volume::push_name;
@@ -68,8 +69,8 @@ impl Trail {
     }
 
     /// The chore for a directory other than the root, and all below it.
-    pub(super) fn deep_chore(&self, id: StepId) -> Result<Chore<'_>> {
+    pub(super) fn deep_chore(&self, id: StepId) -> Result<DeferredOp<'_>> {
         let Step { parent, name, .. } = self.step(id)?;
-        Ok(Chore::Show { directory: self.step(*parent)?.node, name, deep: true })
+        Ok(DeferredOp::Show { directory: self.step(*parent)?.node, name, deep: true })
     }
 }

@@ -8,7 +8,7 @@
 use super::trail::{StepId, ROOT};
 use super::{Action, Expected, Planner, Wanted};
 use crate::error::{Error, Result};
-use crate::format::items::{Chore, StoredEntry};
+use crate::format::items::{DeferredOp, StoredEntry};
 use crate::format::key::{Key, Table};
 use crate::format::record::NodeId;
 use crate::store::Next;
@@ -130,9 +130,8 @@ impl Planner<'_> {
         {
             Ok(true) => levels.push(Level { directory: node, from: 0, pruned_to: None }),
             Ok(false) => Ok(()),
-            Err(error) => {
-                self.give_up(&Chore::Show { directory, name: &name, deep: true }.encode()?, error)
-            }
+            Err(error) => self
+                .give_up(&DeferredOp::Show { directory, name: &name, deep: true }.encode()?, error),
         }
     }
 

@@ -5,8 +5,9 @@
 
 use super::show::{if_possible, Painter};
 use super::trail::{Step, StepId, ROOT};
-use crate::error::{Checked, Error, Result};
+use crate::error::{Error, Result};
 use crate::format::paths;
+use crate::invariant::InBounds;
 use crate::lower::{Kind, Lower};
 use crate::sys::{Arc, Vec};
 use crate::upkeep::shelves::{is_fault_of, unless_missing};

@@ -129,7 +129,7 @@ impl<'a> Refiller<'a> {
     ) -> Result<(), Error> {
         let mut batch = Batch::new();
         changes.into_iter().try_for_each(|(key, value)| batch.set(key, value))?;
-        self.volume.store.make_room()?;
+        self.volume.store.limit_memory()?;
         self.volume.store.apply(batch).map(drop)
     }
 }

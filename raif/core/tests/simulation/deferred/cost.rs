@@ -3,7 +3,7 @@
 //! Chores cost what the outcome needs, however it came about.
 
 use super::*;
-use raif_core::format::items::Chore;
+use raif_core::format::items::DeferredOp;
 use raif_core::store::Batch;
 
 /// Gives the cost of the syncs after making a chain with a file at its end, renaming it, changing
@@ -130,7 +130,7 @@ fn the_chores_of_the_first_release_are_done_and_merged() {
             store.delete_range(Table::Chores.all_on(branch)).unwrap();
             for part in 0..2 * repeats {
                 let name = [b"0", b"1"][part as usize % 2];
-                let chore = Chore::Show { directory: NodeId::ROOT, name, deep: true };
+                let chore = DeferredOp::Show { directory: NodeId::ROOT, name, deep: true };
                 let key = Table::Chores.key(first.id, first.id + part).on(branch);
                 batch.put(key, chore.encode().unwrap()).unwrap();
             }

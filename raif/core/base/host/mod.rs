@@ -6,17 +6,23 @@
 //! simulation repeats exactly from its seed.
 
 mod arithmetic;
+mod bugs;
 mod map;
 mod memory;
+mod mutex;
 mod threads;
 mod world;
 
 pub use arithmetic::{crc32c, recover_two, syndromes, xor};
 pub use map::Map;
 pub use memory::{fail_allocations, share, Arc, Buffer, IntoIter, Room, Vec};
-pub use threads::{spawn, Guard, Lane, Mutex, Signal, Task, Thread};
+pub use mutex::{Guard, Mutex};
+pub use threads::{spawn, Lane, Signal, Task, Thread};
 pub use world::{
     advance_clock, log, monotonic_nanos, random, seed_world, set_logger, wall_time, Severity,
 };
 
-pub(crate) use threads::mutex;
+#[cfg(test)]
+pub(crate) use bugs::survive_broken_invariants;
+pub(crate) use bugs::{broken_invariants, count_broken_invariant};
+pub(crate) use mutex::mutex;

@@ -2,10 +2,10 @@
 
 //! Work on a branch, done by a worker so that all members work at once and a hung one can be left.
 //!
-//! A job owns all that it touches. One that ends after its time-out can harm nothing in memory.
+//! A request owns all that it touches. One that ends after its time-out can harm nothing in memory.
 
 use super::lanes::{Lanes, Overdue};
-use super::{Attachment, Branch, Branches, Trouble, SECOND};
+use super::{Attachment, Branch, Branches, Fault, SECOND};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{self, share, Arc, Task, Vec};
@@ -16,57 +16,57 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 /// Waits are counted in slices, not read off the clock, which forgives the time that the machine
 /// was suspended.
 const SLICE: u64 = SECOND / 4;
-/// A branch counts as stalled while a job has had no answer for this long.
+/// A branch counts as stalled while a request has had no answer for this long.
 const STALL: u64 = 2 * SECOND;
 
-/// In place of a job's time: it waits for its turn in the branch's lane.
+/// In place of a request's time: it waits for its turn in the branch's lane.
 const QUEUED: u64 = u64::MAX;
 /// The same: it has been called off before its turn.
 const WITHDRAWN: u64 = u64::MAX - 1;
 
-/// How long a job may go without an answer.
+/// How long a request may go without an answer.
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum Timeout {
     /// The volume's time-out.
     Normal = 1,
-    /// Several times that, for a job that may have to write out what others left in the cache.
+    /// Several times that, for a request that may have to write out what others left in the cache.
     Long = 4,
 }
 
 /// Work under way on a branch.
-pub struct Job<T: Send + 'static> {
+pub struct Request<T: Send + 'static> {
     /// The branch.
     pub branch: BranchId,
     pub(super) attached_at: u64,
     /// When it began to run, or last had an answer.
     waiting_since: Arc<AtomicU64>,
     lanes: Arc<Lanes>,
-    /// Gives `None` if it was withdrawn.
+    /// Gives `None` if it was withdrawn, or broke an invariant.
     task: Task<Option<T>>,
 }
 
-/// The branch, as one job sees it.
-pub struct Errand {
+/// The branch, as one request sees it.
+pub struct IoContext {
     attachment: Arc<Attachment>,
     waiting_since: Arc<AtomicU64>,
 }
 
-impl Errand {
-    /// Starts the time-out anew. A job of many requests calls this after each that has worked, so
+impl IoContext {
+    /// Starts the time-out anew. A request of many requests calls this after each that has worked, so
     /// that a busy disk is not taken for a hung one.
     pub fn note_answer(&self) {
         self.waiting_since.store(sys::monotonic_nanos(), Relaxed);
         self.lanes.progress.fetch_add(1, Relaxed);
     }
 
-    /// Starts the time-out, unless the job has been withdrawn.
+    /// Starts the time-out, unless the request has been withdrawn.
     fn begin(&self) -> bool {
         self.lanes.progress.fetch_add(1, Relaxed);
         self.waiting_since.compare_exchange(QUEUED, sys::monotonic_nanos(), SeqCst, SeqCst).is_ok()
     }
 }
 
-impl Deref for Errand {
+impl Deref for IoContext {
     type Target = Attachment;
 
     fn deref(&self) -> &Attachment {
@@ -74,11 +74,11 @@ impl Deref for Errand {
     }
 }
 
-/// Measures how long a job has gone without an answer.
+/// Measures how long a request has gone without an answer.
 struct Watch<'a> {
     waiting_since: &'a AtomicU64,
     lanes: &'a Lanes,
-    /// The job's time when last seen and, while it is queued, the progress of its lane.
+    /// The request's time when last seen and, while it is queued, the progress of its lane.
     seen: (u64, u64),
     silence: u64,
     /// See [`Attachment::last_answer`].
@@ -87,7 +87,7 @@ struct Watch<'a> {
 }
 
 impl<'a> Watch<'a> {
-    /// Leaves at least a second of `limit`, however long ago the job began.
+    /// Leaves at least a second of `limit`, however long ago the request began.
     fn new(waiting_since: &'a AtomicU64, lanes: &'a Lanes, limit: u64) -> Self {
         let mut watch =
             Self { waiting_since, lanes, seen: (0, 0), silence: 0, last_answer: 0, overdue: None };
@@ -104,18 +104,18 @@ impl<'a> Watch<'a> {
         }
     }
 
-    /// Counts one slice of waiting, and says whether the job has time left.
-    fn count_slice(&mut self, timeout: u64, patience: Patience) -> bool {
+    /// Counts one slice of waiting, and says whether the request has time left.
+    fn count_slice(&mut self, timeout: u64, patience: Timeout) -> bool {
         let seen = self.look();
         self.silence = if seen == self.seen { self.silence + SLICE } else { 0 };
         self.seen = seen;
-        // The jobs before a queued one may be of the longest kind.
-        let patience = if seen.0 == QUEUED { Patience::Long } else { patience } as u64;
+        // The requests before a queued one may be of the longest kind.
+        let patience = if seen.0 == QUEUED { Timeout::Long } else { patience } as u64;
         self.overdue = (self.silence >= STALL * patience).then(|| self.lanes.note_overdue());
         self.silence <= timeout * patience
     }
 
-    /// Calls the job off, if it has not begun.
+    /// Calls the request off, if it has not begun.
     fn withdraw(&self) -> bool {
         self.waiting_since.compare_exchange(QUEUED, WITHDRAWN, SeqCst, SeqCst).is_ok()
     }
@@ -123,12 +123,12 @@ impl<'a> Watch<'a> {
 
 /// The same work under way on several branches.
 #[must_use]
-pub struct Jobs<T: Send + 'static> {
-    started: Vec<Job<Result<T>>>,
+pub struct Requests<T: Send + 'static> {
+    started: Vec<Request<Result<T>>>,
     memory: Result,
 }
 
-/// Counts as a running job of its branch for as long as it lives.
+/// Counts as a running request of its branch for as long as it lives.
 struct Running(Arc<Branch>);
 
 impl Drop for Running {
@@ -164,8 +164,8 @@ impl Branches {
     pub fn start<T: Send + 'static>(
         &self,
         id: BranchId,
-        work: impl FnOnce(&Errand) -> T + Send + 'static,
-    ) -> Result<Job<T>> {
+        work: impl FnOnce(&IoContext) -> T + Send + 'static,
+    ) -> Result<Request<T>> {
         let (branch, waiting_since) = (self.get(id), share(AtomicU64::new(QUEUED))?);
         let link = branch.link.lock();
         let attachment = link.attachment.clone().ok_or(Error::Io)?;
@@ -174,19 +174,26 @@ impl Branches {
         let running = Running(branch.clone());
         drop(link);
         let lanes = attachment.lanes.clone();
-        let errand = Errand { attachment, waiting_since: waiting_since.clone() };
-        let task = lanes.jobs.spawn(move || {
-            let outcome = errand.begin().then(|| work(&errand));
-            drop((errand, running));
+        let context = IoContext { attachment, waiting_since: waiting_since.clone() };
+        let task = lanes.requests.spawn(move || {
+            let watch = running.0.halt.watch();
+            // What comes of a bug says nothing about the branch.
+            let outcome = context.begin().then(|| work(&context)).filter(|_| !watch.has_seen_bug());
+            drop(watch);
+            drop((context, running));
             outcome
         })?;
-        Ok(Job { branch: id, attached_at, waiting_since, lanes, task })
+        Ok(Request { branch: id, attached_at, waiting_since, lanes, task })
     }
 
-    /// Waits for a job. If it gets no answer in time, its branch is set aside. Time spent waiting
-    /// for its turn does not count while the jobs before it get answers.
-    pub fn finish<T: Send + 'static>(&self, job: &mut Job<T>, patience: Patience) -> Result<T> {
-        let Job { branch: id, attached_at, waiting_since, lanes, task } = job;
+    /// Waits for a request. If it gets no answer in time, its branch is set aside. Time spent waiting
+    /// for its turn does not count while the requests before it get answers.
+    pub fn finish<T: Send + 'static>(
+        &self,
+        request: &mut Request<T>,
+        patience: Timeout,
+    ) -> Result<T> {
+        let Request { branch: id, attached_at, waiting_since, lanes, task } = request;
         let mut watch = Watch::new(waiting_since, lanes, self.timeout() * patience as u64);
         loop {
             if let Some(outcome) = task.wait(SLICE) {
@@ -198,17 +205,17 @@ impl Branches {
         }
     }
 
-    /// To be called after each slice of waiting for a job.
+    /// To be called after each slice of waiting for a request.
     fn gives_up(
         &self,
         id: BranchId,
         attached_at: u64,
         watch: &mut Watch<'_>,
-        patience: Patience,
+        patience: Timeout,
     ) -> bool {
         let branch = self.get(id);
         let link = branch.link.lock();
-        let is_hung = link.trouble == Some(Trouble::Hung);
+        let is_hung = link.trouble == Some(Fault::Hung);
         let has_left = link.attachment.is_none() || branch.attached_at.load(SeqCst) != attached_at;
         let last_answer = link.attachment.as_ref().map_or(0, |to| to.last_answer());
         drop(link);
@@ -222,9 +229,9 @@ impl Branches {
             return false;
         }
         watch.withdraw();
-        // Even if it has been attached anew: it must not serve while this job may still land.
+        // Even if it has been attached anew: it must not serve while this request may still land.
         branch.counters.errors.fetch_add(1, Relaxed);
-        self.set_aside(id, Trouble::Hung);
+        self.set_aside(id, Fault::Hung);
         true
     }
 
@@ -232,9 +239,9 @@ impl Branches {
     pub fn run<T: Send + 'static>(
         &self,
         id: BranchId,
-        work: impl FnOnce(&Errand) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&IoContext) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.finish(&mut self.start(id, work)?, Patience::Normal)?
+        self.finish(&mut self.start(id, work)?, Timeout::Normal)?
     }
 
     /// Runs `work` on all online `branches` at once, and calls `done` with each outcome. Starts no
@@ -242,9 +249,9 @@ impl Branches {
     pub fn run_each<T: Send + 'static>(
         &self,
         branches: BranchSet,
-        patience: Patience,
-        work: impl Fn(BranchId, &Errand) -> Result<T> + Send + Sync + 'static,
-        done: impl FnMut(&Job<Result<T>>, Result<T>),
+        patience: Timeout,
+        work: impl Fn(BranchId, &IoContext) -> Result<T> + Send + Sync + 'static,
+        done: impl FnMut(&Request<Result<T>>, Result<T>),
     ) -> Result {
         self.finish_each(self.start_each(branches, work)?, patience, done)
     }
@@ -253,38 +260,39 @@ impl Branches {
     pub fn start_each<T: Send + 'static>(
         &self,
         branches: BranchSet,
-        work: impl Fn(BranchId, &Errand) -> Result<T> + Send + Sync + 'static,
-    ) -> Result<Jobs<T>> {
+        work: impl Fn(BranchId, &IoContext) -> Result<T> + Send + Sync + 'static,
+    ) -> Result<Requests<T>> {
         let branches = branches & self.online();
-        let mut jobs = Jobs { started: Vec::with_capacity(branches.len())?, memory: Ok(()) };
+        let mut requests =
+            Requests { started: Vec::with_capacity(branches.len())?, memory: Ok(()) };
         if branches.is_empty() {
-            return Ok(jobs);
+            return Ok(requests);
         }
         let work = share(work)?;
         for id in branches.iter() {
             let work = work.clone();
             match self.start(id, move |attachment| work(id, attachment)) {
-                Ok(job) => jobs.started.push(job)?,
-                Err(Error::NoMemory) => jobs.memory = Err(Error::NoMemory),
+                Ok(request) => requests.started.push(request)?,
+                Err(Error::NoMemory) => requests.memory = Err(Error::NoMemory),
                 Err(_) => {}
             }
         }
-        Ok(jobs)
+        Ok(requests)
     }
 
     /// The second half.
     pub fn finish_each<T: Send + 'static>(
         &self,
-        Jobs { started, mut memory }: Jobs<T>,
-        patience: Patience,
-        mut done: impl FnMut(&Job<Result<T>>, Result<T>),
+        Requests { started, mut memory }: Requests<T>,
+        patience: Timeout,
+        mut done: impl FnMut(&Request<Result<T>>, Result<T>),
     ) -> Result {
-        for mut job in started {
-            let outcome = self.finish(&mut job, patience).and_then(|outcome| outcome);
+        for mut request in started {
+            let outcome = self.finish(&mut request, patience).and_then(|outcome| outcome);
             if outcome.as_ref().is_err_and(|&error| error == Error::NoMemory) {
                 memory = Err(Error::NoMemory);
             }
-            done(&job, outcome);
+            done(&request, outcome);
         }
         memory
     }

@@ -8,7 +8,7 @@ use core::fmt;
 
 /// Why a branch takes no writes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum Fault {
     /// The raiftab no longer names it.
     Unlisted,
     /// Its directory cannot be opened.
@@ -39,7 +39,7 @@ pub enum Trouble {
     Hung,
 }
 
-impl Trouble {
+impl Fault {
     /// Whether the branch can still be read.
     pub fn allows_reads(self) -> bool {
         matches!(self, Self::Unwritable(_))
@@ -56,7 +56,7 @@ impl Trouble {
 }
 
 /// Completes a sentence that starts with the branch.
-impl fmt::Display for Trouble {
+impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         const REPLACE: &str = "empty the directory and run 'raifctl replace'";
         match self {

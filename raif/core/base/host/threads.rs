@@ -1,49 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Locks, workers and threads.
+//! Workers and threads.
 
 use super::memory::may_allocate;
+use super::mutex::check_may_wait_for_io;
 use crate::error::{Error, Result};
 use core::time::Duration;
-use std::sync::{Condvar, PoisonError};
-
-pub use std::sync::MutexGuard as Guard;
-
-/// Makes a [`Mutex`], or fails for lack of memory. A macro, because in the module each place that
-/// makes one is a lockdep class.
-macro_rules! mutex {
-    ($value:expr) => {
-        $crate::sys::Mutex::new($value)
-    };
-}
-pub(crate) use mutex;
-
-/// A lock whose holder may sleep.
-pub struct Mutex<T>(std::sync::Mutex<T>);
-
-impl<T> Mutex<T> {
-    pub(crate) fn new(value: T) -> Result<Self> {
-        may_allocate()?;
-        Ok(Self(std::sync::Mutex::new(value)))
-    }
-
-    /// Waits for the lock.
-    pub fn lock(&self) -> Guard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Takes the lock if it is free.
-    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.0.try_lock().ok()
-    }
-}
+use std::sync::{Condvar, Mutex, PoisonError};
 
 /// Work that was handed to a worker. Dropping it lets the work finish unobserved.
 pub struct Task<T>(Option<T>);
 
 /// Runs `work` on a worker, beside any other work. What it captured is dropped before its result
 /// can be seen.
+#[track_caller]
 pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<Task<T>> {
+    check_may_wait_for_io();
     may_allocate()?;
     Ok(Task(Some(work())))
 }
@@ -82,19 +54,21 @@ pub struct Signal {
 impl Signal {
     /// A signal that is not raised.
     pub fn new() -> Result<Self> {
-        Ok(Self { raised: Mutex::new(false)?, changed: Condvar::new() })
+        may_allocate()?;
+        Ok(Self { raised: Mutex::new(false), changed: Condvar::new() })
     }
 
     /// Ends the current or next wait.
     pub fn raise(&self) {
-        *self.raised.lock() = true;
+        *self.raised.lock().unwrap_or_else(PoisonError::into_inner) = true;
         self.changed.notify_one();
     }
 
     /// Sleeps until the signal is raised or `nanos` have passed, without counting as load.
     pub fn wait(&self, nanos: u64) {
         let limit = Duration::from_nanos(nanos);
-        let woken = self.changed.wait_timeout_while(self.raised.lock(), limit, |raised| !*raised);
+        let raised = self.raised.lock().unwrap_or_else(PoisonError::into_inner);
+        let woken = self.changed.wait_timeout_while(raised, limit, |raised| !*raised);
         *woken.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
 }

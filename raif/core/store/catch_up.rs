@@ -10,7 +10,7 @@ use super::checkpoint::PageWriter;
 use super::descend::Place;
 use super::recover::{create_files, read_root};
 use super::{Store, Tree};
-use crate::branch::{Patience, Tick};
+use crate::branch::{Tick, Timeout};
 use crate::error::{Error, Result};
 use crate::format::key::Key;
 use crate::set::{BranchId, BranchSet};
@@ -19,7 +19,7 @@ use crate::set::{BranchId, BranchSet};
 const SLICE_PAGES: usize = 256;
 
 /// A branch on its way to a current copy.
-pub struct Enlistment {
+pub struct CatchUp {
     /// The branch.
     pub branch: BranchId,
     since: Tick,
@@ -31,7 +31,7 @@ pub struct Enlistment {
 
 impl Store {
     /// Starts to bring `branch` up to date, in place of any other.
-    pub fn enlist(&self, branch: BranchId) -> Result<Enlistment> {
+    pub fn begin_catch_up(&self, branch: BranchId) -> Result<CatchUp> {
         let (since, seed) = (self.branches.tick(), self.seed);
         let root = self.branches.run(branch, move |on| {
             let root = read_root(on, seed)?;
@@ -42,27 +42,27 @@ impl Store {
         let known =
             root.map(|root| root.generation).filter(|&at| at <= checkpoints.root.generation);
         checkpoints.joining = BranchSet::of(branch);
-        Ok(Enlistment { branch, since, lacks_from: known.unwrap_or(0), cursor: Key::default() })
+        Ok(CatchUp { branch, since, lacks_from: known.unwrap_or(0), cursor: Key::default() })
     }
 
     /// Copies a slice. After the last, makes the branch current and returns true.
-    pub fn continue_enlistment(&self, enlistment: &mut Enlistment) -> Result<bool> {
-        let joiner = BranchSet::of(enlistment.branch);
+    pub fn continue_catch_up(&self, catch_up: &mut CatchUp) -> Result<bool> {
+        let joiner = BranchSet::of(catch_up.branch);
         let checkpoints = &mut *self.checkpoints.lock();
         let was_joining = core::mem::take(&mut checkpoints.joining);
-        if was_joining & self.branches.intact_since(enlistment.since) != joiner {
+        if was_joining & self.branches.intact_since(catch_up.since) != joiner {
             return Err(Error::Io);
         }
         let tree = checkpoints.tree();
         let mut slice = Slice { pages: PageWriter::new(self, tree, joiner), left: SLICE_PAGES };
-        let copy = |top| self.copy_below(tree, Place::of_top(top), enlistment, &mut slice);
+        let copy = |top| self.copy_below(tree, Place::of_top(top), catch_up, &mut slice);
         let resume_at = tree.top.map(copy).transpose()?.flatten();
         if slice.pages.finish()? != joiner {
             return Err(Error::Io);
         }
         checkpoints.joining = joiner;
         if let Some(cursor) = resume_at {
-            enlistment.cursor = cursor;
+            catch_up.cursor = cursor;
             return Ok(false);
         }
 
@@ -72,11 +72,11 @@ impl Store {
         self.begin(checkpoints, log, false)?;
         let have_root = self.complete(checkpoints, joiner)?;
         checkpoints.joining = BranchSet::EMPTY;
-        if !have_root.contains(enlistment.branch) {
+        if !have_root.contains(catch_up.branch) {
             return Err(Error::Io);
         }
         let mut labels = self.membership.lock();
-        labels.roster.current.insert(enlistment.branch);
+        labels.roster.current.insert(catch_up.branch);
         self.membership.record(&mut labels).map(|()| true)
     }
 
@@ -86,10 +86,10 @@ impl Store {
         &self,
         tree: Tree,
         Place { page: pointer, first, end }: Place,
-        enlistment: &Enlistment,
+        catch_up: &CatchUp,
         slice: &mut Slice<'_>,
     ) -> Result<Option<Key>> {
-        if pointer.born < enlistment.lacks_from {
+        if pointer.born < catch_up.lacks_from {
             return Ok(None);
         }
         let cached = self.cache.lock().get(pointer, self.budget());
@@ -105,13 +105,13 @@ impl Store {
             slice.left = slice.left.saturating_sub(1);
             return Ok(None);
         }
-        for index in page.covering(enlistment.cursor)?..page.count() {
-            if slice.left == 0 && page.key(index)? > enlistment.cursor {
+        for index in page.covering(catch_up.cursor)?..page.count() {
+            if slice.left == 0 && page.key(index)? > catch_up.cursor {
                 return page.key(index).map(Some);
             }
             let (first, end) = (page.key(index)?, page.key_after(index)?.or(end));
             let child = Place { page: page.child(index)?, first, end };
-            if let Some(key) = self.copy_below(tree, child, enlistment, slice)? {
+            if let Some(key) = self.copy_below(tree, child, catch_up, slice)? {
                 return Ok(Some(key));
             }
         }
@@ -123,7 +123,7 @@ impl Store {
         if self.lost_pages() > 0 {
             return Ok(());
         }
-        let remove = |_, from: &crate::branch::Errand| {
+        let remove = |_, from: &crate::branch::IoContext| {
             // The roots go first and for good, since they vouch for the pages.
             for file in crate::format::paths::CATALOG_FILES {
                 from.remove(file)?;
@@ -132,7 +132,7 @@ impl Store {
             Ok(())
         };
         self.branches
-            .sync_each(branches - self.membership.current(), Patience::Normal, remove)
+            .sync_each(branches - self.membership.current(), Timeout::Normal, remove)
             .map(drop)
     }
 }

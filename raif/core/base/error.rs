@@ -81,7 +81,7 @@ impl core::error::Error for Error {}
 
 /// Indexing that gives [`Error::Damaged`] when out of bounds.
 ///
-/// Most indices derive from what a branch stored, and a panic would stop the kernel.
+/// It is for indices that derive from what a branch stored, where a panic would stop the kernel.
 pub trait Checked<T> {
     /// The element at `index`.
     fn at(&self, index: usize) -> Result<&T>;

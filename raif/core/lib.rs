@@ -18,6 +18,7 @@ pub mod branch;
 pub mod control;
 pub mod data;
 pub mod format;
+pub mod frontend;
 pub mod jobs;
 pub mod membership;
 pub mod mount;

@@ -2,16 +2,16 @@
 
 //! The one way by which a volume's operations reach its branches.
 
-use crate::error::{Error, Result};
-use crate::sys::{mutex, Mutex, Vec};
+use crate::error::Result;
+use crate::lower::Shutdown;
+use crate::sys::{mutex, share, Arc, Mutex, Vec};
 use crate::vfs::lower::{Credentials, Path};
 use crate::vfs::power;
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// Acts for whoever mounted the volume, until the volume is shut down.
 pub(super) struct Agent {
     credentials: Credentials,
-    dismissed: AtomicBool,
+    pub(super) shutdown: Arc<Shutdown>,
     /// The directories that it has found and not let go of.
     roots: Mutex<Vec<Path>>,
 }
@@ -20,7 +20,7 @@ impl Agent {
     pub(super) fn of_caller() -> Result<Self> {
         Ok(Self {
             credentials: Credentials::current(),
-            dismissed: AtomicBool::new(false),
+            shutdown: share(Shutdown::default())?,
             roots: mutex!(Lower, Vec::new())?,
         })
     }
@@ -42,20 +42,9 @@ impl Agent {
     }
 
     #[inline]
-    pub(super) fn require_on_duty(&self) -> Result {
-        (!self.dismissed.load(SeqCst)).then_some(()).ok_or(Error::Io)
-    }
-
-    #[inline]
     pub(super) fn act<R>(&self, operation: impl FnOnce() -> Result<R>) -> Result<R> {
         power::wait_until_awake();
-        self.require_on_duty()?;
+        self.shutdown.require_running()?;
         self.credentials.act(operation)
-    }
-
-    /// All branches fail at one moment, so none can record that another did: to the next mount,
-    /// this is a crash. Returns whether the agent was still on duty.
-    pub(super) fn dismiss(&self) -> bool {
-        !self.dismissed.swap(true, SeqCst)
     }
 }

@@ -8,13 +8,12 @@ use super::pulse::Pulse;
 use crate::error::{Error, Result};
 use crate::family::{Family, Medium};
 use crate::lower::{
-    Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
+    names_in, split_last, Appearance, Errno, Finder, Identity, Lower, LowerFile, Open, Site, Space,
+    Status,
 };
-use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Vec};
+use crate::sys::{self, share, Arc, Severity, Vec};
 use crate::text::Escaped;
-use crate::vfs::errno::{
-    EACCES, EAGAIN, EBUSY, EEXIST, ENOENT, EOPENSTALE, EPERM, EROFS, ESTALE, ETXTBSY,
-};
+use crate::vfs::errno::{EAGAIN, EBUSY, EEXIST, ENOENT};
 use crate::vfs::inode;
 use crate::vfs::lower::{self, NewAttributes, Path, PrivateMount};
 use crate::vfs::mount::MAX_STACK_DEPTH;
@@ -24,8 +23,6 @@ use core::sync::atomic::{AtomicU32, Ordering};
 pub(super) struct Mounter {
     root: Path,
     pub(super) agent: Arc<Agent>,
-    /// The directories found while mounting.
-    found: Mutex<Option<Vec<Identity>>>,
     /// The volume's stack depth: the least that its branches need, or the final one.
     depth: AtomicU32,
     /// The depth that the volume may still rise to.
@@ -37,19 +34,13 @@ impl Mounter {
         Ok(Self {
             root: Path::current_root()?,
             agent: share(Agent::of_caller()?)?,
-            found: mutex!(Lower, Some(Vec::new()))?,
             depth: AtomicU32::new(1),
             depth_limit: AtomicU32::new(MAX_STACK_DEPTH),
         })
     }
 
-    /// The directories that have been found so far. Later ones are not kept.
-    pub(super) fn take_found(&self) -> Vec<Identity> {
-        self.found.lock().take().unwrap_or_else(Vec::new)
-    }
-
     /// Fixes the volume's stack depth, so that a branch that turns up later must fit below it.
-    pub(super) fn settle_depth(&self) -> u32 {
+    pub(super) fn fix_depth(&self) -> u32 {
         self.depth_limit.store(self.depth.load(Ordering::SeqCst), Ordering::SeqCst);
         // A `find` that saw the old limit has raised the depth by now.
         self.depth.load(Ordering::SeqCst)
@@ -74,11 +65,7 @@ impl Finder for Mounter {
                 sys::log(Severity::Error, format_args!("{path}: stacked too deep to be a branch"));
                 return Err(Error::Unsupported);
             }
-            let branch = Branch::new(&directory, &self.agent, writable)?;
-            if let Some(found) = &mut *self.found.lock() {
-                found.push(branch.site.identity)?;
-            }
-            Ok(share(branch)? as Arc<dyn Lower>)
+            Ok(share(Branch::new(&directory, &self.agent, writable)?)? as Arc<dyn Lower>)
         })
     }
 
@@ -137,14 +124,6 @@ struct Branch {
     has_barrier: bool,
 }
 
-/// The VFS gives EPERM where a file system has no links of that kind.
-fn lack_of_links(error: kernel::error::Error) -> Error {
-    match error {
-        EPERM => Error::Unsupported,
-        error => error.into(),
-    }
-}
-
 impl Branch {
     fn new(directory: &Path, agent: &Arc<Agent>, writable: bool) -> Result<Self> {
         let mut ancestors = Vec::new();
@@ -167,7 +146,7 @@ impl Branch {
             mount,
             medium,
             agent: agent.clone(),
-            pulse: Pulse::new(family)?,
+            pulse: Pulse::new(family.probe())?,
             writable,
         })?;
         agent.enter(access.mount.root())?;
@@ -177,7 +156,7 @@ impl Branch {
     fn walk(&self, path: &[u8]) -> Result<Path> {
         let held = self.held.as_ref().filter(|_| !path.starts_with(b"/"));
         let mut found = held.unwrap_or(self.access.mount.root()).clone();
-        for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+        for name in names_in(path) {
             found.descend(name)?;
         }
         Ok(found)
@@ -185,9 +164,10 @@ impl Branch {
 
     /// The directory that `path` lies in, and its last name.
     fn walk_to_parent<'a>(&self, path: &'a [u8]) -> Result<(Path, &'a [u8])> {
-        let mut parts = path.rsplitn(2, |&byte| byte == b'/');
-        let name = parts.next().filter(|name| !name.is_empty()).ok_or(Error::Invalid)?;
-        Ok((self.walk(parts.next().unwrap_or_default())?, name))
+        match split_last(path) {
+            (_, b"") => Err(Error::Invalid),
+            (directory, name) => Ok((self.walk(directory)?, name)),
+        }
     }
 
     fn at<R>(&self, path: &[u8], operation: impl FnOnce(Path) -> Result<R>) -> Result<R> {
@@ -224,8 +204,7 @@ impl Branch {
         }
         let writable = self.access.writable;
         Ok(Some(match found.clone().open(writable) {
-            // A server that has turned read-only says EACCES, and a piece may be run from the view.
-            Err(EROFS | EACCES | EPERM | ETXTBSY | EBUSY) if writable => {
+            Err(error) if writable && Errno::from(error).forbids_only_writing() => {
                 (found.open(false)?, false)
             }
             result => (result?, writable),
@@ -256,8 +235,7 @@ impl Lower for Branch {
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {
         self.in_parent(path, |directory, name| {
             let (file, writable) = match self.open_in(directory.clone(), name, open) {
-                // The server has replaced a file that its client had cached.
-                Err(ESTALE | EOPENSTALE) => self.open_in(directory, name, open),
+                Err(error) if Errno::from(error).is_stale() => self.open_in(directory, name, open),
                 result => result,
             }?
             .ok_or(Error::Damaged)?;
@@ -277,14 +255,7 @@ impl Lower for Branch {
 
     fn status(&self, path: &[u8]) -> Result<Status> {
         let status = self.at(path, |found| Ok(found.status()?))?;
-        let kind = match inode::Kind::of(status.mode) {
-            inode::Kind::File => Kind::File,
-            inode::Kind::Directory => Kind::Directory,
-            inode::Kind::Symlink => Kind::Symlink,
-            inode::Kind::Special | inode::Kind::Unknown => Kind::Other,
-        };
-        let mode = status.mode & 0o7777;
-        Ok(Status { kind, mode, inode: status.inode, links: status.links, size: status.size })
+        Ok(Status::of_stat(status.mode, status.inode, status.links, status.size))
     }
 
     fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
@@ -311,10 +282,8 @@ impl Lower for Branch {
     }
 
     fn remove_directory(&self, path: &[u8]) -> Result {
-        self.in_parent(path, |directory, name| match directory.remove_directory(name) {
-            // POSIX allows either error, and servers differ.
-            Err(EEXIST) => Err(Error::NotEmpty),
-            result => Ok(result?),
+        self.in_parent(path, |directory, name| {
+            directory.remove_directory(name).map_err(|error| Errno::from(error).of_rmdir())
         })
     }
 
@@ -324,7 +293,7 @@ impl Lower for Branch {
 
     fn link(&self, from: &[u8], to: &[u8]) -> Result {
         self.in_parent(to, |directory, name| {
-            directory.link(name, &self.walk(from)?).map_err(lack_of_links)
+            directory.link(name, &self.walk(from)?).map_err(|error| Errno::from(error).of_link())
         })
     }
 
@@ -344,7 +313,7 @@ impl Lower for Branch {
 
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
         self.in_parent(path, |directory, name| {
-            directory.symlink(name, target).map_err(lack_of_links)
+            directory.symlink(name, target).map_err(|error| Errno::from(error).of_link())
         })
     }
 
@@ -364,11 +333,8 @@ impl Lower for Branch {
 
     fn sync_directory(&self, path: &[u8]) -> Result {
         self.at(path, |directory| {
-            match Self::open_directory(directory)?.sync().map_err(Error::from) {
-                // A file system with no such operation changes its directories synchronously.
-                Err(Error::Invalid) => Ok(()),
-                result => result,
-            }
+            let synced = Self::open_directory(directory)?.sync();
+            synced.or_else(|error| Errno::from(error).of_directory_sync())
         })
     }
 

@@ -28,7 +28,7 @@ pub(super) fn serve(about: &Inode, argument: UserPtr) -> Result<usize> {
     request.resize(source.len(), 0)?;
     source.read_slice(&mut request)?;
 
-    let (volume, node) = (about.mount().volume(), &about.state().node);
+    let (volume, node) = (about.mount().core.volume(), about.state().node());
     let reply = volume.control(&request, node, caller_is_administrator())?;
     destination.write_slice(reply.get(..destination.len()).unwrap_or(&reply))?;
     Ok(reply.len())

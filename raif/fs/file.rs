@@ -2,117 +2,79 @@
 
 //! What open files and directories can do besides reading and writing.
 
-use super::blocks::{self, BLOCK};
 use super::{control, Inode, Locked, Raif};
-use crate::vfs::cache::{self, WHOLE_FILE};
-use crate::vfs::errno::{EINTR, ENOSPC, ENOTTY};
+use crate::vfs::errno::{EINTR, ENOTTY};
 use crate::vfs::extents::Extent;
 use crate::vfs::file::{Allocation, Operations, Seek, Shift};
 use crate::vfs::listing::Listing;
 use crate::vfs::world::caller_is_dying;
-use crate::volume;
+use crate::{frontend, volume};
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
 use kernel::error::Result;
 use kernel::uaccess::UserPtr;
 
-fn change_allocation(inode: &Locked<'_>, request: &Allocation) -> Result {
-    let &Allocation { ref bytes, punch, allocate, keep_size } = request;
-    let (node, cache) = (&inode.state().node, inode.hold_cache());
-    if punch {
-        inode.write_back(bytes.clone())?;
-        cache.remove(bytes.clone());
-        // The cache has zeros at the edges of the range, which the branches may lack.
-        node.punch(bytes.clone()).inspect_err(|_| cache.forget(bytes.clone()))?;
+impl frontend::Listing for Listing {
+    fn resume_at(&self) -> u64 {
+        self.resume_at()
     }
-    if allocate {
-        node.allocate(bytes.clone(), keep_size)?;
-        if !keep_size && bytes.end > inode.size() {
-            cache.set_size(bytes.end);
-        }
+
+    fn add(&mut self, entry: &volume::Entry) -> bool {
+        self.add(entry.cookie, &entry.name, entry.id.0, entry.kind)
     }
-    Ok(())
+
+    fn step_past_last(&mut self) {
+        self.step_past_last();
+    }
+
+    fn finish(&mut self) {
+        self.finish();
+    }
 }
 
 impl Operations for Raif {
     fn list(directory: &Inode, listing: &mut Listing) -> Result {
-        let mut from = listing.resume_at();
-        loop {
-            let batch = directory.state().node.list(from)?;
-            let Some(last) = batch.last() else { break };
-            from = last.cookie.saturating_add(1);
-            if !batch
-                .iter()
-                .all(|entry| listing.add(entry.cookie, &entry.name, entry.id.0, entry.kind))
-            {
-                return Ok(());
-            }
-            listing.step_past_last();
-        }
-        listing.finish();
-        Ok(())
+        Ok(frontend::list(directory, listing)?)
     }
 
     fn sync_file(inode: &Inode) -> Result {
-        inode.mount().require_running()?;
-        // Everyone who has the file open is to learn of a loss.
-        Ok(inode.state().node.sync_and_tell(|error| inode.report_lost_write(error.into()))?)
+        Ok(frontend::sync_file(inode)?)
     }
 
     #[inline]
     fn check_usable(inode: &Inode) -> Result {
-        inode.mount().require_running()
+        Ok(inode.mount().core.require_running()?)
     }
 
     fn opened(inode: &Inode) {
-        inode.state().node.note_open();
+        inode.state().node().note_open();
     }
 
     fn close_written(inode: &Inode) {
-        if inode.state().flush_at_close.swap(false, Relaxed) {
-            inode.flush();
-        }
+        frontend::close_written(inode);
     }
 
     fn seek(inode: &Inode, from: u64, seek: Seek) -> Result<Option<u64>> {
-        inode.write_back(from..WHOLE_FILE.end)?;
         let seek = match seek {
             Seek::Data => volume::Seek::Data,
             Seek::Hole => volume::Seek::Hole,
         };
-        let block = inode.state().node.seek(from / BLOCK, seek)?;
-        Ok(block.map(|block| block.saturating_mul(BLOCK).max(from)))
+        Ok(frontend::seek(inode, from, seek)?)
     }
 
     fn extent(inode: &Inode, bytes: Range<u64>) -> Result<Option<Extent>> {
-        Ok(inode.state().node.extent(blocks::covering(bytes))?.map(|found| Extent {
-            bytes: found.blocks.start * BLOCK..found.blocks.end * BLOCK,
-            is_written: found.is_written,
-            is_last: found.is_last,
-        }))
+        let convert =
+            |frontend::Extent { bytes, is_written, is_last }| Extent { bytes, is_written, is_last };
+        Ok(frontend::extent(inode, bytes)?.map(convert))
     }
 
     fn fallocate(inode: &Locked<'_>, request: Allocation) -> Result {
-        let (mut outcome, mut attempt) = (change_allocation(inode, &request), 0);
-        while outcome == Err(ENOSPC) && <Self as cache::Operations>::make_room(inode, attempt) {
-            (outcome, attempt) = (change_allocation(inode, &request), attempt + 1);
-        }
-        inode.state().note_usage();
-        outcome
+        let Allocation { bytes, punch, allocate, keep_size } = request;
+        Ok(frontend::fallocate(inode, &frontend::Allocation { bytes, punch, allocate, keep_size })?)
     }
 
     fn shift(inode: &Locked<'_>, Shift { from, to, size }: Shift) -> Result {
-        let (state, cache) = (inode.state(), inode.hold_cache());
-        inode.write_back(WHOLE_FILE)?;
-        let shift = volume::Shift { from: from / BLOCK, to: to / BLOCK, size };
-        if !state.node.shift(shift, &|| !caller_is_dying())? {
-            return Err(EINTR);
-        }
-        // Nothing is dirty, and unlike forgetting this cannot leave a folio behind.
-        cache.remove(0..volume::MAX_FILE_SIZE);
-        cache.set_size(size);
-        state.note_usage();
-        Ok(())
+        let shift = frontend::Shift { from, to, size };
+        frontend::shift(inode, shift, &|| !caller_is_dying())?.then_some(()).ok_or(EINTR)
     }
 
     fn ioctl(inode: &Inode, command: u32, argument: UserPtr) -> Result<usize> {

@@ -1,13 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file system: the VFS's operations in terms of the core, and the core's needs in terms of
-//! the VFS.
+//! The kernel's front end: the VFS's operations in terms of [`crate::frontend`], which makes the
+//! decisions, and the core's needs in terms of the VFS.
 
 #![forbid(unsafe_code)]
 
 mod agent;
-mod allowance;
-mod blocks;
 mod branch;
 mod cache;
 mod control;
@@ -17,25 +15,23 @@ mod inode;
 mod monitor;
 mod mount;
 mod names;
-mod options;
 mod piece;
 mod pulse;
-mod registry;
 pub(crate) mod sys;
 mod writeback;
 mod xattr;
 
-use crate::vfs;
+use crate::{frontend, vfs};
 
 /// What all mounted volumes share.
 pub(crate) struct Raif {
-    registry: registry::Registry,
+    registry: frontend::Registry,
     sysfs: vfs::sysfs::Root,
 }
 
 impl vfs::Types for Raif {
     type Mount = mount::Mount;
-    type Inode = inode::State;
+    type Inode = frontend::InodeState;
 }
 
 type Inode = vfs::inode::Inode<Raif>;

@@ -29,9 +29,9 @@ pub(crate) trait Operations: Types {
     /// Follows each successful [`Self::begin_write`], once `bytes` have changed up to `reached`.
     /// Returns the folio's new word.
     fn end_write(inode: &Inode<Self>, folio: &LockedFolio, bytes: Range<u64>, reached: u64) -> u64;
-    /// Called with no folio locked after each `ENOSPC` from [`Self::begin_write`], counting from 0.
-    /// Returns whether to try again.
-    fn make_room(inode: &Inode<Self>, attempt: u32) -> bool;
+    /// Runs `operation`, which calls [`Self::begin_write`] and unlocks the folio if that fails. After
+    /// `ENOSPC` it may reclaim space and try again.
+    fn reclaim_space_for(inode: &Inode<Self>, operation: impl FnMut() -> Result) -> Result;
     /// Called with the word of a folio that goes without being written.
     fn discard(inode: &Inode<Self>, word: u64);
     fn write_folios<'a>(inode: &'a Inode<Self>, pass: &mut Writeback<'a, Self>) -> Result;
@@ -260,16 +260,6 @@ impl<T: FileSystem> Table<T> {
         let _ = reading.and_then(T::read_folios);
     }
 
-    fn with_room<R>(inode: &Inode<T>, mut operation: impl FnMut() -> Result<R>) -> Result<R> {
-        let mut attempt = 0;
-        loop {
-            match operation() {
-                Err(error) if error == ENOSPC && T::make_room(inode, attempt) => attempt += 1,
-                result => return result,
-            }
-        }
-    }
-
     unsafe extern "C" fn write_begin(
         request: *const c::kiocb,
         mapping: *mut c::address_space,
@@ -304,7 +294,7 @@ impl<T: FileSystem> Table<T> {
                 outcome?;
             }
         };
-        errno_of(|| Self::with_room(inode, begin))
+        errno_of(|| T::reclaim_space_for(inode, begin))
     }
 
     unsafe extern "C" fn write_end(
@@ -419,7 +409,7 @@ impl<T: FileSystem> Table<T> {
             c::shim_sb_start_pagefault(inode.super_block());
             c::file_update_time(file);
             c::down_read(lock);
-            let result = errno_of(|| Self::with_room(inode, dirty));
+            let result = errno_of(|| T::reclaim_space_for(inode, dirty));
             c::up_read(lock);
             c::shim_sb_end_pagefault(inode.super_block());
             c::shim_vmf_fs_error(result)

@@ -8,7 +8,7 @@ use kernel::alloc::Flags;
 use kernel::page::PAGE_SIZE;
 
 /// The charge neither waits nor fails. Much is allocated under locks of the whole volume, which a
-/// group at its limit must not hold up. The group makes room at its next allocation elsewhere.
+/// group at its limit must not hold up. The group reclaims at its next allocation elsewhere.
 const CHARGED: c::gfp_t = c::__GFP_ACCOUNT
     | c::__GFP_HIGH
     | c::__GFP_KSWAPD_RECLAIM

@@ -15,4 +15,8 @@ macro_rules! codes {
     )*};
 }
 
-codes!(EBADMSG, EDQUOT, ENAMETOOLONG, ENODATA, ENOSYS, ENOTEMPTY, EOPNOTSUPP, ESTALE, EUCLEAN);
+codes!(ENAMETOOLONG, ENODATA, EOPNOTSUPP, ESTALE);
+
+/// It differs on each architecture that has error numbers of its own.
+#[allow(dead_code, reason = "Rust 1.85 does not count a use in a static assertion")]
+pub(crate) const EDQUOT_NUMBER: c_int = c::EDQUOT;

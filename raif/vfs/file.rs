@@ -50,7 +50,7 @@ pub(crate) trait Operations: Types {
     fn opened(inode: &Inode<Self>);
     /// Called when a file that was open for writing is closed.
     fn close_written(inode: &Inode<Self>);
-    /// Finds the next data or hole from an offset within the file.
+    /// Finds the next data or hole from an offset, or gives `None` for `ENXIO`.
     fn seek(inode: &Inode<Self>, from: u64, seek: Seek) -> Result<Option<u64>>;
     /// The first extent that has any of `bytes`, which have been written back.
     fn extent(inode: &Inode<Self>, bytes: Range<u64>) -> Result<Option<Extent>>;
@@ -127,12 +127,8 @@ impl<T: FileSystem> Table<T> {
         };
         // SAFETY: The caller holds the file.
         let inode = unsafe { Self::inode(file) };
-        let found = inode.with_lock(|inode| {
-            let size = inode.size();
-            let from = u64::try_from(offset).ok().filter(|&from| from < size).ok_or(ENXIO)?;
-            let found = T::seek(inode, from, seek)?.filter(|&found| found < size);
-            found.or((seek == Seek::Hole).then_some(size)).ok_or(ENXIO)
-        });
+        let from = u64::try_from(offset).map_err(|_| ENXIO);
+        let found = inode.with_lock(|inode| T::seek(inode, from?, seek)?.ok_or(ENXIO));
         match found {
             // SAFETY: The caller holds the file.
             Ok(found) => unsafe { c::vfs_setpos(file, to_offset(found), i64::MAX) },

@@ -36,6 +36,18 @@ pub enum Family {
     Other,
 }
 
+/// A call on a regular file that does no I/O, but fails if its file system has given up. The VFS has
+/// no flag for that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Probe {
+    /// A write of no bytes.
+    EmptyWrite,
+    /// A splice of no bytes.
+    EmptySplice,
+    /// stat(2).
+    Stat,
+}
+
 impl Family {
     /// The family of the file system whose statfs(2) gives this type.
     pub fn of(magic: u32) -> Self {
@@ -73,6 +85,16 @@ impl Family {
     /// trace of the failure that RAIF can find.
     pub fn has_barrier(self) -> bool {
         matches!(self, Self::Ext4 | Self::Xfs | Self::Btrfs | Self::Exfat | Self::Memory)
+    }
+
+    /// How to tell whether it has given up, if there is a way.
+    pub fn probe(self) -> Option<Probe> {
+        match self {
+            Self::Ext4 | Self::Btrfs => Some(Probe::EmptyWrite),
+            Self::Exfat | Self::Ntfs => Some(Probe::EmptySplice),
+            Self::Xfs => Some(Probe::Stat),
+            Self::Memory | Self::Served | Self::Other => None,
+        }
     }
 
     /// Whether each write gets a new place on the disk.

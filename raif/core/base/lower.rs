@@ -6,9 +6,16 @@
 //! disks that lose whatever was not synced. Any call may block for ever, so the core makes them
 //! only from workers that it can walk away from.
 
-use crate::error::Result;
+mod errno;
+mod transfer;
+
+pub use errno::Errno;
+pub use transfer::{RawFile, Transfer};
+
+use crate::error::{Error, Result};
 use crate::sys::{Arc, Buffer, Vec};
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// A write of so many bytes goes past the lower page cache, where it can. Smaller ones go to that
 /// cache, where those of many files can merge.
@@ -22,7 +29,27 @@ pub trait Finder: Send + Sync {
 
     /// Resolves the directory in which the machine keeps its votes, for writing.
     fn find_witness(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {
-        Err(crate::error::Error::NotFound)
+        Err(Error::NotFound)
+    }
+}
+
+/// Cuts a volume off from its branches. A front end checks it before each operation on one.
+///
+/// All branches fail at one moment, so none can record that another did: to the next mount, this
+/// is a crash.
+#[derive(Default)]
+pub struct Shutdown(AtomicBool);
+
+impl Shutdown {
+    /// Fails once the volume is shut down.
+    #[inline]
+    pub fn require_running(&self) -> Result {
+        (!self.0.load(SeqCst)).then_some(()).ok_or(Error::Io)
+    }
+
+    /// Shuts the volume down, and returns whether it was still running.
+    pub(crate) fn trigger(&self) -> bool {
+        !self.0.swap(true, SeqCst)
     }
 }
 
@@ -101,6 +128,19 @@ pub struct Status {
     pub size: u64,
 }
 
+impl Status {
+    /// From the fields of stat(2). `mode` includes the type.
+    pub fn of_stat(mode: u16, inode: u64, links: u32, size: u64) -> Self {
+        let kind = match mode & 0o170000 {
+            0o100000 => Kind::File,
+            0o040000 => Kind::Directory,
+            0o120000 => Kind::Symlink,
+            _ => Kind::Other,
+        };
+        Self { kind, mode: mode & 0o7777, inode, links, size }
+    }
+}
+
 /// A moment, as seconds and nanoseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Time {
@@ -130,6 +170,20 @@ pub enum Open {
     Create,
 }
 
+/// The names in a path of [`Lower`], from the top down.
+#[inline]
+pub fn names_in(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
+}
+
+/// The path of the directory that `path` lies in, and its last name.
+#[inline]
+pub fn split_last(path: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = path.rsplitn(2, |&byte| byte == b'/');
+    let name = parts.next().unwrap_or_default();
+    (parts.next().unwrap_or_default(), name)
+}
+
 /// One branch's directory.
 ///
 /// Paths are relative to it, with `/` between names and no limit on their length. The empty path is
@@ -146,7 +200,7 @@ pub trait Lower: Send + Sync {
     /// Holds the directory at `path`, and gives a way to the branch whose paths start there. Those
     /// that begin with `/` still start at the branch's own directory. May give `Unsupported`.
     fn enter(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {
-        Err(crate::error::Error::Unsupported)
+        Err(Error::Unsupported)
     }
     /// Describes the object at `path`.
     fn status(&self, path: &[u8]) -> Result<Status>;
@@ -165,7 +219,7 @@ pub trait Lower: Send + Sync {
     fn rename(&self, from: &[u8], to: &[u8]) -> Result;
     /// Renames the file `from`, which takes the place of the file `to` in one step.
     fn rename_over(&self, _from: &[u8], _to: &[u8]) -> Result {
-        Err(crate::error::Error::Unsupported)
+        Err(Error::Unsupported)
     }
     /// Makes a symbolic link to `target`.
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result;

@@ -7,10 +7,13 @@ use crate::site::Location;
 use raif_core::error::{Error, Result};
 use raif_core::family::Family;
 use raif_core::format::paths::BranchFile;
-use raif_core::lower::{Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space, Status};
+use raif_core::lower::{
+    self, names_in, split_last, Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space,
+    Status,
+};
 use raif_core::sys::{self, Buffer};
 use rustix::fs::{
-    self, AtFlags, FallocateFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid,
+    self, AtFlags, FallocateFlags, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid,
 };
 use rustix::io::Errno;
 use std::ffi::OsStr;
@@ -21,26 +24,18 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-fn translate(errno: Errno) -> Error {
+const _: () = assert!(lower::Errno::suits_platform(Errno::DQUOT.raw_os_error()));
+
+fn number(errno: Errno) -> lower::Errno {
     match errno {
-        Errno::NOMEM => Error::NoMemory,
-        Errno::NOSPC | Errno::DQUOT => Error::NoSpace,
-        Errno::NOENT => Error::NotFound,
-        Errno::EXIST => Error::Exists,
-        Errno::NOTEMPTY => Error::NotEmpty,
-        Errno::NOTDIR | Errno::LOOP | Errno::XDEV => Error::NotDirectory,
-        Errno::ISDIR => Error::IsDirectory,
-        Errno::NAMETOOLONG => Error::NameTooLong,
-        Errno::MLINK => Error::TooManyLinks,
-        Errno::FBIG => Error::TooBig,
-        Errno::INVAL => Error::Invalid,
-        Errno::PERM | Errno::ACCESS => Error::Denied,
-        Errno::OPNOTSUPP | Errno::NOSYS => Error::Unsupported,
-        Errno::ROFS => Error::ReadOnly,
-        Errno::BUSY => Error::Busy,
-        Errno::UCLEAN | Errno::BADMSG | Errno::STALE => Error::Damaged,
-        _ => Error::Io,
+        // From a path that leads through a symlink or a mount.
+        Errno::LOOP | Errno::XDEV => lower::Errno(Errno::NOTDIR.raw_os_error()),
+        _ => lower::Errno(errno.raw_os_error()),
     }
+}
+
+fn translate(errno: Errno) -> Error {
+    number(errno).into()
 }
 
 fn translate_io(error: std::io::Error) -> Error {
@@ -89,8 +84,7 @@ impl Tree {
     }
 
     pub fn directory(&self, path: &[u8]) -> rustix::io::Result<OwnedFd> {
-        let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
-        let found = names
+        let found = names_in(path)
             .try_fold(open_at(&self.root, b".", OFlags::DIRECTORY)?, |above, name| {
                 open_at(above, name, OFlags::DIRECTORY)
             })?;
@@ -103,11 +97,8 @@ impl Tree {
         path: &[u8],
         operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<T>,
     ) -> rustix::io::Result<T> {
-        let start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-        operation(
-            &self.directory(&path[..start])?,
-            if path.is_empty() { b"." } else { &path[start..] },
-        )
+        let (directory, name) = split_last(path);
+        operation(&self.directory(directory)?, if path.is_empty() { b"." } else { name })
     }
 
     pub fn stat(&self, path: &[u8]) -> rustix::io::Result<Stat> {
@@ -171,17 +162,19 @@ impl Branch {
         path: &[u8],
         operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<()>,
     ) -> Result {
-        self.writable.then_some(()).ok_or(Error::ReadOnly)?;
-        self.tree.at(path, operation).map_err(translate)
+        self.change_with(lower::Errno::into, path, operation)
     }
-}
 
-/// The kernel says EPERM where a file system has no links of that kind.
-fn lack_of_links(error: Error) -> Error {
-    if error == Error::Denied {
-        return Error::Unsupported;
+    /// The same for a call that gives some errors a `meaning` of its own.
+    fn change_with(
+        &self,
+        meaning: fn(lower::Errno) -> Error,
+        path: &[u8],
+        operation: impl FnOnce(&OwnedFd, &[u8]) -> rustix::io::Result<()>,
+    ) -> Result {
+        self.writable.then_some(()).ok_or(Error::ReadOnly)?;
+        self.tree.at(path, operation).map_err(|errno| meaning(number(errno)))
     }
-    error
 }
 
 impl Lower for Branch {
@@ -214,19 +207,8 @@ impl Lower for Branch {
 
     fn status(&self, path: &[u8]) -> Result<Status> {
         let stat = self.tree.stat(path).map_err(translate)?;
-        let kind = match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => Kind::File,
-            FileType::Directory => Kind::Directory,
-            FileType::Symlink => Kind::Symlink,
-            _ => Kind::Other,
-        };
-        Ok(Status {
-            kind,
-            mode: stat.st_mode as u16 & 0o7777,
-            inode: stat.st_ino,
-            links: stat.st_nlink as u32,
-            size: stat.st_size as u64,
-        })
+        let Stat { st_mode: mode, st_ino: inode, st_nlink: links, st_size: size, .. } = stat;
+        Ok(Status::of_stat(mode as u16, inode, links as u32, size as u64))
     }
 
     fn list(&self, path: &[u8], visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
@@ -240,7 +222,9 @@ impl Lower for Branch {
     }
 
     fn remove_directory(&self, path: &[u8]) -> Result {
-        self.change(path, |directory, name| fs::unlinkat(directory, name, AtFlags::REMOVEDIR))
+        self.change_with(lower::Errno::of_rmdir, path, |directory, name| {
+            fs::unlinkat(directory, name, AtFlags::REMOVEDIR)
+        })
     }
 
     fn remove_file(&self, path: &[u8]) -> Result {
@@ -248,7 +232,7 @@ impl Lower for Branch {
     }
 
     fn link(&self, from: &[u8], to: &[u8]) -> Result {
-        self.change(b"", |_, _| self.tree.link(from, to)).map_err(lack_of_links)
+        self.change_with(lower::Errno::of_link, b"", |_, _| self.tree.link(from, to))
     }
 
     fn rename(&self, from: &[u8], to: &[u8]) -> Result {
@@ -266,8 +250,9 @@ impl Lower for Branch {
     }
 
     fn symlink(&self, path: &[u8], target: &[u8]) -> Result {
-        self.change(path, |directory, name| fs::symlinkat(target, directory, name))
-            .map_err(lack_of_links)
+        self.change_with(lower::Errno::of_link, path, |directory, name| {
+            fs::symlinkat(target, directory, name)
+        })
     }
 
     fn read_link(&self, path: &[u8]) -> Result<sys::Vec<u8>> {
@@ -308,11 +293,8 @@ impl Lower for Branch {
     }
 
     fn sync_directory(&self, path: &[u8]) -> Result {
-        match self.tree.directory(path).and_then(fs::fsync) {
-            // A file system with no such operation changes its directories synchronously.
-            Ok(()) | Err(Errno::INVAL) => Ok(()),
-            Err(errno) => Err(translate(errno)),
-        }
+        let synced = self.tree.directory(path).and_then(fs::fsync);
+        synced.or_else(|errno| number(errno).of_directory_sync())
     }
 
     fn sync_filesystem(&self) -> Result {

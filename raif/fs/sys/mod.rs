@@ -15,7 +15,7 @@ pub(crate) use crate::vfs::world::{monotonic_nanos, random};
 pub(crate) use bugs::{broken_invariants, count_broken_invariant};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};
-pub(crate) use threads::{mutex, spawn, Guard, Lane, Mutex, Signal, Task, Thread};
+pub(crate) use threads::{mutex, sleep, spawn, Guard, Lane, Mutex, Signal, Task, Thread, Ticket};
 
 use crate::error::Result;
 use crate::lower::Time;

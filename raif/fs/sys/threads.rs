@@ -10,8 +10,9 @@ use core::ops::{Deref, DerefMut};
 use core::pin::Pin;
 use kernel::init::InPlaceInit;
 use kernel::sync::{LockClassKey, MutexGuard};
+use kernel::time::{delay::fsleep, Delta};
 
-pub(crate) use work::{Lane, Task};
+pub(crate) use work::{Lane, Task, Ticket};
 
 /// Makes a [`Mutex`] whose lockdep class is the place of the call.
 macro_rules! mutex {
@@ -68,6 +69,10 @@ pub(crate) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Task<T>> {
     Ok(work::Queue::Common.spawn(work)?)
+}
+
+pub(crate) fn sleep(nanos: u64) {
+    fsleep(Delta::from_nanos(i64::try_from(nanos).unwrap_or(i64::MAX)));
 }
 
 pub(crate) struct Signal(threads::Signal);

@@ -26,3 +26,5 @@ pub use world::{
 pub(crate) use bugs::survive_broken_invariants;
 pub(crate) use bugs::{broken_invariants, count_broken_invariant};
 pub(crate) use mutex::mutex;
+pub(crate) use threads::Ticket;
+pub(crate) use world::sleep;

@@ -38,6 +38,26 @@ impl Lane {
     }
 }
 
+/// The memory for one piece of work, for a caller that must keep the work if memory is short.
+pub(crate) struct Ticket(());
+
+impl Ticket {
+    pub(crate) fn new() -> Result<Self> {
+        may_allocate().map(Self)
+    }
+
+    /// As [`Lane::spawn`].
+    #[track_caller]
+    pub(crate) fn start<T: Send + 'static>(
+        self,
+        _lane: &Lane,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Task<T> {
+        check_may_wait_for_io();
+        Task(Some(work()))
+    }
+}
+
 impl<T> Task<T> {
     /// Takes the result, waiting up to `nanos` for it. Signals do not end the wait.
     pub fn wait(&mut self, _nanos: u64) -> Option<T> {

@@ -49,6 +49,14 @@ pub fn advance_clock(nanos: u64) {
     SEEDED.set(SEEDED.get().map(|(state, clock)| (state, clock + nanos)));
 }
 
+/// Lets so much time pass.
+pub(crate) fn sleep(nanos: u64) {
+    match SEEDED.get() {
+        Some(_) => advance_clock(nanos),
+        None => std::thread::sleep(core::time::Duration::from_nanos(nanos)),
+    }
+}
+
 /// An unpredictable number.
 pub fn random() -> u64 {
     let Some((state, clock)) = SEEDED.get() else {

@@ -5,7 +5,6 @@
 //! Changes to the catalog, and the state of changed files, are charged to the group that caused
 //! them. Reclaim cannot free those, so a small group would be killed before they are written out.
 
-use crate::vfs::charge;
 use crate::volume::Volume;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -21,10 +20,9 @@ const SHARE: u64 = WHOLE / 4;
 pub(super) struct Allowance(AtomicU64);
 
 impl Allowance {
-    /// Comes before a change that stores `bytes`. The caller may hold only locks of the VFS.
-    #[inline]
-    pub(super) fn spend(&self, volume: &Volume, bytes: usize) {
-        let Some(limit) = charge::caller_limit() else { return };
+    /// Comes before a change that stores `bytes`, by a caller whose group may use `limit` bytes.
+    /// The caller may hold only the front end's locks on inodes.
+    pub(super) fn spend(&self, volume: &Volume, bytes: usize, limit: u64) {
         let bytes = BYTES_PER_CHANGE.saturating_add(bytes as u64);
         let cost = bytes.saturating_mul(WHOLE).checked_div(limit).unwrap_or(WHOLE);
         if self.0.fetch_add(cost, Relaxed) >= SHARE {

@@ -2,19 +2,17 @@
 
 //! Mount options.
 
+use super::MountRequest;
+use crate::error::{Error, Result};
 use crate::text::Escaped;
-use crate::vfs::errno::{EINVAL, ENOPARAM};
-use crate::vfs::mount::Request;
 use crate::volume::Options;
-use kernel::error::Result;
-use kernel::seq_file::SeqFile;
-use kernel::seq_print;
+use core::fmt;
 
 const MAX_TIMEOUT_SECONDS: u32 = 86400;
 
 /// The options that one mount or remount names.
 #[derive(Default)]
-pub(crate) struct Settings {
+pub struct Settings {
     create: bool,
     degraded: bool,
     balance: Option<bool>,
@@ -27,12 +25,18 @@ fn parse_timeout(text: &[u8]) -> Option<u32> {
 }
 
 impl Settings {
-    pub(super) fn parse(&mut self, request: &Request, name: &[u8], value: Option<&[u8]>) -> Result {
-        let refuse = |cure: core::fmt::Arguments<'_>| {
+    /// Takes one option. Returns false for a name that is not RAIF's.
+    pub fn parse(
+        &mut self,
+        request: &impl MountRequest,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<bool> {
+        let refuse = |cure: fmt::Arguments<'_>| {
             let (name, equals) = (Escaped(name), if value.is_some() { "=" } else { "" });
             let value = Escaped(value.unwrap_or_default());
             request.explain(format_args!("bad option '{name}{equals}{value}': {cure}"));
-            EINVAL
+            Error::Invalid
         };
         match (name, value) {
             (b"create", None) => self.create = true,
@@ -49,9 +53,9 @@ impl Settings {
                 })?;
                 self.timeout_seconds = Some(seconds);
             }
-            _ => return Err(ENOPARAM),
+            _ => return Ok(false),
         }
-        Ok(())
+        Ok(true)
     }
 
     /// These settings, with the rest taken from `base`.
@@ -66,9 +70,14 @@ impl Settings {
     }
 }
 
-/// Leaves out `create`, which describes one moment and is dangerous in an fstab.
-pub(super) fn show(options: &Options, out: &SeqFile) {
-    let degraded = if options.degraded { ",degraded" } else { "" };
-    let balance = if options.balance { "on" } else { "off" };
-    seq_print!(out, "{},balance={},timeout={}", degraded, balance, options.timeout_seconds);
+/// Shows each option after a comma, as `/proc/mounts` has them. It leaves out `create`, which
+/// describes one moment and is dangerous in an fstab.
+pub struct ShownOptions(pub(super) Options);
+
+impl fmt::Display for ShownOptions {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let degraded = if self.0.degraded { ",degraded" } else { "" };
+        let balance = if self.0.balance { "on" } else { "off" };
+        write!(out, "{degraded},balance={balance},timeout={}", self.0.timeout_seconds)
+    }
 }

@@ -3,7 +3,7 @@
 //! Which volumes are open, so that none is opened twice.
 
 use crate::error::Result;
-use crate::lower::Identity;
+use crate::lower::{Finder, Identity, Lower};
 use crate::sys::{mutex, share, Arc, Map, Mutex, Vec};
 
 type Id = [u8; 16];
@@ -18,8 +18,9 @@ struct Claims {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Epoch(u64);
 
+/// The volumes that a front end has open.
 #[derive(Clone)]
-pub(super) struct Registry(Arc<Mutex<Claims>>);
+pub struct Registry(Arc<Mutex<Claims>>);
 
 /// The right to have one volume open, until this is dropped.
 pub(super) struct Claim {
@@ -39,7 +40,8 @@ pub(super) enum Answer {
 }
 
 impl Registry {
-    pub(super) fn new() -> Result<Self> {
+    /// One that has none.
+    pub fn new() -> Result<Self> {
         Ok(Self(share(mutex!(FrontEnd, Claims { open: Map::new(), epoch: Epoch(0) })?)?))
     }
 
@@ -67,5 +69,36 @@ impl Drop for Claim {
         let mut claims = self.registry.0.lock();
         claims.open.remove(&self.id);
         claims.epoch.0 = claims.epoch.0.wrapping_add(1);
+    }
+}
+
+/// Notes the directories that are found while mounting.
+pub(super) struct NotingFinder {
+    finder: Arc<dyn Finder>,
+    found: Mutex<Option<Vec<Identity>>>,
+}
+
+impl NotingFinder {
+    pub(super) fn new(finder: Arc<dyn Finder>) -> Result<Self> {
+        Ok(Self { finder, found: mutex!(Lower, Some(Vec::new()))? })
+    }
+
+    /// The directories that have been found so far. Later ones are not kept.
+    pub(super) fn take_found(&self) -> Vec<Identity> {
+        self.found.lock().take().unwrap_or_else(Vec::new)
+    }
+}
+
+impl Finder for NotingFinder {
+    fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
+        let branch = self.finder.find(path, writable)?;
+        if let Some(found) = &mut *self.found.lock() {
+            found.push(branch.site().identity)?;
+        }
+        Ok(branch)
+    }
+
+    fn find_witness(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
+        self.finder.find_witness(path)
     }
 }

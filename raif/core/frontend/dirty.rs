@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Dirtying the page cache: what a write must first read, and the space that it must reserve.
+
+use super::blocks::{self, bytes_of};
+use super::{Inode, LockedFolio, PageCache};
+use crate::error::Result;
+use core::ops::Range;
+
+/// How often a full volume is synced for the sake of one write or fallocate.
+const RECLAIM_ATTEMPTS: u32 = 3;
+
+/// Fills the folio but for `written`, reading only the blocks that keep some of their bytes.
+fn fill_around(file: &impl PageCache, folio: &impl LockedFolio, written: &Range<u64>) -> Result {
+    let (whole, size, mut unread) = (folio.bytes(), file.size(), 0);
+    for gap in [whole.start..written.start, written.end..whole.end] {
+        let kept = blocks::covering(gap.start..gap.end.min(size));
+        let wanted = kept.start.max(unread)..kept.end;
+        if !wanted.is_empty() {
+            unread = wanted.end;
+            file.state().node.read(wanted, &mut |block, data| match data {
+                Some(data) => folio.write(bytes_of(block).start, data),
+                None => folio.zero(bytes_of(block)),
+            })?;
+        }
+        folio.zero(gap.start.max(size)..gap.end);
+    }
+    Ok(())
+}
+
+/// Gets ready for `bytes` of the folio to change. If it is not up to date, this fills the rest.
+#[inline]
+pub fn begin_write(file: &impl PageCache, folio: &impl LockedFolio, bytes: Range<u64>) -> Result {
+    file.mount().require_running()?;
+    if !folio.is_uptodate() {
+        fill_around(file, folio, &bytes)?;
+    }
+    match blocks::mask(folio, bytes.clone()) & !folio.word() {
+        0 => Ok(()),
+        clean => file.state().node.reserve(blocks::covering(bytes), blocks::count(clean)),
+    }
+}
+
+/// Follows each successful [`begin_write`], once `bytes` have changed up to `reached`. Returns the
+/// folio's new word.
+#[inline]
+pub fn end_write(
+    file: &impl Inode,
+    folio: &impl LockedFolio,
+    bytes: Range<u64>,
+    reached: u64,
+) -> u64 {
+    let dirty = folio.word() | blocks::mask(folio, bytes.start..reached);
+    discard(file, blocks::mask(folio, bytes) & !dirty);
+    dirty
+}
+
+/// Ends the reservations of `word`. To be called for a folio that goes without being written.
+#[inline]
+pub fn discard(file: &impl Inode, word: u64) {
+    if word != 0 {
+        file.state().node.release(blocks::count(word));
+    }
+}
+
+/// Runs `operation`, and again after reclaiming space for as long as it gives `no_space` and there
+/// is hope. Reservations are generous, and deleted files are freed only once that is durable.
+///
+/// No folio may be locked between the attempts.
+#[inline]
+pub fn reclaim_space_for<T, E: PartialEq>(
+    file: &impl PageCache,
+    no_space: E,
+    mut operation: impl FnMut() -> Result<T, E>,
+) -> Result<T, E> {
+    let mut attempts = 0..RECLAIM_ATTEMPTS;
+    loop {
+        match operation() {
+            Err(error) if error == no_space && attempts.next().is_some() && reclaim(file) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+#[cold]
+fn reclaim(file: &impl PageCache) -> bool {
+    file.flush_filesystem();
+    file.mount().volume().reclaim_space().is_ok()
+}

@@ -3,15 +3,12 @@
 //! What a thread's work costs, in figures that do not depend on the machine.
 
 use raif_core::sys;
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 thread_local! {
     static LOOKUPS: Cell<u64> = const { Cell::new(0) };
     static BAD_LOOKUPS: Cell<u64> = const { Cell::new(0) };
     static LOOKUP_NANOS: Cell<u64> = const { Cell::new(0) };
-    static BYTES: Cell<i64> = const { Cell::new(0) };
-    static MOST_BYTES: Cell<i64> = const { Cell::new(0) };
 }
 
 /// Counts one name of a path that a disk has looked up.
@@ -36,37 +33,11 @@ pub struct Cost {
 }
 
 pub fn cost_of(work: impl FnOnce()) -> Cost {
-    let before = (LOOKUPS.get(), BAD_LOOKUPS.get(), BYTES.get());
-    MOST_BYTES.set(before.2);
-    work();
+    let before = (LOOKUPS.get(), BAD_LOOKUPS.get());
+    let memory = allocation_counter::measure(work);
     Cost {
         lookups: LOOKUPS.get() - before.0,
         bad_lookups: BAD_LOOKUPS.get() - before.1,
-        bytes: (MOST_BYTES.get() - BYTES.get().max(before.2)) as u64,
-    }
-}
-
-fn count_bytes(change: i64) {
-    BYTES.set(BYTES.get() + change);
-    MOST_BYTES.set(MOST_BYTES.get().max(BYTES.get()));
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: Each call goes to the system's allocator as it is, and counting allocates nothing.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count_bytes(layout.size() as i64);
-        // SAFETY: The caller meets the same contract.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        count_bytes(-(layout.size() as i64));
-        // SAFETY: The caller meets the same contract.
-        unsafe { System.dealloc(block, layout) }
+        bytes: memory.bytes_max - memory.bytes_current.max(0) as u64,
     }
 }

@@ -110,6 +110,12 @@ fn fill_and_empty(at_least: u64, grow: impl Fn(&Arc<Volume>, &Node, u64) -> Resu
     assert_untroubled(&volume);
 }
 
+fn fill_with_nodes(at_least: u64, kind: u16, target: &[u8]) {
+    fill_and_empty(at_least, |_, root, number| {
+        create(root, &long_name(number), kind, target).map(drop)
+    });
+}
+
 #[test]
 fn xattrs_fill_the_volume() {
     fill_and_empty(220, |_, root, number| add_xattr(root, number));
@@ -117,9 +123,7 @@ fn xattrs_fill_the_volume() {
 
 #[test]
 fn names_fill_the_volume() {
-    fill_and_empty(10_000, |_, root, number| {
-        create(root, &long_name(number), mode::FILE, b"").map(drop)
-    });
+    fill_with_nodes(10_000, mode::FILE, b"");
 }
 
 #[test]
@@ -132,16 +136,12 @@ fn links_fill_the_volume() {
 
 #[test]
 fn symlinks_fill_the_volume_and_its_views() {
-    fill_and_empty(1000, |_, root, number| {
-        create(root, &long_name(number), mode::SYMLINK, &VALUE[..4000]).map(drop)
-    });
+    fill_with_nodes(1000, mode::SYMLINK, &VALUE[..4000]);
 }
 
 #[test]
 fn directories_fill_the_volume_and_its_views() {
-    fill_and_empty(2000, |_, root, number| {
-        create(root, &long_name(number), mode::DIRECTORY, b"").map(drop)
-    });
+    fill_with_nodes(2000, mode::DIRECTORY, b"");
 }
 
 /// These disks set nothing aside, so only the catalog grows.

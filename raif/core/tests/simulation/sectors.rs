@@ -38,6 +38,12 @@ fn spoil_a_stored_block(
     }
 }
 
+fn assert_scrub_repairs(rig: Rig, file: &Known) {
+    rig.run(JobKind::Scrub);
+    rig.assert_recovers();
+    rig.assert_any_disk_can_go(&[("file", file)]);
+}
+
 #[test]
 fn bad_sectors_on_every_disk_cost_nothing_while_no_row_has_two() {
     let mut strikes = Strikes::default();
@@ -216,9 +222,7 @@ fn a_repair_that_fails_only_at_its_sync_reaches_the_disk() {
     rig.machine.lock().bays[0].disk.write(inode, 3 * BLOCK, b"rot").unwrap();
     rig.machine.lock().bays[0].disk.sync(inode);
     rig.spoil(0, file.piece(), 3, Sector::Unwritable);
-    rig.run(JobKind::Scrub);
-    rig.assert_recovers();
-    rig.assert_any_disk_can_go(&[("file", &file)]);
+    assert_scrub_repairs(rig, &file);
 }
 
 #[test]
@@ -263,9 +267,7 @@ fn a_block_without_a_checksum_is_repaired() {
     let rig = Rig::with_lines(2, "raif-rule all\nraif-level 1\nchecksum off");
     let file = rig.synced_file("file", 50);
     rig.spoil(0, file.piece(), 7, Sector::Dead);
-    rig.run(JobKind::Scrub);
-    rig.assert_recovers();
-    rig.assert_any_disk_can_go(&[("file", &file)]);
+    assert_scrub_repairs(rig, &file);
 }
 
 #[test]

@@ -65,7 +65,12 @@ impl Run {
     /// As often as it takes, since a power cut can undo it.
     pub fn accept_new_disk(&mut self) {
         if let Some(bay) = self.new_disk {
-            self.obeys("replace", self.volume().replace(&label(bay)));
+            self.watch_replace(bay, |run| {
+                let outcome = run.volume().replace(&label(bay));
+                let is_taken = outcome.is_ok();
+                run.obeys("replace", outcome);
+                is_taken
+            });
         }
     }
 }

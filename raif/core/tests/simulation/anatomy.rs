@@ -17,10 +17,16 @@ pub fn contents(machine: &Shared, bay: usize, path: &[u8]) -> Vec<u8> {
     disk.contents(disk.find(path).unwrap())
 }
 
-pub fn label(machine: &Shared, bay: usize) -> Label {
-    let file = contents(machine, bay, b".raif/label");
+/// The newest label on a disk, if it has one that is whole.
+pub fn whole_label(machine: &Shared, bay: usize) -> Option<Label> {
+    let disk = &machine.lock().bays[bay].disk;
+    let file = disk.contents(disk.find(b".raif/label").ok()?);
     let slots = file.chunks(LABEL_SIZE).filter_map(|slot| Label::decode(slot).ok());
-    slots.max_by_key(|label| label.roster.epoch).unwrap()
+    slots.max_by_key(|label| label.roster.epoch)
+}
+
+pub fn label(machine: &Shared, bay: usize) -> Label {
+    whole_label(machine, bay).unwrap()
 }
 
 pub fn root(machine: &Shared, bay: usize) -> Root {

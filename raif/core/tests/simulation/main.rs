@@ -21,6 +21,7 @@ mod meter;
 mod moments;
 mod oracle;
 mod pages;
+mod rare;
 mod replicas;
 mod rig;
 mod scars;
@@ -28,6 +29,7 @@ mod scenarios;
 mod schedule;
 mod sectors;
 mod setup;
+mod store;
 mod upgrades;
 mod votes;
 mod wear;
@@ -42,32 +44,14 @@ const FIXED_SEEDS: Range<u64> = 0..1500;
 const ENOUGH_SEEDS: u64 = 300;
 
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RAIF_SEEDS") else { return FIXED_SEEDS };
-    let number = |text: &str| text.parse::<u64>().expect("RAIF_SEEDS is a number, or FIRST..END");
+    seeds_from("RAIF_SEEDS", FIXED_SEEDS)
+}
+
+fn seeds_from(variable: &str, fixed: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var(variable) else { return fixed };
+    let number = |text: &str| text.parse::<u64>().expect("seeds are a number, or FIRST..END");
     text.split_once("..")
         .map_or_else(|| number(&text)..number(&text) + 1, |(first, end)| number(first)..number(end))
-}
-
-/// Plays a schedule that was found without famines, and would be another with one.
-fn replay(seed: u64) {
-    assert!(!famine::Famine::of_seed(seed).is_possible);
-    Run::play(seed, Wear::of_seed(seed, false), false);
-}
-
-/// Rare schedules: a freed spare that kept its view, and pieces that a crash left without a file.
-#[test]
-fn nothing_is_left_over_on_a_spare_or_after_reserving() {
-    for seed in [4408, 9492, 14141, 17630, 21665] {
-        replay(seed);
-    }
-}
-
-/// Rare schedules: a new disk whose first label was torn, or which the others never recorded.
-#[test]
-fn an_interrupted_replace_can_be_repeated() {
-    for seed in [28474, 47967, 53411, 89832, 90921] {
-        replay(seed);
-    }
 }
 
 #[test]
@@ -78,7 +62,9 @@ fn the_promises_hold_through_every_schedule() {
         raif_core::sys::set_logger(|_, line| println!("  log: {line}"));
     }
     for seed in seeds.clone() {
-        match std::panic::catch_unwind(|| Run::play(seed, Wear::of_seed(seed, true), is_traced)) {
+        match std::panic::catch_unwind(|| {
+            Run::new(seed, Wear::of_seed(seed, true), is_traced).play()
+        }) {
             Ok(tally) => {
                 total.power_cuts += tally.power_cuts;
                 total.cuts_during_recovery += tally.cuts_during_recovery;

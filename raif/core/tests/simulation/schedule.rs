@@ -6,6 +6,7 @@ use crate::client::{self, open};
 use crate::famine::Famine;
 use crate::machine::{Fault, Shared};
 use crate::oracle::Oracle;
+use crate::rare::Watch;
 use crate::scars::Strikes;
 use crate::setup::Setup;
 use crate::wear::Wear;
@@ -51,6 +52,7 @@ pub struct Run {
     pub tally: Tally,
     pub famine: Famine,
     pub wear: Wear,
+    pub watch: Option<Watch>,
     pub volume: Option<Arc<Volume>>,
     pub janitor: Janitor,
     /// The disks that have had a fault since the volume last called itself healthy.
@@ -65,11 +67,11 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn play(seed: u64, wear: Wear, is_traced: bool) -> Tally {
+    pub fn new(seed: u64, wear: Wear, is_traced: bool) -> Self {
         sys::seed_world(seed);
         let mut rng = Rng::with_seed(seed);
         let setup = Setup::pick(&mut rng);
-        let mut run = Self {
+        Self {
             machine: Shared::new(setup.disks),
             is_reserving: false,
             has_little_memory: false,
@@ -81,22 +83,26 @@ impl Run {
             tally: Tally::default(),
             famine: Famine::of_seed(seed),
             wear,
+            watch: None,
             volume: None,
             janitor: Janitor::default(),
             weak: BTreeSet::new(),
             new_disk: None,
             draining: None,
             is_traced,
-        };
-        run.note(format_args!("{:?}", run.setup));
-        run.mount(Options { create: true, ..Options::default() }).unwrap();
-        run.perhaps_start_old();
-        for _ in 0..run.rng.u32(1..=4) {
-            run.work_until_power_cut();
-            run.restart();
         }
-        run.final_checks();
-        run.tally
+    }
+
+    pub fn play(&mut self) -> Tally {
+        self.note(format_args!("{:?}", self.setup));
+        self.mount(Options { create: true, ..Options::default() }).unwrap();
+        self.perhaps_start_old();
+        for _ in 0..self.rng.u32(1..=4) {
+            self.work_until_power_cut();
+            self.restart();
+        }
+        self.final_checks();
+        self.tally
     }
 
     pub fn note(&self, line: fmt::Arguments<'_>) {
@@ -228,17 +234,17 @@ impl Run {
         sys::fail_allocations(
             (self.has_little_memory && self.rng.bool()).then(|| self.rng.u64(..300)),
         );
-        match choice {
+        self.watch_background(|run| match choice {
             0..3 => drop(volume.commit_round()),
             3 => drop(volume.commit_urgently()),
             4 => drop(volume.store.checkpoint()),
             5 => drop(volume.shrink(usize::MAX)),
             _ => {
                 sys::advance_clock(PERIOD);
-                (0..self.rng.u32(1..6))
-                    .for_each(|_| sys::advance_clock(self.janitor.step(&volume).min(PERIOD)));
+                (0..run.rng.u32(1..6))
+                    .for_each(|_| sys::advance_clock(run.janitor.step(&volume).min(PERIOD)));
             }
-        }
+        });
         sys::fail_allocations(None);
         self.notice_faults();
         let is_whole = self
@@ -283,6 +289,7 @@ impl Run {
 
     fn work_until_power_cut(&mut self) {
         self.has_little_memory = self.rng.u32(..5) == 0;
+        self.watch.iter_mut().for_each(|watch| watch.has_starved |= self.has_little_memory);
         let has_faults = self.rng.bool();
         for _ in 0..self.rng.u32(..80) {
             self.operate();

@@ -13,19 +13,35 @@
 #[cfg(not(MODULE))]
 extern crate std;
 
-mod base;
-pub mod branch;
-pub mod control;
-pub mod data;
-pub mod format;
-pub mod frontend;
-pub mod jobs;
-pub mod membership;
-pub mod mount;
-pub mod raiftab;
-pub mod store;
-pub mod upkeep;
-pub mod volume;
-pub mod witness;
+/// The layers, from the bottom up. Each may import only those before it.
+#[path = ""]
+#[rustfmt::skip]
+mod layers {
+    pub(crate) mod base;
+    pub mod format;
+    pub mod raiftab;
+    pub mod branch;
+    pub mod members;
+    pub mod store;
+    pub mod catalog;
+    pub(crate) mod space;
+    pub(crate) mod stripe;
+    pub(crate) mod placement;
+    pub(crate) mod file;
+    pub(crate) mod namespace;
+    pub(crate) mod view;
+    pub(crate) mod sync;
+    pub mod jobs;
+    pub(crate) mod admin;
+    pub mod volume;
+    pub mod frontend;
+}
 
-pub use base::*;
+pub use layers::base::*;
+pub use layers::*;
+
+#[cfg(not(MODULE))]
+mod released;
+#[cfg(not(MODULE))]
+#[allow(deprecated)]
+pub use released::{branch, control, data, format, membership, mount, store, upkeep, witness};

@@ -88,7 +88,8 @@ fn needs_network(raiftab: &Raiftab, fstab: &Fstab) -> bool {
 
 fn write_ordering(entry: &Entry, raiftab: &Raiftab, directory: &Path) -> Result<()> {
     let mut text = format!("{HEADER}[Unit]\nAfter=systemd-remount-fs.service\n");
-    for path in branch_paths(raiftab).chain([resolve_bytes(raif_core::witness::DIRECTORY)]) {
+    for path in branch_paths(raiftab).chain([resolve_bytes(raif_core::members::witness::DIRECTORY)])
+    {
         // systemd mounts nothing at a path that it cannot spell.
         let spelt = path.ancestors().find_map(|path| spell(path).ok()).unwrap_or_default();
         let quoted = spelt.replace('\\', r"\\").replace('"', "\\\"");

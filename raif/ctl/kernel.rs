@@ -4,7 +4,7 @@
 
 use crate::output::{reason, Name};
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use raif_core::control::{IOCTL, MAGIC};
+use raif_core::volume::control::{IOCTL, MAGIC};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::ioctl::{Ioctl, IoctlOutput, Opcode};

@@ -3,7 +3,7 @@
 //! The ioctl through which raifctl talks to a mounted volume.
 
 use super::Inode;
-use crate::control::MAX_REQUEST;
+use crate::volume::control::MAX_REQUEST;
 use crate::sys::Vec;
 use crate::vfs::errno::E2BIG;
 use crate::vfs::world::caller_is_administrator;

@@ -79,7 +79,7 @@ impl Operations for Raif {
 
     fn ioctl(inode: &Inode, command: u32, argument: UserPtr) -> Result<usize> {
         match command {
-            crate::control::IOCTL => control::serve(inode, argument),
+            crate::volume::control::IOCTL => control::serve(inode, argument),
             _ => Err(ENOTTY),
         }
     }

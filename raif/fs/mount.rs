@@ -57,7 +57,7 @@ impl Operations for Raif {
     type Settings = Settings;
 
     const NAME: &'static CStr = c"raif";
-    const MAGIC: u32 = crate::control::MAGIC;
+    const MAGIC: u32 = crate::volume::control::MAGIC;
     const BLOCK_SIZE: usize = BLOCK_SIZE;
     const MAX_FILE_SIZE: u64 = volume::MAX_FILE_SIZE;
     const READAHEAD: usize = frontend::READAHEAD;

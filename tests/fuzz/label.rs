@@ -7,7 +7,7 @@
 use raif_core::error::Error;
 use raif_core::format::codec::frame;
 use raif_core::format::label::{Label, LABEL_SIZE};
-use raif_core::membership::vet;
+use raif_core::members::vet;
 
 fn check(slot: &[u8]) {
     let Ok(label) = Label::decode(slot) else { return };

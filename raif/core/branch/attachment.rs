@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! RAIF's files on one branch that is in service. Only requests use this, because every call may block.
+//! RAIF's files on one branch that is in service. Only requests use this, because every call may
+//! block.
 
 use super::custody::Custody;
 use super::defects::may_be_defect;

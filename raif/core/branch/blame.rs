@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a request's failure costs its branch: nothing for a bad place, and its service if it fails as a
-//! whole or keeps failing.
+//! What a request's failure costs its branch: nothing for a bad place, and its service if it fails
+//! as a whole or keeps failing.
 
 use super::{Branches, Fault, IoContext, Request, Timeout};
 use crate::error::{Error, Result};
@@ -16,15 +16,15 @@ impl Branches {
     }
 
     fn blame_attachment(&self, id: BranchId, attached_at: u64, error: Error) {
-        let trouble = match error {
+        let fault = match error {
             Error::NoMemory | Error::TimedOut => return,
             Error::NoSpace | Error::TooBig => None,
             Error::ReadOnly => Some(Fault::Unwritable(error)),
             _ => Some(Fault::Failed(error)),
         };
         self.get(id).counters.errors.fetch_add(1, Relaxed);
-        if let Some(trouble) = trouble {
-            self.set_aside_attached(id, trouble, Some(attached_at));
+        if let Some(fault) = fault {
+            self.set_aside_attached(id, fault, Some(attached_at));
         }
     }
 
@@ -93,7 +93,7 @@ impl Branches {
     pub fn sync_each(
         &self,
         branches: BranchSet,
-        patience: Timeout,
+        limit: Timeout,
         work: impl Fn(BranchId, &IoContext) -> Result + Send + Sync + 'static,
     ) -> Result<BranchSet> {
         self.halt().check()?;
@@ -102,14 +102,14 @@ impl Branches {
         let work = move |id, on: &IoContext| {
             on.confine(work(id, on).and_then(|()| on.lower.check_running()))
         };
-        self.run_each(branches, patience, work, |request, outcome| match outcome {
+        self.run_each(branches, limit, work, |request, outcome| match outcome {
             Ok(Ok(())) => synced.insert(request.branch),
             Ok(Err(error)) => self.note_defect(request.branch, error),
             // Without room, there is no writing again what the sync has dropped.
             Err(error @ (Error::NoSpace | Error::TooBig)) => {
                 self.blame(request, error);
-                let trouble = Fault::Unwritable(error);
-                self.set_aside_attached(request.branch, trouble, Some(request.attached_at));
+                let fault = Fault::Unwritable(error);
+                self.set_aside_attached(request.branch, fault, Some(request.attached_at));
             }
             Err(error) => self.blame(request, error),
         })?;

@@ -55,7 +55,8 @@ impl Branches {
         self.get(id).link.lock().attachment.as_ref().map(|to| to.lanes.clone())
     }
 
-    /// Those of `branches` that are in service, but have left a request without an answer for a while.
+    /// Those of `branches` that are in service, but have left a request without an answer for a
+    /// while.
     pub fn stalled(&self, branches: BranchSet) -> BranchSet {
         let is_stalled = |id| self.lanes(id).is_some_and(|lanes| lanes.overdue.load(Relaxed) > 0);
         branches.filter(|id| !self.get(id).is_idle() && is_stalled(id))

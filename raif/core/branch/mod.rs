@@ -37,7 +37,7 @@ use crate::sys::{self, mutex, share, Arc, Mutex, Severity, Signal, Vec};
 use crate::text::Escaped;
 use balance::Delay;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use stage::Stage;
 
 /// Nanoseconds in a second.
@@ -123,8 +123,8 @@ pub struct Branch {
 }
 
 impl Branch {
-    /// Whether no request is on its way to the branch. A hung branch may still carry out old writes, so
-    /// it must be idle before it is trusted again.
+    /// Whether no request is on its way to the branch. A hung branch may still carry out old
+    /// writes, so it must be idle before it is trusted again.
     pub fn is_idle(&self) -> bool {
         self.running() == 0
     }
@@ -139,7 +139,7 @@ impl Branch {
         self.running.load(SeqCst)
     }
 
-    /// Forgets the errors of the disk that had this seat before.
+    /// Forgets the errors of the disk that had this slot before.
     pub fn forget_history(&self) {
         let Counters { errors, mismatches, repairs, .. } = &self.counters;
         [errors, mismatches, repairs].iter().for_each(|counter| counter.store(0, Relaxed));
@@ -155,6 +155,8 @@ impl Branch {
 pub struct Branches {
     /// Raised when there is something to commit at once, such as a branch's failure.
     pub urgent: Signal,
+    /// Raised when there is new work for the background worker.
+    pub(crate) wakeup: Signal,
     /// See [`MemberTable::blank`](crate::format::label::MemberTable::blank).
     pub blank: SharedSet,
     first: Arc<Branch>,
@@ -162,6 +164,8 @@ pub struct Branches {
     online: SharedSet,
     readable: SharedSet,
     timeout: AtomicU64,
+    balances: AtomicBool,
+    log_silent_until: AtomicU64,
 }
 
 impl Branches {
@@ -186,12 +190,15 @@ impl Branches {
         }
         Ok(Self {
             urgent: Signal::new()?,
+            wakeup: Signal::new()?,
             blank: SharedSet::default(),
             first: branch()?,
             others,
             online: SharedSet::default(),
             readable: SharedSet::default(),
             timeout: AtomicU64::new(u64::from(timeout_seconds) * SECOND),
+            balances: AtomicBool::new(true),
+            log_silent_until: AtomicU64::new(0),
         })
     }
 
@@ -233,6 +240,35 @@ impl Branches {
     /// Sets how long a branch may take to answer.
     pub fn set_timeout(&self, seconds: u32) {
         self.timeout.store(u64::from(seconds) * SECOND, Relaxed);
+    }
+
+    /// Whether reads are shared out among the copies.
+    pub(crate) fn balances(&self) -> bool {
+        self.balances.load(Relaxed)
+    }
+
+    pub(crate) fn set_balance(&self, balance: bool) {
+        self.balances.store(balance, Relaxed);
+    }
+
+    /// Allows a burst of lines about damage, and then one a second.
+    pub(crate) fn may_log(&self) -> bool {
+        let now = sys::monotonic_nanos();
+        let take = |until: u64| (until < now + 50 * SECOND).then(|| until.max(now) + SECOND);
+        self.log_silent_until.fetch_update(Relaxed, Relaxed, take).is_ok()
+    }
+
+    /// The online branches whose space can be had without I/O.
+    pub(crate) fn local(&self) -> BranchSet {
+        self.online().filter(|id| !self.is_remote(id))
+    }
+
+    /// Closes the lower files that no request is using.
+    pub(crate) fn close_files(&self) {
+        let _ = self.write_each(self.online(), |_, on| {
+            on.close_files();
+            Ok(())
+        });
     }
 
     /// A point after everything so far.
@@ -336,16 +372,16 @@ impl Branches {
         suspects.iter().find_map(reason).unwrap_or(error)
     }
 
-    /// Puts a branch into service: in full, or with `trouble` for reading only.
-    pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, trouble: Option<Fault>) {
+    /// Puts a branch into service: in full, or with `fault` for reading only.
+    pub fn attach(&self, id: BranchId, attachment: Arc<Attachment>, fault: Option<Fault>) {
         let branch = self.get(id);
         let mut link = branch.link.lock();
         branch.attached_at.store(self.tick().0, SeqCst);
         link.filesystem = attachment.lower.site().identity.filesystem;
         let replaced = link.attachment.replace(attachment);
-        link.trouble = trouble;
+        link.trouble = fault;
         self.readable.add(BranchSet::of(id));
-        match trouble {
+        match fault {
             None => self.online.add(BranchSet::of(id)),
             Some(_) => self.online.remove(BranchSet::of(id)),
         }
@@ -354,28 +390,28 @@ impl Branches {
     }
 
     /// Takes a branch out of service, and logs why if that is news.
-    pub fn set_aside(&self, id: BranchId, trouble: Fault) {
-        self.set_aside_attached(id, trouble, None);
+    pub fn set_aside(&self, id: BranchId, fault: Fault) {
+        self.set_aside_attached(id, fault, None);
     }
 
     /// With `attached_at`, does nothing if the branch has left or been attached anew since.
-    fn set_aside_attached(&self, id: BranchId, trouble: Fault, attached_at: Option<u64>) {
+    fn set_aside_attached(&self, id: BranchId, fault: Fault, attached_at: Option<u64>) {
         let branch = self.get(id);
         let mut link = branch.link.lock();
         let is_same = |tick| link.attachment.is_some() && branch.attached_at.load(SeqCst) == tick;
         if !attached_at.is_none_or(is_same) {
             return;
         }
-        let is_news = link.trouble.replace(trouble) != Some(trouble);
+        let is_news = link.trouble.replace(fault) != Some(fault);
         self.online.remove(BranchSet::of(id));
         let mut detached = None;
-        if !trouble.allows_reads() {
+        if !fault.allows_reads() {
             self.readable.remove(BranchSet::of(id));
             detached = link.attachment.take();
         }
         if is_news {
             let (name, path) = (Escaped(&link.name), Escaped(&link.path));
-            sys::log(Severity::Warning, format_args!("branch '{name}' at {path} {trouble}"));
+            sys::log(Severity::Warning, format_args!("branch '{name}' at {path} {fault}"));
             self.urgent.raise();
         }
         drop(link);

@@ -75,7 +75,7 @@ impl Deref for IoContext {
 }
 
 /// Measures how long a request has gone without an answer.
-struct Watch<'a> {
+struct Timer<'a> {
     waiting_since: &'a AtomicU64,
     lanes: &'a Lanes,
     /// The request's time when last seen and, while it is queued, the progress of its lane.
@@ -86,15 +86,15 @@ struct Watch<'a> {
     overdue: Option<Overdue<'a>>,
 }
 
-impl<'a> Watch<'a> {
+impl<'a> Timer<'a> {
     /// Leaves at least a second of `limit`, however long ago the request began.
     fn new(waiting_since: &'a AtomicU64, lanes: &'a Lanes, limit: u64) -> Self {
-        let mut watch =
+        let mut timer =
             Self { waiting_since, lanes, seen: (0, 0), silence: 0, last_answer: 0, overdue: None };
-        watch.seen = watch.look();
-        let waited = sys::monotonic_nanos().saturating_sub(watch.seen.0);
-        watch.silence = waited.min(limit.saturating_sub(SECOND));
-        watch
+        timer.seen = timer.look();
+        let waited = sys::monotonic_nanos().saturating_sub(timer.seen.0);
+        timer.silence = waited.min(limit.saturating_sub(SECOND));
+        timer
     }
 
     fn look(&self) -> (u64, u64) {
@@ -105,14 +105,14 @@ impl<'a> Watch<'a> {
     }
 
     /// Counts one slice of waiting, and says whether the request has time left.
-    fn count_slice(&mut self, timeout: u64, patience: Timeout) -> bool {
+    fn count_slice(&mut self, timeout: u64, limit: Timeout) -> bool {
         let seen = self.look();
         self.silence = if seen == self.seen { self.silence + SLICE } else { 0 };
         self.seen = seen;
         // The requests before a queued one may be of the longest kind.
-        let patience = if seen.0 == QUEUED { Timeout::Long } else { patience } as u64;
-        self.overdue = (self.silence >= STALL * patience).then(|| self.lanes.note_overdue());
-        self.silence <= timeout * patience
+        let limit = if seen.0 == QUEUED { Timeout::Long } else { limit } as u64;
+        self.overdue = (self.silence >= STALL * limit).then(|| self.lanes.note_overdue());
+        self.silence <= timeout * limit
     }
 
     /// Calls the request off, if it has not begun.
@@ -137,13 +137,13 @@ impl Drop for Running {
     }
 }
 
-/// Waits up to `patience` nanoseconds for `task`, while `still_wanted` says so.
+/// Waits up to `limit` nanoseconds for `task`, while `still_wanted` says so.
 pub(crate) fn wait<T: Send + 'static>(
     task: &mut Task<T>,
-    patience: u64,
+    limit: u64,
     still_wanted: impl Fn() -> bool,
 ) -> Option<T> {
-    for _ in 0..=patience / SLICE {
+    for _ in 0..=limit / SLICE {
         match task.wait(SLICE) {
             None if still_wanted() => {}
             outcome => return outcome,
@@ -191,15 +191,15 @@ impl Branches {
     pub fn finish<T: Send + 'static>(
         &self,
         request: &mut Request<T>,
-        patience: Timeout,
+        limit: Timeout,
     ) -> Result<T> {
         let Request { branch: id, attached_at, waiting_since, lanes, task } = request;
-        let mut watch = Watch::new(waiting_since, lanes, self.timeout() * patience as u64);
+        let mut timer = Timer::new(waiting_since, lanes, self.timeout() * limit as u64);
         loop {
             if let Some(outcome) = task.wait(SLICE) {
                 return outcome.ok_or(Error::TimedOut);
             }
-            if self.gives_up(*id, *attached_at, &mut watch, patience) {
+            if self.gives_up(*id, *attached_at, &mut timer, limit) {
                 return Err(Error::TimedOut);
             }
         }
@@ -210,8 +210,8 @@ impl Branches {
         &self,
         id: BranchId,
         attached_at: u64,
-        watch: &mut Watch<'_>,
-        patience: Timeout,
+        timer: &mut Timer<'_>,
+        limit: Timeout,
     ) -> bool {
         let branch = self.get(id);
         let link = branch.link.lock();
@@ -219,16 +219,16 @@ impl Branches {
         let has_left = link.attachment.is_none() || branch.attached_at.load(SeqCst) != attached_at;
         let last_answer = link.attachment.as_ref().map_or(0, |to| to.last_answer());
         drop(link);
-        if core::mem::replace(&mut watch.last_answer, last_answer) < last_answer {
-            watch.silence = 0;
+        if core::mem::replace(&mut timer.last_answer, last_answer) < last_answer {
+            timer.silence = 0;
         }
-        if has_left && watch.withdraw() {
+        if has_left && timer.withdraw() {
             return true;
         }
-        if watch.count_slice(self.timeout(), patience) && !is_hung {
+        if timer.count_slice(self.timeout(), limit) && !is_hung {
             return false;
         }
-        watch.withdraw();
+        timer.withdraw();
         // Even if it has been attached anew: it must not serve while this request may still land.
         branch.counters.errors.fetch_add(1, Relaxed);
         self.set_aside(id, Fault::Hung);
@@ -249,11 +249,11 @@ impl Branches {
     pub fn run_each<T: Send + 'static>(
         &self,
         branches: BranchSet,
-        patience: Timeout,
+        limit: Timeout,
         work: impl Fn(BranchId, &IoContext) -> Result<T> + Send + Sync + 'static,
         done: impl FnMut(&Request<Result<T>>, Result<T>),
     ) -> Result {
-        self.finish_each(self.start_each(branches, work)?, patience, done)
+        self.finish_each(self.start_each(branches, work)?, limit, done)
     }
 
     /// The first half of [`Self::run_each`], for a caller with something else to do meanwhile.
@@ -284,11 +284,11 @@ impl Branches {
     pub fn finish_each<T: Send + 'static>(
         &self,
         Requests { started, mut memory }: Requests<T>,
-        patience: Timeout,
+        limit: Timeout,
         mut done: impl FnMut(&Request<Result<T>>, Result<T>),
     ) -> Result {
         for mut request in started {
-            let outcome = self.finish(&mut request, patience).and_then(|outcome| outcome);
+            let outcome = self.finish(&mut request, limit).and_then(|outcome| outcome);
             if outcome.as_ref().is_err_and(|&error| error == Error::NoMemory) {
                 memory = Err(Error::NoMemory);
             }

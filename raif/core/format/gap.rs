@@ -21,7 +21,7 @@ pub struct Horizon {
     pub nodes: u64,
     /// Of bodies.
     pub bodies: u64,
-    /// Of the tickets of chores and frees.
+    /// Of the tickets of operations and frees.
     pub tickets: u64,
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The catalog's smaller items: counters, directory entries, extended attributes and chores.
+//! The catalog's smaller items: counters, directory entries, extended attributes and operations.
 
 use super::codec::{Field, Reader, Writer};
 use super::key::{Key, Table};
@@ -171,11 +171,12 @@ pub fn read_xattrs<'a>(
     Ok(())
 }
 
-/// Work that one branch owes. A chore says where to look, and the catalog says what should be there,
-/// so doing one twice does no harm.
+/// Work that one branch owes. An operation says where to look, and the catalog says what should be
+/// there, so doing one twice does no harm.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DeferredOp<'a> {
-    /// Show a node under each of its names. Also clear a file's piece of stray bytes, and describe it.
+    /// Show a node under each of its names. Also clear a file's piece of stray bytes, and describe
+    /// it.
     Present {
         /// The file.
         file: NodeId,

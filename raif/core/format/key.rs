@@ -38,7 +38,7 @@ pub enum Table {
     Staged = 11,
     /// For each branch. Body, chunk: the file, which has blocks that the branch missed.
     Missed = 12,
-    /// For each branch. Ticket, 0 or a later ticket for a part of it: a chore.
+    /// For each branch. Ticket, 0 or a later ticket for a part of it: an operation.
     Chores = 13,
     /// For each branch. Ticket, 0: a body whose piece is to be removed.
     Frees = 14,

@@ -10,7 +10,7 @@ use core::fmt;
 
 const MAGIC: &[u8; 8] = b"RAIFLABL";
 
-/// The label file has two slots of this many bytes, which are written in turn.
+/// The label file has two halves of this many bytes, which are written in turn.
 pub const LABEL_SIZE: usize = 8192;
 
 /// Names a volume for good.
@@ -41,7 +41,7 @@ pub struct Features {
 pub struct Slot {
     /// The branch's number.
     pub id: BranchId,
-    /// Tells the directory that has the seat from those that had it before.
+    /// Tells the directory that has the slot from those that had it before.
     pub disk: u64,
     /// The branch is known to have a label of this epoch or later. An earlier one is an old copy.
     pub seen: u64,
@@ -82,7 +82,7 @@ pub struct MemberTable {
     pub blank: BranchSet,
     /// The branches that get no new files, because they are being drained or have been.
     pub leaving: BranchSet,
-    /// Every branch of the volume, by ascending id.
+    /// The slots, by ascending id.
     pub seats: Vec<Slot>,
 }
 
@@ -113,7 +113,7 @@ impl From<Error> for LabelError {
 }
 
 impl Slot {
-    /// The seat of a disk that has no label yet.
+    /// The slot of a disk that has no label yet.
     pub fn new(id: BranchId, disk: u64, name: &[u8]) -> Result<Self> {
         Ok(Self {
             id,
@@ -131,15 +131,15 @@ impl MemberTable {
     /// A copy.
     pub fn duplicate(&self) -> Result<Self> {
         let mut seats = Vec::with_capacity(self.seats.len())?;
-        for seat in self.seats.iter() {
-            seats.push(Slot { name: Vec::from_slice(&seat.name)?, ..*seat })?;
+        for slot in self.seats.iter() {
+            seats.push(Slot { name: Vec::from_slice(&slot.name)?, ..*slot })?;
         }
         Ok(Self { seats, ..*self })
     }
 
-    /// The ids of all seats.
+    /// The ids of all slots.
     pub fn slot_ids(&self) -> BranchSet {
-        self.seats.iter().map(|seat| seat.id).collect()
+        self.seats.iter().map(|slot| slot.id).collect()
     }
 
     /// The members that count towards a majority.
@@ -149,18 +149,18 @@ impl MemberTable {
 
     /// The token of the last update, which all its members were sent.
     pub fn token(&self) -> u64 {
-        let members = self.seats.iter().filter(|seat| self.members.contains(seat.id));
-        members.map(|seat| seat.token).max().unwrap_or(0)
+        let members = self.seats.iter().filter(|slot| self.members.contains(slot.id));
+        members.map(|slot| slot.token).max().unwrap_or(0)
     }
 
-    /// The seat with this id.
+    /// The slot with this id.
     pub fn slot(&self, id: BranchId) -> Option<&Slot> {
-        self.seats.iter().find(|seat| seat.id == id)
+        self.seats.iter().find(|slot| slot.id == id)
     }
 
-    /// The seat with this id, for changing.
+    /// The slot with this id, for changing.
     pub fn slot_mut(&mut self, id: BranchId) -> Option<&mut Slot> {
-        self.seats.iter_mut().find(|seat| seat.id == id)
+        self.seats.iter_mut().find(|slot| slot.id == id)
     }
 
     /// The label of the branch `own`.
@@ -173,9 +173,9 @@ impl MemberTable {
         writer.put(own).put(self.epoch).put(self.confirmed).put(self.unfinished);
         writer.put(self.members).put(self.current).put(self.holders).put(self.spares);
         writer.put(self.blank).put(self.leaving).put(self.slot_ids());
-        for seat in self.seats.iter() {
-            writer.put(seat.disk).put(seat.seen).put(seat.token).put(seat.prior);
-            writer.put(seat.stands_for.unwrap_or(seat.id)).short_bytes(&seat.name);
+        for slot in self.seats.iter() {
+            writer.put(slot.disk).put(slot.seen).put(slot.token).put(slot.prior);
+            writer.put(slot.stands_for.unwrap_or(slot.id)).short_bytes(&slot.name);
         }
         let label = frame(MAGIC, 0, &writer.finish()?)?;
         (label.len() <= LABEL_SIZE).then_some(label).ok_or(Error::TooBig)
@@ -183,9 +183,9 @@ impl MemberTable {
 }
 
 impl Label {
-    /// Decodes one slot.
-    pub fn decode(slot: &[u8]) -> Result<Self, LabelError> {
-        let mut reader = Reader::new(unframe(MAGIC, 0, slot)?);
+    /// Decodes one half of the file.
+    pub fn decode(half: &[u8]) -> Result<Self, LabelError> {
+        let mut reader = Reader::new(unframe(MAGIC, 0, half)?);
         let version = reader.get()?;
         if version != super::VERSION {
             return Err(LabelError::Version(version));
@@ -200,7 +200,7 @@ impl Label {
         }
         let (volume, secret) = (VolumeId(reader.array()?), [reader.get()?, reader.get()?]);
         let own = reader.get()?;
-        let mut roster = MemberTable {
+        let mut table = MemberTable {
             volume,
             features,
             secret,
@@ -215,9 +215,9 @@ impl Label {
             leaving: reader.get()?,
             seats: Vec::new(),
         };
-        let seated: BranchSet = reader.get()?;
-        for id in seated.iter() {
-            roster.seats.push(Slot {
+        let ids: BranchSet = reader.get()?;
+        for id in ids.iter() {
+            table.seats.push(Slot {
                 id,
                 disk: reader.get()?,
                 seen: reader.counter()?,
@@ -228,26 +228,26 @@ impl Label {
             })?;
         }
         let named =
-            roster.members | roster.current | roster.holders | roster.spares | BranchSet::of(own);
-        if !((named | roster.blank | roster.leaving) - seated).is_empty() {
+            table.members | table.current | table.holders | table.spares | BranchSet::of(own);
+        if !((named | table.blank | table.leaving) - ids).is_empty() {
             return Err(Error::Damaged.into());
         }
-        Ok(Self { own, roster })
+        Ok(Self { own, roster: table })
     }
 
     /// The token of the update that wrote this label.
     pub fn token(&self) -> u64 {
-        self.roster.slot(self.own).map_or(0, |seat| seat.token)
+        self.roster.slot(self.own).map_or(0, |slot| slot.token)
     }
 
     /// The token of the last update that this branch saw confirmed.
     pub fn confirmed_token(&self) -> u64 {
-        let seat = self.roster.slot(self.own);
-        seat.map_or(0, |seat| if self.roster.confirmed { seat.token } else { seat.prior })
+        let slot = self.roster.slot(self.own);
+        slot.map_or(0, |slot| if self.roster.confirmed { slot.token } else { slot.prior })
     }
 
     /// The disk that carries this label.
     pub fn disk(&self) -> u64 {
-        self.roster.slot(self.own).map_or(0, |seat| seat.disk)
+        self.roster.slot(self.own).map_or(0, |slot| slot.disk)
     }
 }

@@ -17,7 +17,7 @@ pub const PAGE_SIZE: usize = 4 * BLOCK_SIZE;
 /// The bytes that a page has for slots and values.
 pub const PAGE_CAPACITY: usize = PAGE_SIZE - HEADER_SIZE;
 /// The bytes that an item takes beyond its value.
-pub const LABEL_SIZE: usize = Key::SIZE + 2;
+pub const ITEM_HEADER_SIZE: usize = Key::SIZE + 2;
 /// No tree is higher than this.
 pub const MAX_HEIGHT: u8 = 8;
 
@@ -78,12 +78,12 @@ impl Page {
         bytes.put(0, MAGIC)?;
         bytes.put(4, &[at.height, 0])?;
         bytes.put(6, &(count as u16).to_le_bytes())?;
-        let mut end = slot_offset(count);
+        let mut end = header_offset(count);
         for (index, (key, value)) in items.enumerate() {
             bytes.put(end, value)?;
             end += value.len();
-            bytes.put(slot_offset(index), &key.to_bytes())?;
-            bytes.put(slot_offset(index) + Key::SIZE, &(end as u16).to_le_bytes())?;
+            bytes.put(header_offset(index), &key.to_bytes())?;
+            bytes.put(header_offset(index) + Key::SIZE, &(end as u16).to_le_bytes())?;
         }
         bytes.span_mut(end..PAGE_SIZE)?.fill(0);
         let pointer = Pointer { checksum: crc32c(0, &bytes), ..at };
@@ -142,16 +142,16 @@ impl Page {
     /// The key of an item.
     #[inline]
     pub fn key(&self, index: usize) -> Result<Key> {
-        Reader::new(self.bytes.span(slot_offset(index)..slot_offset(index) + Key::SIZE)?).get()
+        Reader::new(self.bytes.span(header_offset(index)..header_offset(index) + Key::SIZE)?).get()
     }
 
     /// The value of an item.
     pub fn value(&self, index: usize) -> Result<&[u8]> {
         let end_of = |index| -> Result<usize> {
-            let field = self.bytes.span(slot_offset(index) + Key::SIZE..slot_offset(index + 1))?;
+            let field = self.bytes.span(header_offset(index) + Key::SIZE..header_offset(index + 1))?;
             Reader::new(field).get::<u16>().map(usize::from)
         };
-        let start = index.checked_sub(1).map_or(Ok(slot_offset(self.count)), end_of)?;
+        let start = index.checked_sub(1).map_or(Ok(header_offset(self.count)), end_of)?;
         self.bytes.span(start..end_of(index)?)
     }
 
@@ -187,6 +187,6 @@ impl Page {
     }
 }
 
-fn slot_offset(index: usize) -> usize {
-    HEADER_SIZE + index * LABEL_SIZE
+fn header_offset(index: usize) -> usize {
+    HEADER_SIZE + index * ITEM_HEADER_SIZE
 }

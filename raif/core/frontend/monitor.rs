@@ -2,12 +2,12 @@
 
 //! A volume's health and counters as small files, and an event for each change of its health.
 
-use crate::control::Health;
+use crate::volume::Health;
 use crate::error::Result;
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{self, mutex, Arc, Map, Mutex, Severity};
 use crate::text::{Escaped, Text};
-use crate::upkeep::Observer;
+use crate::volume::Observer;
 use crate::volume::Volume;
 use core::ffi::CStr;
 use core::fmt::{self, Write};
@@ -87,7 +87,7 @@ impl<D: Directory> Monitor<D> {
         let directory = add_directory(name.as_bytes(), VolumeValues(volume.clone()))?;
         let monitor =
             Self { branches: mutex!(FrontEnd, Map::new())?, directory, volume: volume.clone() };
-        monitor.show_branches(volume.seats.get()).map(|()| monitor)
+        monitor.show_branches(volume.all_branches()).map(|()| monitor)
     }
 
     fn show_branches(&self, slots: BranchSet) -> Result {

@@ -10,10 +10,10 @@ use super::registry::{Answer, Claim, NotingFinder};
 use super::{Directory, MountRequest, Registry, Settings, ShownOptions, VolumeValues};
 use crate::error::{Error, Result};
 use crate::lower::{Finder, Shutdown};
-use crate::mount::{Purpose, Refusal};
+use crate::volume::{Purpose, Refusal};
 use crate::raiftab::Raiftab;
 use crate::sys::{self, mutex, share, Arc, Lane, Mutex, Severity};
-use crate::upkeep::{Daemons, Observer};
+use crate::volume::{Daemons, Observer};
 use crate::volume::{Options, Volume, VolumeId};
 
 /// How a front end reaches the lower file systems.

@@ -2,46 +2,62 @@
 
 //! Takes one file through its move to another layout.
 
-use super::{JobRecord, Phase};
+use super::{JobNode, JobRecord, Jobs, Phase};
 use crate::error::{Error, Result};
-use crate::format::record::{Body, NodeId};
-use crate::sys::Arc;
-use crate::volume::{Node, Volume};
+use crate::file::{FileRef, NewNode};
+use crate::format::record::{mode, Body, NodeId};
+use crate::sys;
+
+impl Jobs {
+    /// An empty file without a name that has `body`, if there is room for the blocks of `file` in it.
+    pub(super) fn new_shadow(&self, file: FileRef<'_>, body: Body) -> Result<JobNode> {
+        let (accounts, members) = (&self.space.accounts, body.layout.branches());
+        let rows = file.content().blocks.div_ceil(body.layout.data_columns() as u64);
+        self.syncer.reclaim_unless(|| {
+            accounts.check(members, rows).is_ok() && accounts.out_of_inodes(members, 1).is_empty()
+        })?;
+        self.syncer.admit_node(mode::FILE)?;
+        let new = NewNode { mode: mode::FILE, ..NewNode::default() };
+        let shadow = self.namespace.create(NodeId::ROOT, None, &new, sys::wall_time())?;
+        shadow.file()?.edit().become_shadow(body)?;
+        Ok(shadow)
+    }
+}
 
 /// A move under way. Dropping it calls it off.
 pub(super) struct Mover {
-    node: Node,
-    shadow: Node,
+    node: JobNode,
+    shadow: JobNode,
     body: Body,
 }
 
 impl Mover {
-    pub(super) fn start(volume: &Arc<Volume>, id: NodeId, body: Body) -> Result<Self> {
-        let node = Node::load(volume.clone(), id)?;
-        if !(body.layout.branches() - volume.branches.serving()).is_empty() {
+    pub(super) fn start(jobs: &Jobs, id: NodeId, body: Body) -> Result<Self> {
+        let node = JobNode::load(jobs.files.clone(), id)?;
+        if !(body.layout.branches() - jobs.branches.serving()).is_empty() {
             return Err(Error::Io);
         }
-        let shadow = node.new_shadow(body)?;
-        node.file()?.edit(volume).begin_move()?;
+        let shadow = jobs.new_shadow(node.file()?, body)?;
+        node.file()?.edit().begin_move()?;
         Ok(Self { node, shadow, body })
     }
 
     pub(super) fn file(&self) -> NodeId {
-        self.node.id()
+        self.node.id
     }
 
     /// Whether the job is still at this file.
     pub(super) fn is_for(&self, record: &JobRecord) -> bool {
-        (record.phase, record.node) == (Phase::Working, self.node.id())
+        (record.phase, record.node) == (Phase::Working, self.node.id)
     }
 
     /// Returns the blocks that it copied, and whether the file has moved.
-    pub(super) fn step(&self, volume: &Volume) -> Result<(u64, bool)> {
-        volume.make_room_to_write(self.body.layout.branches())?;
-        let _no_drain = volume.upkeep.stages.lock();
-        let mut editor = self.node.file()?.edit(volume);
-        // Waiting for a second editor would make an order of locks that nothing else knows of.
-        let Some(mut shadow) = self.shadow.file()?.try_edit(volume) else { return Ok((0, false)) };
+    pub(super) fn step(&self, jobs: &Jobs) -> Result<(u64, bool)> {
+        jobs.files.prepare_write(self.body.layout.branches())?;
+        let _stages = jobs.files.hold_stages();
+        let mut editor = self.node.file()?.edit();
+        // A second editor may only be tried.
+        let Some(mut shadow) = self.shadow.file()?.try_edit() else { return Ok((0, false)) };
         let (copied, is_finished) = editor.copy_some(&mut shadow)?;
         if is_finished {
             editor.take_body_of(&mut shadow)?;
@@ -53,7 +69,7 @@ impl Mover {
 impl Drop for Mover {
     fn drop(&mut self) {
         if let Ok(file) = self.node.file() {
-            file.edit(self.node.volume()).end_move();
+            file.edit().end_move();
         }
     }
 }

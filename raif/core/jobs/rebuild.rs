@@ -5,15 +5,14 @@
 //! The queues in the catalog shrink as it goes, so they are its checkpoint. A first pass over them
 //! adds up the work, and each further one takes the files of one urgency.
 
-use super::{Allowance, JobRecord, Phase};
-use crate::data::Mend;
+use super::runner::Allowance;
+use super::{JobRecord, Jobs, Phase};
+use crate::catalog::{ChunkQueue, List, QueuedChunk, Table};
 use crate::error::{Error, Result};
-use crate::format::items::{decode_field, Misplaced};
-use crate::format::key::{Key, Table};
+use crate::file::Recopy;
 use crate::format::record::NodeId;
 use crate::set::{BranchId, BranchSet};
 use crate::sys::Severity;
-use crate::volume::{Listed, Volume};
 use core::cmp::Reverse;
 
 /// The rule's priority, and then how few more branches the file can lose.
@@ -29,7 +28,7 @@ pub(super) struct Rebuilder {
     /// Those that this pass has not finished.
     left: BranchSet,
     /// Where it is in the queue of the first of them.
-    cursor: Option<Key>,
+    cursor: Option<QueuedChunk>,
     /// The least urgency that this pass takes.
     urgency: Option<Urgency>,
     /// The highest that it has passed over.
@@ -44,28 +43,28 @@ impl Rebuilder {
     /// Goes on, and says whether the job has ended.
     pub(super) fn step(
         &mut self,
-        volume: &Volume,
+        jobs: &Jobs,
         record: &mut JobRecord,
         allowance: Allowance,
     ) -> Result<bool> {
         if self.branches.is_empty() {
-            let branches = volume.lagging.get() & volume.branches.serving();
+            let branches = jobs.members.lagging() & jobs.branches.serving();
             *self = Self { branches, left: branches, ..Self::default() };
             (record.phase, record.total) = (Phase::Counting, record.done);
         }
         let bytes_before = record.bytes;
         loop {
-            match (self.left & volume.branches.serving()).iter().next() {
-                Some(branch) => self.advance(volume, branch, record, allowance)?,
+            match (self.left & jobs.branches.serving()).iter().next() {
+                Some(branch) => self.advance(jobs, branch, record, allowance)?,
                 None if self.next_urgency.is_some() => {
                     (self.urgency, self.left, record.phase) =
                         (self.next_urgency.take(), self.branches, Phase::Working);
                 }
                 None => {
-                    let branches = core::mem::take(&mut self.branches) & volume.branches.serving();
+                    let branches = core::mem::take(&mut self.branches) & jobs.branches.serving();
                     return branches
                         .iter()
-                        .try_for_each(|branch| volume.check_caught_up(branch))
+                        .try_for_each(|branch| jobs.check_caught_up(branch))
                         .map(|()| true);
                 }
             }
@@ -77,17 +76,14 @@ impl Rebuilder {
 
     fn advance(
         &mut self,
-        volume: &Volume,
+        jobs: &Jobs,
         branch: BranchId,
         record: &mut JobRecord,
         allowance: Allowance,
     ) -> Result {
-        let from = self
-            .cursor
-            .filter(|key| key.lane == branch.number())
-            .unwrap_or(*Table::Missed.all_on(branch).start());
-        let Some((key, Misplaced { file, .. })) =
-            volume.store.first(from.to_end_of_lane(), decode_field)?
+        let from = self.cursor.filter(|key| key.branch == branch);
+        let queue = ChunkQueue::Missed.starting_at(from.unwrap_or(QueuedChunk::first_on(branch)));
+        let Some((key, file)) = jobs.catalog.first_intact(queue, |key, entry| Ok((key, entry.file)))?
         else {
             self.left.remove(branch);
             self.cursor = None;
@@ -95,53 +91,53 @@ impl Rebuilder {
         };
         let urgency = match self.known {
             Some((known, urgency)) if known == file => urgency,
-            _ => self.known.insert((file, volume.urgency(file)?)).1,
+            _ => self.known.insert((file, jobs.urgency(file)?)).1,
         };
         let next = if self.urgency.is_none() {
-            let counted = volume.store.keys(key.to_end_of_id(), STRIDE)?;
+            let counted = jobs.catalog.keys(ChunkQueue::Missed.rest_of(key), STRIDE)?;
             record.total = record.total.saturating_add(counted.len() as u64);
             counted.last().unwrap_or(&key).next()
         } else if Some(urgency) < self.urgency {
-            key.to_end_of_id().end().next()
+            QueuedChunk { chunk: u64::MAX, ..key }.next()
         } else {
-            self.mend(volume, key, file, record, allowance)?
+            self.resync(jobs, key, file, record, allowance)?
         };
         if self.urgency.is_none_or(|least| urgency < least) {
             self.next_urgency = self.next_urgency.max(Some(urgency));
         }
-        self.cursor = next.filter(|next| next.lane == key.lane);
+        self.cursor = next;
         if self.cursor.is_none() {
             self.left.remove(branch);
         }
         Ok(())
     }
 
-    fn mend(
+    fn resync(
         &mut self,
-        volume: &Volume,
-        key: Key,
+        jobs: &Jobs,
+        key: QueuedChunk,
         file: NodeId,
         record: &mut JobRecord,
         allowance: Allowance,
-    ) -> Result<Option<Key>> {
-        let bands = (allowance.bytes >> 20).max(1) as usize;
-        let Some((next, mended)) = volume.mend_next(key, Mend::Missed, bands)? else {
+    ) -> Result<Option<QueuedChunk>> {
+        let batches = (allowance.bytes >> 20).max(1) as usize;
+        let Some((next, copied)) = jobs.files.recopy_next(key, Recopy::Resync, batches)? else {
             return Ok(None);
         };
-        let passed = Key { index: next.index.saturating_sub(1), ..next };
-        let chunks = volume.store.keys(key..=passed, usize::MAX)?.len().max(1);
+        let passed = QueuedChunk { chunk: next.chunk.saturating_sub(1), ..next };
+        let chunks = jobs.catalog.keys(ChunkQueue::Missed.between(key, passed), usize::MAX)?.len().max(1);
         record.done = record.done.saturating_add(chunks as u64);
-        record.bytes += mended.bytes;
-        record.files += u64::from(mended.bytes > 0 && self.last_done.replace(file) != Some(file));
+        record.bytes += copied.bytes;
+        record.files += u64::from(copied.bytes > 0 && self.last_done.replace(file) != Some(file));
         record.failures += u64::from(
-            (mended.lost || mended.refused) && self.last_failed.replace(file) != Some(file),
+            (copied.lost || copied.refused) && self.last_failed.replace(file) != Some(file),
         );
-        if mended.lost && !volume.is_listed(Listed::Lost, file)? {
-            volume.list_file(Listed::Lost, file)?;
-            if volume.may_log(crate::sys::monotonic_nanos()) {
+        if copied.lost && !jobs.catalog.is_listed(List::Lost, file)? {
+            jobs.files.list(List::Lost, file)?;
+            if jobs.branches.may_log() {
                 crate::sys::log(
                     Severity::Error,
-                    format_args!("{} has blocks that cannot be rebuilt", volume.describe(file)),
+                    format_args!("{} has blocks that cannot be rebuilt", jobs.catalog.describe(file)),
                 );
             }
         }
@@ -149,15 +145,14 @@ impl Rebuilder {
     }
 }
 
-impl Volume {
+impl Jobs {
     fn urgency(&self, id: NodeId) -> Result<Urgency> {
-        let policy = self.policy();
-        let urgency = self.node(id).and_then(|node| {
+        let config = self.members.config();
+        let urgency = self.files.node(id).and_then(|node| {
             let layout = node.file()?.content().body.ok_or(Error::NotFound)?.layout;
-            let weak = layout.branches() - (self.branches.serving() - self.lagging.get());
             Ok((
-                self.judge(&policy, node.file()?, None)?.rule.priority,
-                Reverse(layout.tolerance().saturating_sub(weak.len())),
+                self.placement.match_rule(&config, &node.file()?.facts(), None)?.rule.priority,
+                Reverse(self.members.availability().margin(&layout)),
             ))
         });
         urgency.or_else(
@@ -168,18 +163,15 @@ impl Volume {
     /// Stops calling a branch stale if it has missed nothing any more.
     fn check_caught_up(&self, branch: BranchId) -> Result {
         let own = BranchSet::of(branch);
-        self.newly_lagging.remove(own);
-        self.settle_all()?;
-        let has_missed = self.store.first_key(Table::Missed.all_on(branch))?.is_some();
-        if has_missed || self.newly_lagging.get().contains(branch) {
+        self.members.begin_lag_check(own);
+        self.files.publish_all()?;
+        if self.catalog.has_missed(branch)? || self.members.has_new_misses(own) {
             return Ok(());
         }
         // Status may call the volume healthy only once a crash cannot take that back.
-        self.store.commit()?;
-        self.lagging.remove(own);
-        match self.newly_lagging.get().contains(branch) {
-            true => self.lagging.add(own),
-            false => self.branches.get(branch).log(Severity::Info, format_args!("has caught up")),
+        self.catalog.commit()?;
+        if self.members.end_lag(own) {
+            self.branches.get(branch).log(Severity::Info, format_args!("has caught up"));
         }
         Ok(())
     }

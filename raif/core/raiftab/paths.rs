@@ -28,15 +28,15 @@ fn check_lengths(value: &Value<'_>) -> Result<(), Problem> {
 }
 
 /// Joins the names of `path` to `root`. It keeps `..`, whose meaning depends on symlinks.
-fn tidy(root: &[u8], path: &[u8]) -> Result<Vec<u8>> {
-    let mut tidy = Vec::from_slice(root)?;
+fn normalize(root: &[u8], path: &[u8]) -> Result<Vec<u8>> {
+    let mut normal = Vec::from_slice(root)?;
     for name in names(path) {
-        if tidy.len() > root.len() {
-            tidy.push(b'/')?;
+        if normal.len() > root.len() {
+            normal.push(b'/')?;
         }
-        tidy.extend_from_slice(name)?;
+        normal.extend_from_slice(name)?;
     }
-    Ok(tidy)
+    Ok(normal)
 }
 
 /// The value of `branch` or `raifmnt`.
@@ -44,7 +44,7 @@ pub(super) fn read_absolute(value: &Value<'_>) -> Result<Vec<u8>, Problem> {
     let cure = match value.text {
         [b'/', ..] => {
             check_lengths(value)?;
-            return Ok(tidy(b"/", value.text)?);
+            return Ok(normalize(b"/", value.text)?);
         }
         [b'~' | b'$', ..] => "write it out from `/`, because `~` and variables are not expanded",
         text if text.contains(&b':') => "mount that file system first, and give its directory",
@@ -68,7 +68,7 @@ pub(super) fn read_volume_directory(value: &Value<'_>) -> Result<Vec<u8>, Proble
             "name the directory alone, in quotes if `*` is part of its name",
         ));
     }
-    Ok(tidy(b"", value.text)?)
+    Ok(normalize(b"", value.text)?)
 }
 
 /// Where an absolute path leads if it has no symlink. The root is the empty path.

@@ -8,7 +8,7 @@
 use super::memtable::Load;
 use crate::format::key::Key;
 use crate::format::log::Root;
-use crate::format::page::{LABEL_SIZE, PAGE_SIZE};
+use crate::format::page::{ITEM_HEADER_SIZE, PAGE_SIZE};
 use crate::format::paths::Half;
 use crate::sys::Arc;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -170,7 +170,7 @@ impl Footprint {
         let mut copies = 0;
         for load in [self.active, self.frozen].into_iter().filter(|load| load.keys > 0) {
             // Long values leave up to an eighth of a page unused.
-            lasting += (load.values + load.keys * LABEL_SIZE as u64) * 8 / 7;
+            lasting += (load.values + load.keys * ITEM_HEADER_SIZE as u64) * 8 / 7;
             copies += self.extent.copies_for(load.places);
         }
         self.claim.lasting.store(lasting, Relaxed);

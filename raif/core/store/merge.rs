@@ -13,7 +13,7 @@ use crate::error::{Checked, Error, Result};
 use crate::format::items::{decode_field, encode_field};
 use crate::format::key::Key;
 use crate::format::log::Root;
-use crate::format::page::{Page, Pointer, LABEL_SIZE, MAX_HEIGHT, PAGE_CAPACITY};
+use crate::format::page::{Page, Pointer, ITEM_HEADER_SIZE, MAX_HEIGHT, PAGE_CAPACITY};
 use crate::invariant::OrBug;
 use crate::sys::{Arc, Vec};
 use core::iter::Peekable;
@@ -45,7 +45,7 @@ impl Waiting {
     }
 
     fn size_of_first(&self, count: usize) -> usize {
-        count * LABEL_SIZE + self.value_start(count)
+        count * ITEM_HEADER_SIZE + self.value_start(count)
     }
 
     fn item(&self, index: usize) -> (Key, &[u8]) {

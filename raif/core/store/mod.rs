@@ -40,7 +40,7 @@ use crate::format::gap::Gap;
 use crate::format::key::Key;
 use crate::format::log::Root;
 use crate::format::page::Pointer;
-use crate::membership::Membership;
+use crate::members::Membership;
 use crate::set::SharedSet;
 use crate::sys::{mutex, share, Arc, Mutex, Room, Vec};
 use cache::Cache;

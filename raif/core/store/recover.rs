@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::format::log::{Commit, CommitHeader, Root, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
 use crate::level::BLOCK_SIZE;
-use crate::membership::Membership;
+use crate::members::Membership;
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{Arc, Vec};
 

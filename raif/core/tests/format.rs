@@ -142,14 +142,14 @@ fn entries_and_chores() {
         let encoded = entry.encode().unwrap();
         assert_eq!(StoredEntry::decode(&encoded), Ok(entry));
         assert_ne!(StoredEntry::decode(&damage(rng, &encoded)), Ok(entry));
-        for chore in [
+        for op in [
             DeferredOp::Show { directory: id, name: &name, deep: rng.bool() },
             DeferredOp::Present { file: id, loose: rng.u64(..1 << 50)..rng.u64(..1 << 50) },
             DeferredOp::Sweep { first: BodyId(id.0) },
         ] {
-            let encoded = chore.encode().unwrap();
-            assert_ne!(DeferredOp::decode(&damage(rng, &encoded)).as_ref(), Ok(&chore));
-            assert_eq!(DeferredOp::decode(&encoded), Ok(chore));
+            let encoded = op.encode().unwrap();
+            assert_ne!(DeferredOp::decode(&damage(rng, &encoded)).as_ref(), Ok(&op));
+            assert_eq!(DeferredOp::decode(&encoded), Ok(op));
         }
     });
 }
@@ -219,49 +219,49 @@ fn chunks() {
     });
 }
 
-fn roster(rng: &mut Rng) -> MemberTable {
-    let mut roster = MemberTable {
+fn table(rng: &mut Rng) -> MemberTable {
+    let mut table = MemberTable {
         volume: VolumeId(rng.u128(..).to_le_bytes()),
         epoch: number(rng, 1 << 62),
         ..MemberTable::default()
     };
     let count = rng.usize(1..=64);
-    let seated: BranchSet = branches(rng, count).into_iter().collect();
-    for id in seated.iter() {
-        let seat = Slot::new(id, rng.u64(..), &name(rng, 63)).unwrap();
-        roster
+    let ids: BranchSet = branches(rng, count).into_iter().collect();
+    for id in ids.iter() {
+        let slot = Slot::new(id, rng.u64(..), &name(rng, 63)).unwrap();
+        table
             .seats
             .push(Slot {
                 seen: number(rng, 1 << 62),
                 token: rng.u64(..),
                 prior: rng.u64(..),
-                ..seat
+                ..slot
             })
             .unwrap();
     }
-    let mut some = || seated.filter(|_| rng.bool());
-    (roster.members, roster.current, roster.holders) = (some(), some(), some());
-    (roster.spares, roster.blank, roster.leaving) = (some(), some(), some());
-    roster.seats[0].stands_for = some().iter().skip(1).last();
-    MemberTable { secret: [rng.u64(..), rng.u64(..)], confirmed: rng.bool(), ..roster }
+    let mut some = || ids.filter(|_| rng.bool());
+    (table.members, table.current, table.holders) = (some(), some(), some());
+    (table.spares, table.blank, table.leaving) = (some(), some(), some());
+    table.seats[0].stands_for = some().iter().skip(1).last();
+    MemberTable { secret: [rng.u64(..), rng.u64(..)], confirmed: rng.bool(), ..table }
 }
 
 #[test]
 fn labels() {
     for_any_seed(|rng| {
-        let roster = roster(rng);
-        let own = roster.seats[0].id;
-        let encoded = roster.encode(own).unwrap();
+        let table = table(rng);
+        let own = table.seats[0].id;
+        let encoded = table.encode(own).unwrap();
         assert!(Label::decode(&damage(rng, &encoded)).is_err());
-        assert_eq!(Label::decode(&encoded), Ok(Label { own, roster }));
+        assert_eq!(Label::decode(&encoded), Ok(Label { own, roster: table }));
     });
 }
 
 #[test]
 fn a_label_from_the_future_says_what_it_needs() {
-    let mut roster = roster(&mut Rng::with_seed(0));
-    roster.features.incompatible = 0x40;
-    let encoded = roster.encode(roster.seats[0].id).unwrap();
+    let mut table = table(&mut Rng::with_seed(0));
+    table.features.incompatible = 0x40;
+    let encoded = table.encode(table.seats[0].id).unwrap();
     assert_eq!(Label::decode(&encoded), Err(LabelError::Features(0x40)));
     let newer = codec::frame(b"RAIFLABL", 0, &2u32.to_le_bytes()).unwrap();
     assert_eq!(Label::decode(&newer), Err(LabelError::Version(2)));

@@ -1,215 +1,145 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A mounted volume: its nodes and names, and where its files go.
+//! A mounted volume: the layers put together, their threads, and the calls that programs make.
 //!
-//! The caller serialises changes as the VFS does, with a lock on each directory and node that an
-//! operation changes. Below that, locks are taken in this order: the locks of upkeep, a file's
-//! editor, the node table, the store.
+//! It decides nothing itself. Each call watches for broken invariants, and goes to its layer.
 
-mod admission;
-mod bodies;
-mod capacity;
-mod casualties;
-mod change;
-mod file;
-mod ledger;
-mod listing;
-mod lists;
-mod names;
-mod path;
-mod placement;
-mod policy;
-mod reach;
-mod reckoning;
-mod rules;
-mod shadow;
-mod surplus;
-mod table;
-mod xattr;
+mod commands;
+pub mod control;
+mod daemons;
+mod handle;
+mod health;
+mod load;
+mod open;
+mod options;
+mod worker;
+mod writing;
 
-pub use crate::data::{Seek, Shift, Source};
+pub use crate::catalog::{Entry, Name};
+pub use crate::file::{Editor, Exposure, Extent, Extents, File, NewNode, Scrubbed, Seek, Shift, Source};
 pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;
-pub use capacity::{rows_that_fit, Capacity};
-pub use casualties::Casualty;
-pub use file::Usage;
-pub use listing::Entry;
-pub use names::{NewNode, Rename};
-pub use path::Name;
-pub use table::{Handle, Node};
-pub use xattr::XattrMode;
+pub use crate::members::{Purpose, Refusal};
+pub use crate::namespace::XattrMode;
+pub use crate::space::{rows_that_fit, Capacity};
+pub use crate::stripe::Sink;
+pub use daemons::{Daemons, Observer, PERIOD};
+pub use handle::{Handle, Node, Rename, Usage};
+pub use health::Health;
+pub use options::Options;
+pub use worker::BackgroundWorker;
 
-pub(crate) use change::Change;
-pub(crate) use lists::Listed;
-pub(crate) use path::{push_name, MAX_DEPTH};
-pub(crate) use policy::Policy;
-pub(crate) use rules::Verdict;
-pub(crate) use surplus::Surplus;
-
-use crate::branch::{Branches, SECOND};
-use crate::error::{Error, Result};
-use crate::lower::Finder;
-use crate::membership::Membership;
-use crate::set::{BranchSet, SharedSet};
-use crate::store::Store;
-use crate::sys::{mutex, Arc, Mutex, Vec};
-use crate::upkeep::Upkeep;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use ledger::Ledger;
-use table::NodeTable;
-
-/// The mount options.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Options {
-    /// Make a new volume if every branch is empty.
-    pub create: bool,
-    /// Write without a majority of the branches.
-    pub degraded: bool,
-    /// Write nothing.
-    pub read_only: bool,
-    /// Share reads out among the copies.
-    pub balance: bool,
-    /// How long a branch may take to answer.
-    pub timeout_seconds: u32,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            create: false,
-            degraded: false,
-            read_only: false,
-            balance: true,
-            timeout_seconds: 60,
-        }
-    }
-}
-
-/// What a volume is put together from.
-pub(crate) struct Parts {
-    pub(crate) source: Vec<u8>,
-    pub(crate) options: Options,
-    pub(crate) finder: Arc<dyn Finder>,
-    pub(crate) branches: Arc<Branches>,
-    pub(crate) membership: Arc<Membership>,
-    pub(crate) store: Store,
-    pub(crate) policy: Arc<Policy>,
-    pub(crate) clean: bool,
-}
+use crate::admin::Admin;
+use crate::branch::Branches;
+use crate::catalog::tables::Targets;
+use crate::catalog::{Ancestry, Catalog};
+use crate::error::Result;
+use crate::file::Files;
+use crate::invariant::Watch;
+use crate::jobs::Jobs;
+use crate::members::Members;
+use crate::namespace::Namespace;
+use crate::placement::Placement;
+use crate::set::{BranchId, BranchSet};
+use crate::space::SpaceManager;
+use crate::store::{Next, Store};
+use crate::sync::Syncer;
+use crate::sys::{mutex, share, Arc, Mutex, Vec};
+use crate::view::Views;
+use core::sync::atomic::AtomicBool;
 
 /// A mounted volume.
 pub struct Volume {
-    /// The catalog.
-    pub store: Store,
     /// The branches.
     pub branches: Arc<Branches>,
-    pub(crate) membership: Arc<Membership>,
-    pub(crate) finder: Arc<dyn Finder>,
-    /// The raiftab's path.
-    pub(crate) source: Vec<u8>,
-    pub(crate) ledger: Arc<Ledger>,
-    pub(crate) upkeep: Upkeep,
-    /// The branches that have missed blocks.
-    pub(crate) lagging: SharedSet,
-    /// Those of them whose misses the catalog may not have yet.
-    pub(crate) newly_lagging: SharedSet,
-    /// Copies of the roster's sets, for reading while the labels are being written.
-    pub(crate) seats: SharedSet,
-    pub(crate) holders: SharedSet,
-    pub(crate) spares: SharedSet,
-    /// No crash has kept a body out of the catalog since the pieces were last swept.
-    pub(crate) is_swept: AtomicBool,
-    pub(crate) writable: AtomicBool,
-    is_frozen: AtomicBool,
-    pub(crate) lost_writes: AtomicBool,
-    /// Counts the reads and writes of programs, to which jobs give way.
-    pub(crate) activity: AtomicU64,
-    lists: lists::Lists,
-    id: VolumeId,
-    secret: [u64; 2],
+    members: Arc<Members>,
+    /// The store below the catalog.
+    pub store: Arc<Store>,
+    catalog: Arc<Catalog>,
+    space: Arc<SpaceManager>,
+    placement: Arc<Placement>,
+    pub(crate) files: Arc<Files>,
+    namespace: Arc<Namespace>,
+    views: Arc<Views>,
+    syncer: Arc<Syncer>,
+    jobs: Arc<Jobs>,
+    admin: Admin,
     options: Mutex<Options>,
-    balances: AtomicBool,
-    /// Some rule asks when or how often files are opened.
-    watches_use: AtomicBool,
-    policy: Mutex<Arc<Policy>>,
-    table: Mutex<NodeTable>,
-    /// Orders the chores. Each mount has tickets of its own.
-    next_ticket: AtomicU64,
-    /// Rises with each layout chosen, so that each member comes first in turn.
-    turn: AtomicU64,
-    log_silent_until: AtomicU64,
+    /// No crash has kept a body out of the catalog since the pieces were last swept.
+    is_swept: AtomicBool,
+    /// Someone waits for the background worker to look for missing branches.
+    is_asked_to_scan: AtomicBool,
 }
 
 impl Volume {
-    /// A volume that does not write yet.
-    pub(crate) fn new(parts: Parts) -> Result<Self> {
-        let Parts { source, options, finder, branches, membership, store, policy, clean } = parts;
-        let labels = membership.lock();
-        let (id, secret, epoch) = (labels.roster.volume, labels.roster.secret, labels.roster.epoch);
-        drop(labels);
-        let table = NodeTable::load(&store, epoch)?;
-        // Which pieces a crash left over follows from the counters, so a guess must remove none.
-        let clean = clean || table.reckoning.has_guessed_counters;
-        let volume = Self {
-            table: mutex!(Nodes, table)?,
-            lists: lists::Lists::load(&store)?,
-            upkeep: Upkeep::load(&store)?,
-            ledger: crate::sys::share(Ledger::new(store.claim())?)?,
+    /// Stacks the layers, each on those that it may use. The volume does not write yet.
+    fn new(members: Members, store: Store, options: Options, is_swept: bool) -> Result<Self> {
+        let (members, store) = (share(members)?, share(store)?);
+        let catalog = share(Catalog::load(store.clone(), members.clone())?)?;
+        let (m, c) = (|| members.clone(), || catalog.clone());
+        let space = share(SpaceManager::new(m(), c())?)?;
+        let placement = share(Placement::new(m(), c(), space.accounts.clone()))?;
+        let files = share(Files::new(m(), c(), space.clone(), placement.clone())?)?;
+        let namespace = share(Namespace::new(m(), c(), placement.clone(), files.clone()))?;
+        let views = share(Views::new(m(), c(), space.clone(), files.clone())?)?;
+        let syncer = share(Syncer::new(m(), c(), space.clone(), files.clone(), views.clone()))?;
+        let jobs = share(Jobs::load(
+            m(),
+            c(),
+            space.clone(),
+            placement.clone(),
+            files.clone(),
+            namespace.clone(),
+            views.clone(),
+            syncer.clone(),
+        )?)?;
+        let admin = Admin::new(m(), c(), space.clone(), files.clone(), views.clone(), jobs.clone());
+        members.branches.set_balance(options.balance);
+        Ok(Self {
+            branches: members.branches.clone(),
+            members,
             store,
-            branches,
-            membership,
-            finder,
-            source,
-            lagging: SharedSet::default(),
-            newly_lagging: SharedSet::default(),
-            seats: SharedSet::default(),
-            holders: SharedSet::default(),
-            spares: SharedSet::default(),
-            is_swept: AtomicBool::new(clean),
-            writable: AtomicBool::new(false),
-            is_frozen: AtomicBool::new(false),
-            lost_writes: AtomicBool::new(false),
-            activity: AtomicU64::new(0),
-            id,
-            secret,
+            catalog,
+            space,
+            placement,
+            files,
+            namespace,
+            views,
+            syncer,
+            jobs,
+            admin,
             options: mutex!(Options, options)?,
-            watches_use: AtomicBool::new(false),
-            balances: AtomicBool::new(options.balance),
-            policy: mutex!(Config, policy)?,
-            next_ticket: AtomicU64::new(0),
-            turn: AtomicU64::new(0),
-            log_silent_until: AtomicU64::new(0),
-        };
-        volume.copy_roster(&volume.membership.lock().roster, None)?;
-        Ok(volume)
+            is_swept: AtomicBool::new(is_swept),
+            is_asked_to_scan: AtomicBool::new(false),
+        })
     }
 
-    /// Puts a changed roster into force, and with it another raiftab if `policy` has one.
-    pub(crate) fn copy_roster(
-        &self,
-        roster: &crate::format::label::MemberTable,
-        policy: Option<&Policy>,
-    ) -> Result {
-        let in_force = self.policy();
-        let policy = crate::sys::share(policy.unwrap_or(&in_force).under(roster)?)?;
-        self.watches_use.store(policy.has_heat || policy.shortest_idle.is_some(), Relaxed);
-        *self.policy.lock() = policy;
-        self.branches.blank.set(roster.blank);
-        self.seats.set(roster.slot_ids());
-        self.holders.set(roster.holders);
-        self.spares.set(roster.spares);
-        Ok(())
+    /// Runs a call, and halts the volume if that breaks an invariant.
+    #[inline]
+    pub(crate) fn watched<T>(&self, call: impl FnOnce() -> T) -> T {
+        let _watch: Watch<'_> = self.branches.halt().watch();
+        call()
+    }
+
+    /// Its catalog, for checking and repairing it while no node is in use.
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
     }
 
     /// The volume's id.
     pub fn id(&self) -> VolumeId {
-        self.id
+        self.members.id
+    }
+
+    /// Every branch that it has.
+    pub(crate) fn all_branches(&self) -> BranchSet {
+        self.members.all()
     }
 
     /// The branch that each of the raiftab's entries names.
-    pub fn branch_ids(&self) -> Result<Vec<crate::set::BranchId>> {
-        Vec::from_slice(&self.policy().ids)
+    pub fn branch_ids(&self) -> Result<Vec<BranchId>> {
+        Vec::from_slice(&self.members.config().ids)
     }
 
     /// The options in force.
@@ -221,99 +151,117 @@ impl Volume {
     pub fn set_tuning(&self, balance: bool, timeout_seconds: u32) {
         let options = &mut *self.options.lock();
         (options.balance, options.timeout_seconds) = (balance, timeout_seconds);
-        self.balances.store(balance, Relaxed);
+        self.branches.set_balance(balance);
         self.branches.set_timeout(timeout_seconds);
-    }
-
-    pub(crate) fn allow_degraded(&self) {
-        self.options.lock().degraded = true;
     }
 
     /// Whether reads are shared out among the copies.
     pub fn balances(&self) -> bool {
-        self.balances.load(Relaxed)
+        self.branches.balances()
     }
 
     /// Whether the volume takes changes.
     pub fn is_writable(&self) -> bool {
-        self.writable.load(SeqCst)
+        self.catalog.is_writable()
     }
 
-    /// Whether the branches may be written now. A frozen volume keeps changes in memory.
-    pub(crate) fn writes_now(&self) -> bool {
-        self.is_writable() && !self.is_frozen()
+    /// A handle that borrows the volume.
+    pub fn node(&self, id: NodeId) -> Result<Handle<&Self>> {
+        Handle::load(self, id)
     }
 
-    pub(crate) fn is_frozen(&self) -> bool {
-        self.is_frozen.load(SeqCst)
+    /// The node called `name` in `directory`.
+    pub fn lookup(&self, directory: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
+        self.watched(|| self.catalog.lookup(directory, name))
     }
 
-    /// Makes all durable, and leaves the branches alone until the thaw. No daemon may be running.
-    pub fn freeze(&self) -> Result {
-        let _command = self.upkeep.command.lock();
-        self.sync_without_report().inspect(|()| self.is_frozen.store(true, SeqCst))
+    /// The next entries of `directory` with a cookie of `from` or more. None means the end.
+    /// If some are in a lost page, the others come first, and `Damaged` in place of the end.
+    pub fn list(&self, directory: NodeId, from: u64) -> Result<Vec<Entry>> {
+        self.watched(|| self.catalog.list(directory, from))
     }
 
-    /// Ends a freeze.
-    pub fn thaw(&self) {
-        self.is_frozen.store(false, SeqCst);
+    /// Calls `visit` with every entry of `directory`. It may use the volume.
+    pub fn each_entry(&self, directory: NodeId, visit: impl FnMut(Entry) -> Result) -> Result {
+        self.watched(|| self.catalog.each_entry(directory, visit))
     }
 
-    /// The branches that can hold data.
-    pub(crate) fn working(&self) -> BranchSet {
-        self.seats.get() - self.spares.get()
+    /// Calls `visit` with each name of a node.
+    pub fn each_name(&self, id: NodeId, visit: impl FnMut(Name) -> Result<Next>) -> Result {
+        self.watched(|| self.catalog.each_name(id, visit))
     }
 
-    pub(crate) fn policy(&self) -> Arc<Policy> {
-        self.policy.lock().clone()
+    /// One of a node's names, and the same one for as long as it has the same names.
+    pub fn first_name(&self, id: NodeId) -> Result<Option<Name>> {
+        self.watched(|| self.catalog.first_name(id))
     }
 
-    /// Comes before each change to the catalog, with no lock held but a file's editor.
-    pub(crate) fn make_room(&self) -> Result {
-        if !self.is_writable() {
-            return Err(Error::ReadOnly);
-        }
-        self.revive_if_nameless();
-        self.hasten_checkpoint();
-        self.checkpoint_if_pressed();
-        self.store.limit_memory()
+    /// Each node from `id` up to below the root, with its name, or `None` if it is not in the tree.
+    pub fn ancestry(&self, id: NodeId) -> Result<Option<Ancestry>> {
+        self.watched(|| self.catalog.ancestry(id))
     }
 
-    fn hasten_checkpoint(&self) {
-        if self.store.is_checkpoint_due() {
-            self.branches.urgent.raise();
-        }
+    /// A node's path from the root, with no slash at either end.
+    pub fn path_of(&self, id: NodeId) -> Result<Option<Vec<u8>>> {
+        self.watched(|| self.catalog.path_of(id))
+    }
+
+    /// A symlink's target.
+    pub fn target_of(&self, id: NodeId) -> Result<Vec<u8>> {
+        self.watched(|| self.catalog.join_fragments(Targets, id))
+    }
+
+    /// The bytes that the default rule can store.
+    pub fn capacity(&self) -> Capacity {
+        self.watched(|| self.space.capacity())
+    }
+
+    /// The files that it can store, unless the branches' inodes set no limit. Goes by the figures
+    /// that [`Self::capacity`] last took.
+    pub fn file_capacity(&self) -> Option<Capacity> {
+        self.space.file_capacity()
     }
 
     /// Makes the changes to names and attributes durable.
     pub fn commit(&self) -> Result {
-        if self.is_frozen() {
-            return Ok(());
-        }
-        if self.is_writable() {
-            self.revive_if_nameless();
-        }
-        self.hasten_checkpoint();
-        self.store.commit()
+        self.watched(|| self.space.commit())
     }
 
-    /// Notes that `branches` have missed blocks, or may have.
-    pub(crate) fn note_misses(&self, branches: BranchSet) {
-        if !branches.is_empty() {
-            self.newly_lagging.add(branches);
-            self.lagging.add(branches);
-        }
+    /// The committer's work for one period.
+    pub fn commit_round(&self) -> Result {
+        self.watched(|| self.syncer.commit_round())
     }
 
-    /// Has the next sync of the volume fail.
-    pub(crate) fn note_lost_writes(&self) {
-        self.lost_writes.store(true, SeqCst);
+    /// Commits, records a change of members, and writes a checkpoint if one is due.
+    pub fn commit_urgently(&self) -> Result {
+        self.watched(|| self.syncer.commit_urgently())
     }
 
-    /// Allows a burst of lines about damage, and then one a second.
-    pub(crate) fn may_log(&self, now: u64) -> bool {
-        let take = |until: u64| (until < now + 50 * SECOND).then(|| until.max(now) + SECOND);
-        self.log_silent_until.fetch_update(Relaxed, Relaxed, take).is_ok()
+    /// Makes all that has been written durable, the views exact, and deleted files' space free.
+    /// Fails once if writes have been lost.
+    pub fn sync(&self) -> Result {
+        self.watched(|| self.syncer.sync())
+    }
+
+    /// All of a sync but the report of lost writes.
+    pub fn sync_without_report(&self) -> Result {
+        self.watched(|| self.syncer.sync_without_report())
+    }
+
+    /// Whether writes have been lost since the last call.
+    pub fn take_lost_writes(&self) -> bool {
+        self.files.take_lost_writes()
+    }
+
+    /// Frees what deleted and moved files still hold, and what the catalog no longer needs. So it
+    /// comes before any ENOSPC is final.
+    pub fn reclaim_space(&self) -> Result {
+        self.watched(|| self.syncer.reclaim_space())
+    }
+
+    /// Writes out all that only waits in memory for its turn.
+    pub fn release_memory(&self) -> Result {
+        self.watched(|| self.syncer.release_memory())
     }
 
     /// How many objects [`Self::shrink`] could free.

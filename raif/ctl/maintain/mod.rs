@@ -166,21 +166,21 @@ pub fn run(command: &Command, output: Output) -> Result<Exit> {
             start(long, &[b"replace", label.as_bytes()], &[JobKind::Handover, JobKind::Rebuild])
         }
         Command::Drain { long, label } => {
-            placing::check_room_to_drain(&settled(&long.mount)?, label.as_bytes())?;
+            placing::check_room_to_drain(&synced(&long.mount)?, label.as_bytes())?;
             start(long, &[b"drain", label.as_bytes()], &[JobKind::Drain])
         }
         Command::Scrub(long) => {
-            settled(&long.mount).and_then(|_| start(long, &[b"scrub"], &[JobKind::Scrub]))
+            synced(&long.mount).and_then(|_| start(long, &[b"scrub"], &[JobKind::Scrub]))
         }
         Command::Upgrade(Target { mount }) => upgrade::run(mount, output),
         Command::Apply { long, dry_run: true } => {
-            output.report(&placing::plan_apply(&settled(&long.mount)?)?).map(|()| Exit::Success)
+            output.report(&placing::plan_apply(&synced(&long.mount)?)?).map(|()| Exit::Success)
         }
         Command::Apply { long, .. } => {
-            settled(&long.mount).and_then(|_| start(long, &[b"apply"], &[JobKind::Apply]))
+            synced(&long.mount).and_then(|_| start(long, &[b"apply"], &[JobKind::Apply]))
         }
         Command::Rebalance(long) => {
-            settled(&long.mount).and_then(|_| start(long, &[b"rebalance"], &[JobKind::Rebalance]))
+            synced(&long.mount).and_then(|_| start(long, &[b"rebalance"], &[JobKind::Rebalance]))
         }
         Command::Set { path, rule, .. } => {
             let pin = rule.as_ref().map(|rule| [b"pin", rule.as_bytes()]);
@@ -188,10 +188,10 @@ pub fn run(command: &Command, output: Output) -> Result<Exit> {
             output.done()
         }
         Command::Usage(Target { mount }) => {
-            output.report(&usage::measure(&settled(mount)?)?).map(|()| Exit::Success)
+            output.report(&usage::measure(&synced(mount)?)?).map(|()| Exit::Success)
         }
         Command::Wait(Target { mount }) => {
-            settled(mount)?.look_for_branches()?;
+            synced(mount)?.look_for_branches()?;
             Following { mount, kinds: &[], output }.until_done()
         }
         Command::Pause(Jobs { mount, job }) => tell_jobs(mount, job, b"pause", "", output),
@@ -204,7 +204,7 @@ pub fn run(command: &Command, output: Output) -> Result<Exit> {
 }
 
 /// Opens a volume whose files have all got their layouts.
-fn settled(mount: &Path) -> Result<Channel> {
+fn synced(mount: &Path) -> Result<Channel> {
     let channel = Channel::open(mount)?;
     channel.write_out();
     Ok(channel)

@@ -5,13 +5,13 @@
 use super::Finding;
 use crate::output::counted;
 use anyhow::Result;
+use raif_core::catalog::tables::{Entries, Links, Nodes};
+use raif_core::catalog::{Repair, Table};
 use raif_core::error::Error;
-use raif_core::format::items::{decode_field, encode_field, StoredEntry};
-use raif_core::format::key::{Key, Table};
 use raif_core::format::record::{mode, Attributes, NodeId};
-use raif_core::store::{Batch, Next};
+use raif_core::store::Next;
 use raif_core::sys;
-use raif_core::volume::{NewNode, Volume};
+use raif_core::volume::{Exposure, NewNode, Volume};
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -40,7 +40,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Makes the tables agree without reading any data, and says what has gone to lost+found.
-    pub fn mend_tables(volume: &'a Volume) -> Result<Vec<Finding>> {
+    pub fn repair_tables(volume: &'a Volume) -> Result<Vec<Finding>> {
         let mut checker = Self::new(volume, false);
         let counts = checker.check_entries()?;
         checker.check_nodes(&counts)?;
@@ -68,17 +68,18 @@ impl<'a> Checker<'a> {
         self.findings.push((Finding::new(&path, problem), can_be_repaired));
     }
 
-    /// No node is in use, so the catalog can be changed directly.
-    fn correct(&self, key: Key, value: Option<sys::Vec<u8>>) -> Result<(), Error> {
-        let mut batch = Batch::new();
-        if self.volume.is_writable() {
-            batch.set(key, value)?;
+    fn correct(
+        &self,
+        fill: impl FnOnce(&mut Repair<'_>) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        match self.volume.is_writable() {
+            true => self.volume.catalog().repair(fill),
+            false => Ok(()),
         }
-        self.volume.store.apply(batch).map(drop)
     }
 
     fn check_pages(&mut self) -> Result<()> {
-        super::refill::find_lost_pages(self.volume)?;
+        self.volume.catalog().find_lost_pages()?;
         let branches = &self.volume.branches;
         let damaged: u64 = branches
             .online()
@@ -95,13 +96,13 @@ impl<'a> Checker<'a> {
         let pages = counted(self.volume.store.lost_pages(), "page", "pages");
         self.find(NodeId::ROOT, format!("no name branch can supply {pages} of the catalog"), true);
         let mut from = NodeId::ROOT;
-        while let Some(id) = self.volume.next_node(from)? {
+        while let Some(id) = self.volume.catalog().next_node(from)? {
             let is_file = self.volume.node(id).is_ok_and(|node| node.file().is_ok());
             if is_file {
                 self.check_data(id)?;
             }
-            if let Some(casualty) = self.volume.casualty(id)? {
-                self.find(id, format!("it {casualty}"), true);
+            if let Some(damage) = self.volume.catalog().damage_of(id)? {
+                self.find(id, format!("it {damage}"), true);
             }
             from = NodeId(id.0 + 1);
         }
@@ -109,14 +110,13 @@ impl<'a> Checker<'a> {
     }
 
     fn attributes(&self, id: NodeId) -> Result<Option<Attributes>, Error> {
-        self.volume.store.get(id.attributes_key(), Attributes::decode)
+        self.volume.catalog().get(Nodes, id)
     }
 
     fn check_entries(&mut self) -> Result<BTreeMap<NodeId, Counts>> {
-        let (store, mut counts) = (&self.volume.store, BTreeMap::<_, Counts>::new());
-        store.scan(Table::Entries.all(), |key, value| {
-            let (directory, entry) = (NodeId(key.id), StoredEntry::decode(value)?);
-            let link = Table::Links.key(entry.id.0, key.index);
+        let (catalog, mut counts) = (self.volume.catalog(), BTreeMap::<_, Counts>::new());
+        catalog.scan(Entries.all(), |key @ (directory, cookie), entry| {
+            let link = (entry.id, cookie);
             let is_in_directory =
                 self.attributes(directory)?.is_some_and(|above| above.is_directory());
             let is_sound = self.attributes(entry.id)?.is_some_and(|node| node.kind() == entry.kind);
@@ -129,14 +129,15 @@ impl<'a> Checker<'a> {
                     format!("its entry {} leads nowhere", crate::output::Name(entry.name)),
                     true,
                 );
-                return self
-                    .correct(key, None)
-                    .and_then(|()| self.correct(link, None))
-                    .map(|()| Next::Continue);
+                self.correct(|repair| {
+                    repair.set(Entries, key, None)?;
+                    repair.set(Links, link, None)
+                })?;
+                return Ok(Next::Continue);
             }
-            if store.get(link, decode_field)? != Some(directory) {
+            if catalog.get(Links, link)? != Some(directory) {
                 self.find(entry.id, "it has no way back to one of its names", true);
-                self.correct(link, Some(encode_field(directory)?))?;
+                self.correct(|repair| repair.set(Links, link, Some(&directory)))?;
             }
             counts.entry(entry.id).or_default().names += 1;
             counts.entry(directory).or_default().subdirectories +=
@@ -148,13 +149,7 @@ impl<'a> Checker<'a> {
 
     fn check_nodes(&mut self, counts: &BTreeMap<NodeId, Counts>) -> Result<()> {
         let mut nameless = Vec::new();
-        self.volume.store.scan(Table::Nodes.all(), |key, value| {
-            let id = NodeId(key.id);
-            let Some(attributes) =
-                (key == id.attributes_key()).then(|| Attributes::decode(value)).transpose()?
-            else {
-                return Ok(Next::Continue);
-            };
+        self.volume.catalog().scan(Nodes.all(), |id, attributes| {
             let (names, subdirectories) =
                 counts.get(&id).map_or((0, 0), |counts| (counts.names, counts.subdirectories));
             let links = if attributes.is_directory() { 2 + subdirectories } else { names };
@@ -164,22 +159,22 @@ impl<'a> Checker<'a> {
                     return Ok(Next::Continue);
                 }
                 self.find(id, "it has no name, and belongs in lost+found", true);
-                nameless.push((id, attributes.kind()));
+                nameless.push(id);
             } else if attributes.links != links {
                 self.find(
                     id,
                     format!("it counts {} links, and has {links}", attributes.links),
                     true,
                 );
-                self.correct(key, Some(Attributes { links, ..attributes }.encode()?))?;
+                self.correct(|it| it.set(Nodes, id, Some(&Attributes { links, ..attributes })))?;
             }
             if attributes.kind() == mode::FILE && self.reads_data {
                 self.check_data(id)?;
             }
             Ok(Next::Continue)
         })?;
-        for (id, kind) in nameless.into_iter().filter(|_| self.volume.is_writable()) {
-            self.reconnect(id, kind)?;
+        for id in nameless.into_iter().filter(|_| self.volume.is_writable()) {
+            self.reconnect(id)?;
             self.moved.push(id);
         }
         Ok(())
@@ -190,17 +185,17 @@ impl<'a> Checker<'a> {
             Err(Error::NotFound) => return Ok(()),
             node => node?,
         };
-        let (file, mut next, mut bad_blocks, mut lost) = (node.file()?, Some(0), 0, false);
+        let (mut next, mut bad_blocks, mut lost) = (Some(0), 0, false);
         while let Some(from) = next {
-            let scrubbed = file.edit(self.volume).scrub(from)?;
+            let scrubbed = node.edit()?.scrub(from)?;
             (next, bad_blocks, lost) =
                 (scrubbed.next_row, bad_blocks + scrubbed.bad_blocks, lost || scrubbed.lost);
             self.bytes += scrubbed.bytes;
         }
         self.files += 1;
-        let is_lost = match file.exposure(self.volume) {
+        let is_lost = match node.exposure() {
             Err(Error::Damaged) if self.volume.store.lost_pages() > 0 => lost,
-            exposure => lost || exposure? == raif_core::data::Exposure::Lost,
+            exposure => lost || exposure? == Exposure::Lost,
         };
         if is_lost {
             self.find(id, "some of its blocks cannot be read or rebuilt", false);
@@ -210,16 +205,13 @@ impl<'a> Checker<'a> {
         Ok(())
     }
 
-    fn reconnect(&self, id: NodeId, kind: u16) -> Result<()> {
+    fn reconnect(&self, id: NodeId) -> Result<()> {
         let (root, now, home) = (self.volume.node(NodeId::ROOT)?, sys::wall_time(), b"lost+found");
         let new = NewNode { mode: mode::DIRECTORY | 0o700, ..NewNode::default() };
         let directory = root
             .lookup(home)?
             .map_or_else(|| root.create(Some(home), &new, now), |id| self.volume.node(id))?;
         let node = self.volume.node(id)?;
-        if kind != mode::DIRECTORY {
-            node.change(|attributes| attributes.links = 0)?;
-        }
         Ok(directory.attach(format!("#{}", id.0).as_bytes(), &node, now)?)
     }
 }
@@ -228,8 +220,10 @@ impl<'a> Checker<'a> {
 mod tests {
     use super::*;
     use crate::offline::Offline;
-    use raif_core::mount::Purpose;
+    use raif_core::format::key::Table;
+    use raif_core::store::Batch;
     use raif_core::volume::Options;
+    use raif_core::volume::Purpose;
 
     #[test]
     fn wrong_link_counts_lost_names_and_dead_entries_are_repaired() {

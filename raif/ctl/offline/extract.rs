@@ -10,13 +10,12 @@ use crate::output::{bytes, counted, reason, Name, Output};
 use crate::source::Source;
 use crate::Exit;
 use anyhow::{anyhow, Context, Result};
+use raif_core::catalog::{tables::Entries, Table};
 use raif_core::error::Error;
-use raif_core::format::items::StoredEntry;
-use raif_core::format::key::Table;
 use raif_core::format::record::mode;
 use raif_core::layout::BLOCK_BYTES;
-use raif_core::mount::Purpose;
 use raif_core::store::Next;
+use raif_core::volume::Purpose;
 use raif_core::volume::{Entry, Handle, NodeId, Options, Seek, Volume};
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timestamps, Uid, XattrFlags};
 use serde::Serialize;
@@ -91,7 +90,7 @@ pub(super) fn copy_out(arguments: &Arguments) -> Result<Report> {
         let id = volume
             .lookup(*directory, name)?
             .ok_or_else(|| Refused(format!("the volume has no {}", Name(wanted))))?;
-        way.push((join(path, name), id, volume.has_entries_left(id)?));
+        way.push((join(path, name), id, volume.catalog().has_entries_left(id)?));
     }
     let out = prepare(&arguments.dest, &offline.source)?;
     let mut extractor = Extractor {
@@ -171,16 +170,16 @@ impl Extractor<'_> {
     /// Extracts the nodes whose entries are in a lost page, under their numbers.
     fn extract_nameless(&mut self) -> Result<()> {
         let (volume, mut named) = (self.volume, BTreeSet::from([NodeId::ROOT]));
-        volume.store.scan_readable(Table::Entries.all(), |_, value| {
-            named.insert(StoredEntry::decode(value)?.id);
+        volume.catalog().scan_readable(Entries.all(), |_, entry| {
+            named.insert(entry.id);
             Ok(Next::Continue)
         })?;
         let mut from = NodeId::ROOT;
-        while let Some(id) = volume.next_node(from)? {
+        while let Some(id) = volume.catalog().next_node(from)? {
             if !named.contains(&id) && volume.node(id).err() != Some(Error::NotFound) {
                 self.make_directory(LOST_AND_FOUND)?;
                 let path = join(LOST_AND_FOUND, format!("#{}", id.0).as_bytes());
-                self.extract(vec![(path, id, volume.has_entries_left(id)?)]);
+                self.extract(vec![(path, id, volume.catalog().has_entries_left(id)?)]);
             }
             from = NodeId(id.0 + 1);
         }
@@ -189,8 +188,8 @@ impl Extractor<'_> {
 
     /// Names a lost page as the cause of `error`, if it is.
     fn explain(&self, id: NodeId, error: anyhow::Error) -> anyhow::Error {
-        match (error.downcast_ref(), self.volume.casualty(id)) {
-            (Some(Error::Damaged), Ok(Some(casualty))) => anyhow!("it {casualty}"),
+        match (error.downcast_ref(), self.volume.catalog().damage_of(id)) {
+            (Some(Error::Damaged), Ok(Some(damage))) => anyhow!("it {damage}"),
             _ => error,
         }
     }
@@ -341,7 +340,7 @@ fn next_data(
     match node.seek(from, Seek::Data).and_then(|start| start.map(run).transpose()) {
         Err(Error::Damaged) => {
             *is_mapped = Err(Error::Damaged);
-            node.file()?.next_readable_blocks(node.volume(), from)
+            node.next_readable_blocks(from)
         }
         run => run,
     }

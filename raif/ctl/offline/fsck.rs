@@ -9,8 +9,8 @@ use crate::output::{bytes, counted, Output};
 use crate::Exit;
 use anyhow::Result;
 use raif_core::error::Error;
-use raif_core::mount::{Purpose, Refusal};
 use raif_core::volume::{Options, Volume};
+use raif_core::volume::{Purpose, Refusal};
 use serde::Serialize;
 use std::collections::BTreeSet;
 use std::fmt;
@@ -106,7 +106,7 @@ pub(super) fn examine(arguments: &Arguments) -> Result<Report> {
 }
 
 fn has_lost_pages(volume: &Volume) -> bool {
-    refill::find_lost_pages(volume).is_ok_and(|count| count > 0)
+    volume.catalog().find_lost_pages().is_ok_and(|count| count > 0)
 }
 
 fn refill_lost_pages(
@@ -117,7 +117,7 @@ fn refill_lost_pages(
     let Refilled { repaired, left } = refill::run(&volume)?;
     report.repaired.push(Finding::new(b"", "the catalog had pages that no branch could supply"));
     report.repaired.extend(repaired);
-    report.repaired.extend(Checker::mend_tables(&volume)?);
+    report.repaired.extend(Checker::repair_tables(&volume)?);
     report.left.extend(left);
     volume.review_views()?;
     volume.sync()?;

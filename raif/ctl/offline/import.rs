@@ -266,7 +266,7 @@ impl<'a> Importer<'a> {
         if let Some(pieces @ &Pieces { id, layout, size, .. }) = pieces {
             let extents = self.trees.extents_of(pieces)?;
             let body = Body { id, layout, checksums: false, placeholder: false, rule: 0 };
-            node.file()?.edit(self.volume).import(
+            node.edit()?.import(
                 body,
                 size,
                 &extents.iter().map(Option::as_deref).collect::<Vec<_>>(),

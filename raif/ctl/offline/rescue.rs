@@ -10,8 +10,8 @@ use crate::kernel::Refused;
 use crate::source::Source;
 use anyhow::Result;
 use raif_core::format::record::{mode, NodeId};
-use raif_core::mount::Purpose;
 use raif_core::volume::Options;
+use raif_core::volume::Purpose;
 use std::collections::BTreeMap;
 
 pub const LOST_AND_FOUND: &[u8] = b"lost+found";

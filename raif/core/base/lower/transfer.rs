@@ -19,7 +19,8 @@ pub enum Transfer {
     Direct,
 }
 
-/// The system calls on a lower file. The provided methods are those of [`LowerFile`](super::LowerFile).
+/// The system calls on a lower file. The provided methods are those of
+/// [`LowerFile`](super::LowerFile).
 pub trait RawFile {
     /// Where its file system keeps data.
     fn medium(&self) -> Medium;

@@ -6,7 +6,7 @@ use crate::disk::Disk;
 use crate::machine::Fault;
 use crate::schedule::Run;
 use raif_core::jobs::JobKind;
-use raif_core::mount::Refusal;
+use raif_core::volume::Refusal;
 
 fn label(bay: usize) -> Vec<u8> {
     format!("d{bay}").into_bytes()

@@ -5,11 +5,11 @@
 use crate::client::open;
 use crate::machine::Fault;
 use crate::schedule::Run;
-use raif_core::control::Health;
 use raif_core::format::key::{Key, Table};
 use raif_core::format::paths;
 use raif_core::jobs::{JobKind, JobState};
 use raif_core::lower::Kind;
+use raif_core::volume::Health;
 use raif_core::volume::Options;
 
 impl Run {

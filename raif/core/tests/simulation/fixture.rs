@@ -8,10 +8,10 @@ use crate::machine::{path_of, Shared};
 use crate::oracle::Bytes;
 use raif_core::format::record::mode;
 use raif_core::level::Level;
-use raif_core::mount::Purpose;
 use raif_core::raiftab::Raiftab;
 use raif_core::sys;
-use raif_core::upkeep::Janitor;
+use raif_core::volume::BackgroundWorker;
+use raif_core::volume::Purpose;
 use raif_core::volume::{NewNode, Node, Options, Volume};
 use std::ops::Range;
 use std::sync::Arc;
@@ -40,10 +40,10 @@ pub fn new_volume(machine: &Shared) -> Arc<Volume> {
     mount(machine, Options { create: true, ..Options::default() })
 }
 
-/// Lets the janitor take so many steps, with the waits that it asks for.
-pub fn run_janitor(volume: &Arc<Volume>, steps: usize) {
-    let mut janitor = Janitor::default();
-    (0..steps).for_each(|_| sys::advance_clock(janitor.step(volume)));
+/// Lets the worker take so many steps, with the waits that it asks for.
+pub fn run_worker(volume: &Arc<Volume>, steps: usize) {
+    let mut worker = BackgroundWorker::default();
+    (0..steps).for_each(|_| sys::advance_clock(worker.step(volume)));
 }
 
 /// A file, and what it should hold.

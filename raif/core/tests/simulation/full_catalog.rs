@@ -4,14 +4,14 @@
 
 use crate::client::{self, open, XATTR};
 use crate::disk::BLOCK;
-use crate::fixture::{mount, new_volume, run_janitor, Known};
+use crate::fixture::{mount, new_volume, run_worker, Known};
 use crate::machine::{Fault, Shared};
 use crate::oracle::Bytes;
 use fastrand::Rng;
-use raif_core::control::Health;
 use raif_core::error::{Error, Result};
 use raif_core::format::record::mode;
 use raif_core::sys::wall_time;
+use raif_core::volume::Health;
 use raif_core::volume::{Entry, NewNode, Node, NodeId, Options, Rename, Volume, XattrMode};
 use std::sync::Arc;
 
@@ -75,7 +75,7 @@ fn assert_untroubled(volume: &Volume) {
 
 fn assert_space_is_back(volume: &Arc<Volume>, before: u64) {
     volume.sync().unwrap();
-    run_janitor(volume, 40);
+    run_worker(volume, 40);
     let after = volume.capacity().available;
     assert!(after > before * 9 / 10, "{after} of {before} bytes are back");
 }
@@ -293,7 +293,7 @@ fn a_stuck_volume_mounts_and_recovers() {
 
         (2..250).for_each(|number| remove(&volume, &long_name(number)).unwrap());
         volume.sync().unwrap();
-        run_janitor(&volume, 40);
+        run_worker(&volume, 40);
         assert_eq!(volume.health(), Health::Healthy);
         for bay in &machine.lock().bays {
             let (used, all) = (bay.disk.used_blocks(), bay.disk.block_limit.unwrap());
@@ -309,7 +309,7 @@ fn a_stuck_volume_mounts_and_recovers() {
 fn a_stuck_volume_goes_on_when_its_disks_get_room() {
     let (machine, volume, kept) = Stuck { in_tree: 10, in_logs: 50, free_blocks: 0 }.mount(true);
     machine.lock().bays.iter_mut().for_each(|bay| bay.disk.block_limit = None);
-    run_janitor(&volume, 5);
+    run_worker(&volume, 5);
     assert!(!volume.store.is_stalled());
     assert_whole(&volume, &kept);
 }
@@ -324,7 +324,7 @@ fn a_name_branch_that_alone_is_stuck_gets_its_space_back() {
     let volume = mount(&machine, Options::default());
     assert_eq!(volume.health(), Health::Degraded);
     (0..250).for_each(|number| remove(&volume, &long_name(number)).unwrap());
-    run_janitor(&volume, 100);
+    run_worker(&volume, 100);
     assert_eq!(volume.health(), Health::Healthy);
     assert_whole(&volume, &kept);
     let disk = &machine.lock().bays[0].disk;
@@ -347,7 +347,7 @@ fn recovery_outlasts_a_power_cut_and_a_lost_branch() {
                 synced = number + 1;
             }
         }
-        run_janitor(&volume, 8);
+        run_worker(&volume, 8);
         let was_cut_short = machine.lock().is_off;
         let size = volume.store.file_bytes();
         assert!(was_cut_short || size < 512 << 10, "the catalog still has {size} bytes");
@@ -360,7 +360,7 @@ fn recovery_outlasts_a_power_cut_and_a_lost_branch() {
         let expected: Vec<_> = (first..FILES).map(long_name).chain([b"kept".to_vec()]).collect();
         assert!(left == expected && first >= synced, "the names were never like this");
         machine.lock().bays[steps as usize % 3].fault = None;
-        run_janitor(&volume, 3);
+        run_worker(&volume, 3);
         assert_whole(&volume, &kept);
         if !was_cut_short {
             return;

@@ -7,11 +7,11 @@ use crate::disk::BLOCK;
 use crate::fixture::{new_volume, Known};
 use crate::machine::{path_of, Fault, Shared};
 use crate::oracle::Bytes;
-use raif_core::control::Health;
 use raif_core::error::{Error, Result};
 use raif_core::format::record::mode;
 use raif_core::raiftab::Raiftab;
 use raif_core::sys::wall_time;
+use raif_core::volume::Health;
 use raif_core::volume::{NewNode, Node, Volume};
 use std::sync::Arc;
 
@@ -86,7 +86,7 @@ fn the_view_and_empty_files_leave_what_was_promised() {
 
     // What the view had to leave out comes when there is room.
     machine.lock().bays.iter_mut().for_each(|bay| bay.disk.inode_limit = None);
-    crate::fixture::run_janitor(&volume, 10);
+    crate::fixture::run_worker(&volume, 10);
     for bay in &machine.lock().bays {
         assert!((0..400).all(|number| bay.disk.find(format!("rival{number}").as_bytes()).is_ok()));
     }

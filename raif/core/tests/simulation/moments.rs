@@ -4,18 +4,18 @@
 
 use crate::client;
 use crate::disk::{Disk, BLOCK};
-use crate::fixture::{mount, new_volume, run_janitor, Known, SPARE};
+use crate::fixture::{mount, new_volume, run_worker, Known, SPARE};
 use crate::machine::{Fault, Shared};
 use crate::oracle::{Bytes, Reading};
 use crate::rare::{first_label, Situation};
 use fastrand::Rng;
-use raif_core::control::Health;
 use raif_core::format::paths;
 use raif_core::format::record::mode;
 use raif_core::lower::Kind;
 use raif_core::set::BranchId;
 use raif_core::sys;
-use raif_core::upkeep::Janitor;
+use raif_core::volume::BackgroundWorker;
+use raif_core::volume::Health;
 use raif_core::volume::{NewNode, Node, Options, Volume};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -72,13 +72,13 @@ fn the_chores_of_one_truncation_do_not_carry_out_the_next_early() {
         node.set_size(90 * BLOCK).unwrap();
         bytes.resize(90 * BLOCK);
         let first = bytes.clone();
-        // The second round finds the file left alone, and gives the branches their chores.
+        // The second round finds the file left alone, and gives the branches their operations.
         (0..2).for_each(|_| volume.commit_round().unwrap());
         node.set_size(BLOCK).unwrap();
         bytes.resize(BLOCK);
         vec![first, bytes]
     };
-    cut_at_each_step(3, truncate_twice, |volume| run_janitor(volume, 1), assert_watched_is_one_of);
+    cut_at_each_step(3, truncate_twice, |volume| run_worker(volume, 1), assert_watched_is_one_of);
 }
 
 #[test]
@@ -123,21 +123,21 @@ fn a_spare_that_is_freed_keeps_no_directory() {
         Known(create(&directory, mode::FILE), bytes).write(0..1, 1);
         volume.sync().unwrap();
         machine.lock().strike(Fault::Dead(0));
-        run_janitor(volume, 30);
+        run_worker(volume, 30);
         volume.sync().unwrap();
         machine.lock().bays[0].fault = None;
-        run_janitor(volume, 30);
+        run_worker(volume, 30);
         assert_eq!(shown_on_spare(machine), 2);
         volume.drain(b"d3").unwrap();
     };
     let assert_spare_is_cleared = |machine: &Shared, volume: &Arc<Volume>, ()| {
-        run_janitor(volume, 10);
+        run_worker(volume, 10);
         assert_eq!(shown_on_spare(machine), 0);
     };
     cut_at_each_step(
         4,
         use_spare_and_drain_it,
-        |volume| run_janitor(volume, 10),
+        |volume| run_worker(volume, 10),
         assert_spare_is_cleared,
     );
 }
@@ -170,7 +170,7 @@ fn assert_no_piece_is_forgotten(
         root.remove(b"watched", &file, sys::wall_time()).unwrap();
         drop(file);
         machine.lock().bays.iter_mut().for_each(|bay| bay.fault = None);
-        run_janitor(volume, 30);
+        run_worker(volume, 30);
         volume.sync().unwrap();
         assert_eq!(pieces(machine), BTreeSet::new());
     };
@@ -202,9 +202,10 @@ fn a_piece_that_a_write_has_made_on_a_spare_goes_with_its_file() {
         // Its write intent is committed now, so the next write has only the handover to wait for.
         file.write(0..1, 1);
         file.0.sync().unwrap();
-        let (spare, mut janitor) = (BranchId::new(SPARE as u8).unwrap(), Janitor::default());
+        let (spare, mut worker) =
+            (BranchId::new(SPARE as u8).unwrap(), BackgroundWorker::default());
         let is_handed_over = (0..30).any(|_| {
-            sys::advance_clock(janitor.step(volume));
+            sys::advance_clock(worker.step(volume));
             file.0.file().unwrap().content().body.unwrap().layout.branches().contains(spare)
         });
         assert!(is_handed_over && !volume.store.is_durable(volume.store.latest()));
@@ -232,12 +233,12 @@ fn an_interrupted_replace_can_be_repeated() {
     let met = RefCell::new(BTreeSet::new());
     let repeat = |machine: &Shared, volume: &Arc<Volume>, ()| {
         machine.lock().bays[0].fault = None;
-        run_janitor(volume, 10);
+        run_worker(volume, 10);
         if volume.branches.online().len() < 3 {
             met.borrow_mut().extend(first_label(machine, 0));
             volume.replace(b"d0").unwrap();
         }
-        run_janitor(volume, 30);
+        run_worker(volume, 30);
         assert_eq!(volume.health(), Health::Healthy);
     };
     for seed in 0..12 {

@@ -5,18 +5,18 @@
 use crate::anatomy::{self, Spoiled};
 use crate::client;
 use crate::disk::{Disk, BLOCK};
-use crate::fixture::{run_janitor, Known};
+use crate::fixture::{run_worker, Known};
 use crate::machine::{path_of, Fault, Shared};
 use crate::oracle::Bytes;
-use raif_core::control::Health;
 use raif_core::error::{Error, Result};
 use raif_core::format::key::Table;
 use raif_core::format::page::Pointer;
 use raif_core::format::record::mode;
 use raif_core::jobs::{JobKind, JobState};
-use raif_core::mount::Purpose;
 use raif_core::raiftab::Raiftab;
 use raif_core::sys;
+use raif_core::volume::Health;
+use raif_core::volume::Purpose;
 use raif_core::volume::{NewNode, Node, NodeId, Options, Volume, XattrMode};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -144,7 +144,7 @@ fn ask(volume: &Arc<Volume>, request: &[u8]) -> String {
 
 fn scrub(volume: &Arc<Volume>) -> u64 {
     volume.request_job(JobKind::Scrub).unwrap();
-    run_janitor(volume, 40);
+    run_worker(volume, 40);
     assert_eq!(volume.job_state(JobKind::Scrub), JobState::Idle);
     volume.job(JobKind::Scrub).failures
 }
@@ -227,7 +227,7 @@ fn a_lost_page_costs_only_what_it_holds_and_nothing_once_it_is_back() {
         assert_eq!(unreadable(&volume, &files), lost);
 
         machine.lock().bays[GONE].fault = None;
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         assert_whole(machine, volume, &files);
     });
 }
@@ -247,7 +247,7 @@ fn assert_rebuild_passes_lost_page(disks: usize, rebuild: impl Fn(&Shared, &Arc<
         let lost = unreadable(&reading, &template.files);
         let volume = mount(machine, Options::default());
         rebuild(machine, &volume);
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         volume.close();
         assert_eq!(without_last(machine), lost);
 
@@ -255,7 +255,7 @@ fn assert_rebuild_passes_lost_page(disks: usize, rebuild: impl Fn(&Shared, &Arc<
         let volume = mount(machine, Options::default());
         spoiled.into_iter().for_each(|page| page.undo(machine));
         scrub(&volume);
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         volume.close();
         assert_eq!(without_last(machine), BTreeSet::new());
     });
@@ -315,7 +315,7 @@ fn staged_blocks_outlast_the_loss_of_the_page_that_lists_them() {
         (0..12).for_each(|_| churn(&mut files));
         assert_eq!(stages(), lengths, "the stages are no longer reused");
         machine.lock().bays[GONE].fault = None;
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         assert_whole(machine, volume, &files);
     });
 }
@@ -326,12 +326,12 @@ fn a_mode_that_the_root_is_given_meanwhile_outlasts_the_return_of_its_page() {
     let (template, trials) = (Template::new(DISKS), std::cell::Cell::new(0));
     template.lose_each_page(|machine, _, _| {
         let volume = mount(machine, Options::default());
-        if !volume.has_root_stand_in() {
+        if !volume.catalog().has_root_stand_in() {
             return;
         }
         trials.set(trials.get() + 1);
         machine.lock().bays[GONE].fault = None;
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         client::open(&volume, b"").unwrap().change(|root| root.mode = NEW_MODE).unwrap();
         volume.close();
         let root = client::open(&mount(machine, Options::default()), b"").unwrap();
@@ -352,7 +352,7 @@ fn no_file_moves_to_a_weaker_rule_because_its_path_is_lost() {
         let raiftab = Raiftab::parse((branches.collect::<String>() + rules).as_bytes()).unwrap();
         volume.reload(raiftab).unwrap();
         volume.request_job(JobKind::Apply).unwrap();
-        run_janitor(&volume, 60);
+        run_worker(&volume, 60);
         let nodes =
             template.files.values().filter_map(|(id, _)| Node::load(volume.clone(), *id).ok());
         for body in nodes.filter_map(|node| node.file().unwrap().content().body) {

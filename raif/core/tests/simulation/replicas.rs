@@ -5,7 +5,7 @@
 use crate::anatomy;
 use crate::client;
 use crate::disk::{Disk, BLOCK};
-use crate::fixture::{run_janitor, Known};
+use crate::fixture::{run_worker, Known};
 use crate::machine::{path_of, Fault};
 use crate::rig::Rig;
 use crate::scars::Sector;
@@ -13,9 +13,9 @@ use fastrand::Rng;
 use raif_core::format::log::CommitHeader;
 use raif_core::format::paths::{BranchFile, Half, CATALOG_FILES};
 use raif_core::jobs::JobKind;
-use raif_core::mount::{Purpose, Refusal};
 use raif_core::raiftab::Raiftab;
 use raif_core::volume::{Options, Volume, XattrMode};
+use raif_core::volume::{Purpose, Refusal};
 use std::sync::Arc;
 
 const LINES: &str = "name-branches d0, d1\nraif-rule all\nraif-level 5";
@@ -105,7 +105,7 @@ fn a_new_name_branch_gets_pages_that_no_single_copy_has_whole() {
     spoil_alternately(&rig, BranchFile::Tree, 0);
     rig.volume.shrink(usize::MAX);
     rig.volume.replace(b"d2").unwrap();
-    run_janitor(&rig.volume, 30);
+    run_worker(&rig.volume, 30);
     rig.assert_recovers();
     // Walking its tree checks the pages above the leaves, and decoding checks the rest.
     let tree = anatomy::contents(&rig.machine, 2, b".raif/tree");

@@ -3,15 +3,15 @@
 //! A volume with one rule, and the means to spoil chosen places on its disks.
 
 use crate::client;
-use crate::fixture::{run_janitor, Known};
+use crate::fixture::{run_worker, Known};
 use crate::machine::{path_of, Fault, Shared};
 use crate::scars::{Sector, Strikes};
-use raif_core::control::Health;
 use raif_core::format::paths::BranchFile;
 use raif_core::jobs::{JobKind, JobRecord, JobState};
-use raif_core::mount::Purpose;
 use raif_core::raiftab::Raiftab;
 use raif_core::sys;
+use raif_core::volume::Health;
+use raif_core::volume::Purpose;
 use raif_core::volume::{Options, Volume};
 use std::sync::Arc;
 
@@ -82,7 +82,7 @@ impl Rig {
 
     pub fn run(&self, kind: JobKind) -> JobRecord {
         self.volume.request_job(kind).unwrap();
-        run_janitor(&self.volume, 200);
+        run_worker(&self.volume, 200);
         assert_eq!(self.volume.job_state(kind), JobState::Idle);
         self.volume.job(kind)
     }
@@ -102,7 +102,7 @@ impl Rig {
         for _ in 0..4 {
             self.assert_all_online();
             self.volume.sync().unwrap();
-            run_janitor(&self.volume, 30);
+            run_worker(&self.volume, 30);
         }
         assert_eq!(self.volume.health(), Health::Healthy);
     }

@@ -10,7 +10,7 @@ use raif_core::jobs::{JobKind, JobState};
 use raif_core::level::Level;
 use raif_core::lower::Finder;
 use raif_core::sys;
-use raif_core::upkeep::Janitor;
+use raif_core::volume::BackgroundWorker;
 
 #[test]
 fn the_log_stays_short_while_the_committer_is_held_up() {
@@ -38,10 +38,10 @@ fn a_large_move_gains_on_random_writes_and_outlasts_small_moves() {
     volume.reload(raiftab(&machine, 5)).unwrap();
     volume.tune_job(JobKind::Apply, None, Some(1 << 20)).unwrap();
     volume.request_job(JobKind::Apply).unwrap();
-    let (mut janitor, mut rng) = (Janitor::default(), fastrand::Rng::with_seed(1));
+    let (mut worker, mut rng) = (BackgroundWorker::default(), fastrand::Rng::with_seed(1));
     for step in 0..200 {
         let before = volume.job(JobKind::Apply).bytes;
-        sys::advance_clock(janitor.step(&volume));
+        sys::advance_clock(worker.step(&volume));
         assert!(volume.job(JobKind::Apply).bytes - before < 2000 * BLOCK, "the writer was held up");
         if volume.job_state(JobKind::Apply) == JobState::Idle {
             break;
@@ -64,8 +64,8 @@ fn an_idle_volume_reads_nothing_after_its_cache_is_emptied() {
     let machine = Shared::new(3);
     let volume = new_volume(&machine);
     let _file = Known::new(&volume, b"file", 100);
-    let mut janitor = Janitor::default();
-    let mut idle = || (0..10).for_each(|_| sys::advance_clock(janitor.step(&volume)));
+    let mut worker = BackgroundWorker::default();
+    let mut idle = || (0..10).for_each(|_| sys::advance_clock(worker.step(&volume)));
     idle();
     volume.shrink(usize::MAX);
     idle();
@@ -75,12 +75,12 @@ fn an_idle_volume_reads_nothing_after_its_cache_is_emptied() {
 #[test]
 fn a_job_goes_on_at_once_when_its_limit_is_lifted() {
     let machine = Shared::new(3);
-    let (volume, mut janitor) = (new_volume(&machine), Janitor::default());
+    let (volume, mut worker) = (new_volume(&machine), BackgroundWorker::default());
     let _file = Known::new(&volume, b"file", 3000);
     volume.sync().unwrap();
     volume.tune_job(JobKind::Scrub, None, Some(64 << 10)).unwrap();
     volume.request_job(JobKind::Scrub).unwrap();
-    let mut step = || (0..10).for_each(|_| _ = janitor.step(&volume));
+    let mut step = || (0..10).for_each(|_| _ = worker.step(&volume));
     step();
     assert_ne!(volume.job_state(JobKind::Scrub), JobState::Idle);
     volume.tune_job(JobKind::Scrub, None, Some(0)).unwrap();

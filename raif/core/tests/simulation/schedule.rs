@@ -11,11 +11,11 @@ use crate::scars::Strikes;
 use crate::setup::Setup;
 use crate::wear::Wear;
 use fastrand::Rng;
-use raif_core::control::Health;
 use raif_core::error::{Error, Result};
-use raif_core::mount::Purpose;
 use raif_core::sys;
-use raif_core::upkeep::{Janitor, PERIOD};
+use raif_core::volume::Health;
+use raif_core::volume::Purpose;
+use raif_core::volume::{BackgroundWorker, PERIOD};
 use raif_core::volume::{Node, Options, Volume};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -54,7 +54,7 @@ pub struct Run {
     pub wear: Wear,
     pub watch: Option<Watch>,
     pub volume: Option<Arc<Volume>>,
-    pub janitor: Janitor,
+    pub worker: BackgroundWorker,
     /// The disks that have had a fault since the volume last called itself healthy.
     pub weak: BTreeSet<usize>,
     /// The bay whose disk is new, and perhaps not yet accepted.
@@ -85,7 +85,7 @@ impl Run {
             wear,
             watch: None,
             volume: None,
-            janitor: Janitor::default(),
+            worker: BackgroundWorker::default(),
             weak: BTreeSet::new(),
             new_disk: None,
             draining: None,
@@ -129,14 +129,14 @@ impl Run {
             Arc::new(self.machine.clone()),
             &mut |_| true,
         );
-        (self.volume, self.janitor) =
-            (Some(opened.map_err(|refusal| refusal.to_string())?), Janitor::default());
+        (self.volume, self.worker) =
+            (Some(opened.map_err(|refusal| refusal.to_string())?), BackgroundWorker::default());
         Ok(())
     }
 
     pub fn unmount(&mut self) {
         self.open_files.clear();
-        self.janitor = Janitor::default();
+        self.worker = BackgroundWorker::default();
         self.volume.take().inspect(|volume| volume.close());
     }
 
@@ -242,7 +242,7 @@ impl Run {
             _ => {
                 sys::advance_clock(PERIOD);
                 (0..run.rng.u32(1..6))
-                    .for_each(|_| sys::advance_clock(run.janitor.step(&volume).min(PERIOD)));
+                    .for_each(|_| sys::advance_clock(run.worker.step(&volume).min(PERIOD)));
             }
         });
         sys::fail_allocations(None);
@@ -327,7 +327,7 @@ impl Run {
         self.tally.power_cuts += 1;
         self.machine.lock().is_off = true;
         self.open_files.clear();
-        (self.janitor, self.volume) = (Janitor::default(), None);
+        (self.worker, self.volume) = (BackgroundWorker::default(), None);
         self.machine.lock().cycle_power(&mut self.rng);
     }
 

@@ -4,16 +4,16 @@
 
 use crate::client;
 use crate::disk::{Disk, BLOCK};
-use crate::fixture::{run_janitor, Known};
+use crate::fixture::{run_worker, Known};
 use crate::machine::Fault;
 use crate::rig::Rig;
 use crate::scars::{Sector, Strikes};
 use fastrand::Rng;
-use raif_core::control::Health;
 use raif_core::error::Error;
 use raif_core::format::paths::{BranchFile, Half, CATALOG_FILES, QUARANTINE};
 use raif_core::jobs::JobKind;
 use raif_core::set::BranchId;
+use raif_core::volume::Health;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -96,7 +96,7 @@ fn without_redundancy_a_bad_sector_costs_one_block_until_that_is_written() {
         let mut file = rig.synced_file("file", 100);
         rig.spoil(0, file.piece(), 40, sector);
         assert_eq!(file.lost_blocks(), [40]);
-        run_janitor(&rig.volume, 10);
+        run_worker(&rig.volume, 10);
         assert_eq!(rig.volume.health(), Health::Unreachable);
         file.write(0..100, 2);
         rig.run(JobKind::Scrub);
@@ -331,7 +331,7 @@ fn a_stage_with_a_bad_inode_is_avoided() {
         let mut rig = Rig::new(1, 0);
         let mut file = rig.synced_file("file", 20);
         if !is_known_at_mount {
-            run_janitor(&rig.volume, 5);
+            run_worker(&rig.volume, 5);
         }
         rig.spoil_inode(0, stage);
         if is_known_at_mount {
@@ -411,13 +411,13 @@ fn a_sync_that_lies_vouches_for_nothing() {
 fn an_idle_volume_lets_go_of_a_disk_that_has_dropped_off() {
     let rig = Rig::new(2, 1);
     let _file = rig.synced_file("file", 5);
-    run_janitor(&rig.volume, 10);
+    run_worker(&rig.volume, 10);
     rig.machine.lock().strike(Fault::Dead(1));
     rig.machine.lock().bays[1].mount_count += 1;
-    run_janitor(&rig.volume, 1);
+    run_worker(&rig.volume, 1);
     assert!(rig.volume.branches.get(BranchId::new(1).unwrap()).link.lock().attachment.is_none());
     rig.machine.lock().bays[1].fault = None;
-    run_janitor(&rig.volume, 30);
+    run_worker(&rig.volume, 30);
     rig.assert_recovers();
 }
 
@@ -428,14 +428,14 @@ fn a_spare_takes_every_file_but_the_one_that_has_lost_a_block() {
     rig.machine.lock().bays[2].disk = Disk::new();
     rig.machine.lock().bays[2].mount_count += 1;
     rig.spoil(3, files[1].piece(), 5, Sector::Dead);
-    run_janitor(&rig.volume, 1);
+    run_worker(&rig.volume, 1);
     rig.volume.replace(b"d2").unwrap();
-    run_janitor(&rig.volume, 30);
+    run_worker(&rig.volume, 30);
     assert_eq!(rig.volume.health(), Health::Unreachable);
 
     rig.machine.lock().strike(Fault::Dead(1));
     assert_eq!(files[0].lost_blocks(), NONE);
-    run_janitor(&rig.volume, 100);
+    run_worker(&rig.volume, 100);
     let has_spare = |file: &Known| {
         let layout = file.0.file().unwrap().content().body.unwrap().layout;
         layout.branches().contains(BranchId::new(4).unwrap())

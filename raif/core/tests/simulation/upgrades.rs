@@ -68,7 +68,7 @@ fn an_old_volume_keeps_its_format_until_it_is_upgraded() {
     rig.remount(|_| {});
     assert!(!rig.volume.can_upgrade());
     file.reopen(&rig, "file");
-    assert!(file.0.file().unwrap().has_old_checksums(&rig.volume).unwrap());
+    assert!(file.0.has_old_checksums().unwrap());
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_disk_that_missed_the_upgrade_rejoins_and_is_converted() {
     rig.volume.upgrade().unwrap();
     assert_eq!(rig.run(JobKind::Apply).failures, 1);
     rig.machine.lock().bays[2].fault = None;
-    crate::fixture::run_janitor(&rig.volume, 100);
+    crate::fixture::run_worker(&rig.volume, 100);
     assert_eq!(rig.run(JobKind::Apply).failures, 0);
     assert_eq!(rig.volume.features(), Features::NEWEST);
     rig.assert_any_disk_can_go(&[("file", &file)]);

@@ -5,9 +5,9 @@
 use crate::client;
 use crate::machine::{path_of, Fault, Shared};
 use fastrand::Rng;
-use raif_core::mount::Purpose;
 use raif_core::raiftab::Raiftab;
 use raif_core::sys;
+use raif_core::volume::Purpose;
 use raif_core::volume::{Options, Volume};
 use std::sync::Arc;
 

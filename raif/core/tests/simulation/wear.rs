@@ -12,8 +12,8 @@ use raif_core::format::paths::BranchFile;
 use raif_core::jobs::{JobKind, JobState};
 use raif_core::set::{BranchId, BranchSet};
 use raif_core::sys;
-use raif_core::upkeep::PERIOD;
 use raif_core::volume::Options;
+use raif_core::volume::PERIOD;
 use std::collections::BTreeSet;
 
 /// It draws from a generator of its own, so a schedule without wear does not notice it.
@@ -85,7 +85,7 @@ impl Run {
             let nodes =
                 run.oracle.latest().tree.keys().map(|path| client::open(run.volume(), path));
             let is_old = |node: &raif_core::volume::Node| {
-                node.file().is_ok_and(|file| file.has_old_checksums(run.volume()).unwrap())
+                node.file().is_ok() && node.has_old_checksums().unwrap()
             };
             nodes.map(Result::unwrap).filter(is_old).count() as u64
         };
@@ -111,10 +111,10 @@ impl Run {
             let is_bad = |inode| bay.disk.bad_inodes.contains(&inode);
             let bad = bay.disk.walk(b".raif").into_iter().filter(|(_, inode)| is_bad(*inode));
             self.wear.inodes.extend(bad.map(|(path, _)| (number, path)));
-            let trouble =
+            let fault =
                 volume.branches.get(BranchId::new(number as u8).unwrap()).link.lock().trouble;
             assert!(
-                trouble.is_none_or(|trouble| trouble.state() != "failed") || bay.has_failed_whole,
+                fault.is_none_or(|fault| fault.state() != "failed") || bay.has_failed_whole,
                 "disk {number} was set aside for {:?}",
                 bay.fault
             );
@@ -185,7 +185,7 @@ impl Run {
             if volume.job_state(kind) == JobState::Idle {
                 return;
             }
-            sys::advance_clock(self.janitor.step(&volume).min(PERIOD));
+            sys::advance_clock(self.worker.step(&volume).min(PERIOD));
         }
         panic!("the {} does not end", kind.name());
     }

@@ -16,11 +16,10 @@ use super::import::Found;
 use super::remains::Remains;
 use super::Finding;
 use anyhow::Result;
+use raif_core::catalog::tables::Pins;
+use raif_core::catalog::{Catalog, Keys, Table};
 use raif_core::error::Error;
-use raif_core::format::key::{Key, Table};
 use raif_core::format::record::{BodyId, NodeId, Note};
-use raif_core::store::Batch;
-use raif_core::sys;
 use raif_core::volume::Volume;
 use std::collections::BTreeMap;
 
@@ -33,6 +32,7 @@ pub struct Refilled {
 
 struct Refiller<'a> {
     volume: &'a Volume,
+    catalog: &'a Catalog,
     remains: &'a Remains,
     /// Each file's newest body that says so, and the piece that does.
     described: BTreeMap<NodeId, (BodyId, Note, &'a Found)>,
@@ -44,18 +44,9 @@ struct Refiller<'a> {
     paths: BTreeMap<NodeId, Vec<u8>>,
 }
 
-/// Reads every page, so that all that are lost are known.
-pub fn find_lost_pages(volume: &Volume) -> Result<usize> {
-    let mut next = Some(Key::default());
-    while let Some(from) = next {
-        next = volume.store.scrub(from)?.0;
-    }
-    Ok(volume.store.lost_pages())
-}
-
 /// The volume must be writable. Its link counts and nameless nodes are left to the checker.
 pub fn run(volume: &Volume) -> Result<Refilled> {
-    find_lost_pages(volume)?;
+    volume.catalog().find_lost_pages()?;
     while volume.store.restore_pages()? {}
     // Pieces that wait to be freed would pass for someone's data.
     volume.sync()?;
@@ -71,8 +62,15 @@ pub fn run(volume: &Volume) -> Result<Refilled> {
 impl<'a> Refiller<'a> {
     fn new(volume: &'a Volume, remains: &'a Remains) -> Result<Self> {
         let (described, findings, paths) = Default::default();
-        let mut refiller =
-            Self { volume, remains, described, has_unclaimed_data: None, findings, paths };
+        let mut refiller = Self {
+            volume,
+            catalog: volume.catalog(),
+            remains,
+            described,
+            has_unclaimed_data: None,
+            findings,
+            paths,
+        };
         for &body in remains.bodies.keys() {
             let Some((note, piece)) = remains.newest_note(body) else { continue };
             if !refiller.is_released(body)? {
@@ -83,13 +81,13 @@ impl<'a> Refiller<'a> {
     }
 
     fn refill(mut self) -> Result<Refilled> {
-        if self.volume.has_root_stand_in() {
+        if self.catalog.has_root_stand_in() {
             self.note(NodeId::ROOT, "its owner and mode were lost; see that they are right", true);
         }
-        if self.volume.store.has_gap_in(Table::Pins.all()) {
+        if self.catalog.has_gap_in(Pins.all()) {
             self.note(NodeId::ROOT, "pins may have been lost; pin those paths again", true);
         }
-        self.volume.prepare_to_give_up_pages()?;
+        self.catalog.prepare_to_give_up_pages()?;
         self.refill_names()?;
         self.refill_parts()?;
         let mut refilled = Refilled::default();
@@ -108,29 +106,23 @@ impl<'a> Refiller<'a> {
     }
 
     /// Whether only a lost page could tell the value of `key`.
-    fn is_lost(&self, key: Key) -> Result<bool, Error> {
-        Ok(unless_lost(self.volume.store.get(key, |_| Ok(())))?.is_none())
+    fn is_lost<T: Table>(&self, table: T, key: T::Key) -> Result<bool, Error> {
+        Ok(unless_lost(self.catalog.contains(table, key))?.is_none())
     }
 
-    /// Whether `table` has an item with this id that can be read.
-    fn has_any(&self, table: Table, id: u64) -> Result<bool, Error> {
-        Ok(self.volume.store.first_readable_key(table.key(id, 0).to_end_of_id())?.is_some())
+    /// Whether any of `keys` has a value that can be read.
+    fn has_any<T: Table>(&self, keys: Keys<T>) -> Result<bool, Error> {
+        Ok(self.catalog.first_readable_key(keys)?.is_some())
     }
 
-    /// Whether no lost page could have an item of `table` with this id.
-    fn knows_all(&self, table: Table, id: u64) -> Result<bool, Error> {
-        self.volume.store.is_readable(table.key(id, 0).to_end_of_id())
-    }
-
-    /// Makes all of `changes` at once. No node is in use, so the catalog can be changed directly.
-    fn set(
+    /// Sets or deletes one item.
+    fn set<T: Table>(
         &self,
-        changes: impl IntoIterator<Item = (Key, Option<sys::Vec<u8>>)>,
+        table: T,
+        key: T::Key,
+        value: Option<&T::Value<'_>>,
     ) -> Result<(), Error> {
-        let mut batch = Batch::new();
-        changes.into_iter().try_for_each(|(key, value)| batch.set(key, value))?;
-        self.volume.store.limit_memory()?;
-        self.volume.store.apply(batch).map(drop)
+        self.catalog.repair(|repair| repair.set(table, key, value))
     }
 }
 

@@ -7,11 +7,12 @@ use super::{unless_lost, Refiller};
 use crate::offline::import::{set_times, Found};
 use crate::offline::join;
 use anyhow::Result;
+use raif_core::catalog::tables::{Entries, Links, Nodes};
+use raif_core::catalog::Table;
 use raif_core::error::Error;
-use raif_core::format::items::{decode_field, encode_field, StoredEntry};
-use raif_core::format::key::{Key, Table};
+use raif_core::format::items::StoredEntry;
 use raif_core::format::paths;
-use raif_core::format::record::{mode, Attributes, NodeId};
+use raif_core::format::record::{mode, NodeId};
 use raif_core::store::Next;
 use raif_core::sys;
 use raif_core::volume::NewNode;
@@ -19,6 +20,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// A directory is recognised by a file at most this far below it.
 const MOST_LEVELS: usize = 64;
+
+/// An entry's directory and cookie.
+type Key = (NodeId, u64);
 
 /// What the tables of entries and links still say.
 #[derive(Default)]
@@ -42,7 +46,9 @@ impl Refiller<'_> {
             if !seen.insert(directory) {
                 continue;
             }
-            if clues.remade.contains(&directory) || !self.knows_all(Table::Entries, directory.0)? {
+            if clues.remade.contains(&directory)
+                || !self.catalog.is_readable(Entries.rest_of((directory, 0)))?
+            {
                 self.refill_directory(directory, &path, &mut clues)?;
             }
             for (id, kind, name) in self.entries(directory)? {
@@ -53,23 +59,22 @@ impl Refiller<'_> {
                 }
             }
         }
-        for (entry, id) in std::mem::take(&mut clues.unlisted) {
-            self.set([(Table::Links.key(id.0, entry.index), None)])?;
+        for ((_, cookie), id) in std::mem::take(&mut clues.unlisted) {
+            self.set(Links, (id, cookie), None)?;
         }
-        let store = &self.volume.store;
+        let catalog = self.catalog;
         let mut unreached: BTreeMap<_, _> =
             clues.parents.iter().flat_map(|(&id, &above)| [(id, None), (above, None)]).collect();
         for &id in self.described.keys() {
-            if !self.knows_all(Table::Links, id.0)? {
+            if !self.catalog.is_readable(Links.rest_of((id, 0)))? {
                 unreached.insert(id, None);
             }
         }
-        store.scan_readable(Table::Entries.all(), |key, value| {
-            let entry = StoredEntry::decode(value)?;
+        catalog.scan_readable(Entries.all(), |(directory, cookie), entry| {
             unreached.insert(entry.id, Some(entry.kind));
-            let link = Table::Links.key(entry.id.0, key.index);
-            if self.is_lost(link)? {
-                self.set([(link, Some(encode_field(NodeId(key.id))?))])?;
+            let link = (entry.id, cookie);
+            if self.is_lost(Links, link)? {
+                self.set(Links, link, Some(&directory))?;
             }
             Ok(Next::Continue)
         })?;
@@ -77,15 +82,14 @@ impl Refiller<'_> {
     }
 
     fn gather_clues(&self) -> Result<Clues> {
-        let (store, mut clues) = (&self.volume.store, Clues::default());
-        store.scan_readable(Table::Entries.all(), |key, value| {
-            clues.parents.insert(StoredEntry::decode(value)?.id, NodeId(key.id));
+        let (catalog, mut clues) = (self.catalog, Clues::default());
+        catalog.scan_readable(Entries.all(), |(directory, _), entry| {
+            clues.parents.insert(entry.id, directory);
             Ok(Next::Continue)
         })?;
-        store.scan_readable(Table::Links.all(), |key, value| {
-            let (id, directory): (_, NodeId) = (NodeId(key.id), decode_field(value)?);
-            let entry = Table::Entries.key(directory.0, key.index);
-            if self.is_lost(entry)? {
+        catalog.scan_readable(Links.all(), |(id, cookie), directory| {
+            let entry = (directory, cookie);
+            if self.is_lost(Entries, entry)? {
                 clues.unlisted.insert(entry, id);
             }
             clues.parents.insert(id, directory);
@@ -100,9 +104,8 @@ impl Refiller<'_> {
 
     /// The node, type and name of each entry that can be read.
     fn entries(&self, directory: NodeId) -> Result<Vec<(NodeId, u16, Vec<u8>)>> {
-        let (keys, mut entries) = (Table::Entries.key(directory.0, 0).to_end_of_id(), Vec::new());
-        self.volume.store.scan_readable(keys, |_, value| {
-            let StoredEntry { id, kind, name } = StoredEntry::decode(value)?;
+        let (keys, mut entries) = (Entries.rest_of((directory, 0)), Vec::new());
+        self.catalog.scan_readable(keys, |_, StoredEntry { id, kind, name }| {
             entries.push((id, kind, name.to_vec()));
             Ok(Next::Continue)
         })?;
@@ -122,10 +125,11 @@ impl Refiller<'_> {
         clues: &mut Clues,
     ) -> Result<()> {
         for name in self.shown_names(path) {
-            let (key, path) = (self.volume.entry_key(directory, &name), join(path, &name));
+            let (key, path) =
+                ((directory, self.catalog.cookie(directory, &name)), join(path, &name));
             let shown = self.remains.trees.at(&path);
             let Some(like) = shown.first().filter(|_| path != paths::PRIVATE) else { continue };
-            if !clues.remade.contains(&directory) && !self.is_lost(key)? {
+            if !clues.remade.contains(&directory) && !self.is_lost(Entries, key)? {
                 continue;
             }
             match clues.unlisted.remove(&key) {
@@ -151,14 +155,14 @@ impl Refiller<'_> {
     ) -> Result<()> {
         let like = &shown[0];
         match self.recognise(shown, clues, MOST_LEVELS) {
-            Some(id) if !self.knows_all(Table::Links, id.0)? => {
+            Some(id) if !self.catalog.is_readable(Links.rest_of((id, 0)))? => {
                 // A directory has one name.
-                let has_name = clues.parents.insert(id, NodeId(key.id)).is_some();
+                let has_name = clues.parents.insert(id, key.0).is_some();
                 if !(has_name && like.kind() == mode::DIRECTORY) {
                     self.enter(key, id, like, name)?;
                 }
             }
-            None if self.volume.store.has_gap_in(Table::Links.all()) => {
+            None if self.catalog.has_gap_in(Links.all()) => {
                 clues.remade.extend(self.make_anew(key, like, name)?)
             }
             _ => {}
@@ -175,7 +179,7 @@ impl Refiller<'_> {
             let below = self.remains.trees.at(&join(&directory.path, &name));
             let child = self.recognise(&below, clues, levels.checked_sub(1)?)?;
             let parent = *clues.parents.get(&child)?;
-            let key = self.volume.entry_key(parent, &name);
+            let key = (parent, self.catalog.cookie(parent, &name));
             let is_there = clues.unlisted.get(&key) == Some(&child)
                 || self.volume.lookup(parent, &name) == Ok(Some(child));
             (is_there && parent != NodeId::ROOT).then_some(parent)
@@ -183,15 +187,15 @@ impl Refiller<'_> {
     }
 
     fn enter(&self, key: Key, id: NodeId, like: &Found, name: &[u8]) -> Result<(), Error> {
-        let kind =
-            match unless_lost(self.volume.store.get(id.attributes_key(), Attributes::decode))? {
-                Some(Some(attributes)) if attributes.links > 0 => attributes.kind(),
-                Some(_) => return Ok(()),
-                None => like.kind(),
-            };
-        let (entry, link) =
-            (StoredEntry { id, kind, name }.encode()?, encode_field(NodeId(key.id))?);
-        self.set([(key, Some(entry)), (Table::Links.key(id.0, key.index), Some(link))])
+        let kind = match unless_lost(self.catalog.get(Nodes, id))? {
+            Some(Some(attributes)) if attributes.links > 0 => attributes.kind(),
+            Some(_) => return Ok(()),
+            None => like.kind(),
+        };
+        self.catalog.repair(|repair| {
+            repair.set(Entries, key, Some(&StoredEntry { id, kind, name }))?;
+            repair.set(Links, (id, key.1), Some(&key.0))
+        })
     }
 
     /// Makes a directory or a symlink of which only the view knows.
@@ -206,8 +210,8 @@ impl Refiller<'_> {
         };
         let (mode, uid, gid) = (like.stat.st_mode as u16, like.stat.st_uid, like.stat.st_gid);
         let new = NewNode { mode, uid, gid, target: &target, ..NewNode::default() };
-        self.set([(key, None)])?;
-        let node = self.volume.node(NodeId(key.id))?.create(Some(name), &new, sys::wall_time())?;
+        self.set(Entries, key, None)?;
+        let node = self.volume.node(key.0)?.create(Some(name), &new, sys::wall_time())?;
         set_times(&node, &like.stat).map(|()| Some(node.id()))
     }
 }

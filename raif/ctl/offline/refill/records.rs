@@ -6,8 +6,9 @@
 use super::{unless_lost, Refiller};
 use crate::offline::import::{time, Found};
 use anyhow::Result;
+use raif_core::catalog::tables::{Chunks, Contents, Entries, Garbage, Nodes, Targets, Xattrs};
+use raif_core::catalog::Table;
 use raif_core::error::Error;
-use raif_core::format::key::Table;
 use raif_core::format::record::{mode, Attributes, Body, BodyId, Content, NodeId};
 use raif_core::store::Next;
 use raif_core::sys;
@@ -23,9 +24,9 @@ impl Refiller<'_> {
     pub(super) fn is_released(&self, body: BodyId) -> Result<bool, Error> {
         let has_bytes =
             self.remains.bodies[&body].iter().any(|piece| self.remains.trees.has_bytes(piece));
-        let lacks_chunks =
-            self.knows_all(Table::Chunks, body.0)? && !self.has_any(Table::Chunks, body.0)?;
-        Ok(self.has_any(Table::Garbage, body.0)? || (lacks_chunks && has_bytes))
+        let lacks_chunks = self.catalog.is_readable(Chunks.rest_of((body, 0)))?
+            && !self.has_any(Chunks.rest_of((body, 0)))?;
+        Ok(self.has_any(Garbage.rest_of(body))? || (lacks_chunks && has_bytes))
     }
 
     /// Gives a node a record, if it has lost it. Its entry tells its `kind`, if it has one.
@@ -35,11 +36,9 @@ impl Refiller<'_> {
         kind: Option<u16>,
         path: Option<&[u8]>,
     ) -> Result<()> {
-        let stored = unless_lost(self.volume.store.get(id.attributes_key(), Attributes::decode))?;
+        let stored = unless_lost(self.catalog.get(Nodes, id))?;
         let kind = match stored {
-            Some(Some(it)) if it.kind() == mode::FILE && self.is_lost(id.content_key())? => {
-                it.kind()
-            }
+            Some(Some(it)) if it.kind() == mode::FILE && self.is_lost(Contents, id)? => it.kind(),
             Some(_) => return Ok(()),
             None => match kind.map_or_else(|| self.guess_kind(id), |kind| Ok(Some(kind)))? {
                 Some(kind) => kind,
@@ -58,12 +57,11 @@ impl Refiller<'_> {
         };
         let Some(content) = content else {
             self.note(id, "its record was lost, and no piece says that it is this file's; the name is removed", false);
-            return Ok(self.set([(id.attributes_key(), None), (id.content_key(), None)])?);
+            return Ok(self.set_record(id, None, None)?);
         };
         let attributes =
             stored.flatten().map_or_else(|| self.attributes_like(id, kind, like), Ok)?;
-        let encoded = content.map(|content| content.encode()).transpose()?;
-        self.set([(id.attributes_key(), Some(attributes.encode()?)), (id.content_key(), encoded)])?;
+        self.set_record(id, Some(&attributes), content.as_ref())?;
         let problem = match (content.map(|content| content.body), like) {
             (Some(Some(_)), _) => "its record was lost, and is made anew from its pieces",
             (Some(None), _) => {
@@ -74,33 +72,44 @@ impl Refiller<'_> {
         };
         self.note(id, problem, true);
         if content.is_some() {
-            self.volume.node(id)?.file()?.edit(self.volume).reckon_from_chunks(true)?;
+            self.volume.node(id)?.edit()?.recount_from_chunks(true)?;
         }
         Ok(())
+    }
+
+    fn set_record(
+        &self,
+        id: NodeId,
+        attributes: Option<&Attributes>,
+        content: Option<&Content>,
+    ) -> Result<(), Error> {
+        self.catalog.repair(|repair| {
+            repair.set(Nodes, id, attributes)?;
+            repair.set(Contents, id, content)
+        })
     }
 
     /// A node without entry and record is worth keeping only for what it holds.
     fn guess_kind(&self, id: NodeId) -> Result<Option<u16>, Error> {
         Ok(match () {
             () if self.described.contains_key(&id) => Some(mode::FILE),
-            () if self.has_any(Table::Entries, id.0)? => Some(mode::DIRECTORY),
-            () if self.has_any(Table::Targets, id.0)? => Some(mode::SYMLINK),
+            () if self.has_any(Entries.rest_of((id, 0)))? => Some(mode::DIRECTORY),
+            () if self.has_any(Targets.rest_of((id, 0)))? => Some(mode::SYMLINK),
             () => None,
         })
     }
 
     /// A file's content, unless it may have had data that cannot be found.
     fn content_of(&mut self, id: NodeId) -> Result<Option<Option<Content>>> {
-        if let Some(stored) = unless_lost(self.volume.store.get(id.content_key(), Content::decode))?
-        {
+        if let Some(stored) = unless_lost(self.catalog.get(Contents, id))? {
             return Ok(Some(Some(stored.unwrap_or_default())));
         }
         let Some(&(body, note, _)) = self.described.get(&id) else {
             return Ok((!self.has_unclaimed_data()?).then_some(Some(Content::default())));
         };
         let (layout, size) = (note.layout, note.size);
-        let placeholder =
-            self.knows_all(Table::Chunks, body.0)? && !self.has_any(Table::Chunks, body.0)?;
+        let placeholder = self.catalog.is_readable(Chunks.rest_of((body, 0)))?
+            && !self.has_any(Chunks.rest_of((body, 0)))?;
         let body = Body { id: body, layout, checksums: true, placeholder, rule: 0 };
         let shown_on = layout.branches();
         Ok(Some(Some(Content { size, shown_on, body: Some(body), ..Content::default() })))
@@ -111,28 +120,26 @@ impl Refiller<'_> {
         if let Some(known) = self.has_unclaimed_data {
             return Ok(known);
         }
-        let (store, branches) = (&self.volume.store, &self.volume.branches);
+        let (catalog, branches) = (self.catalog, &self.volume.branches);
         let mut bodies: BTreeSet<BodyId> = self.remains.bodies.keys().copied().collect();
-        let mut from = *Table::Chunks.all().start();
-        while let Some(key) = store.first_readable_key(from.to_end_of_lane())? {
-            bodies.insert(BodyId(key.id));
-            from = Table::Chunks.key(key.id.checked_add(1).ok_or(Error::Damaged)?, 0);
+        let mut from = BodyId(0);
+        while let Some((body, _)) = catalog.first_readable_key(Chunks.starting_at((from, 0)))? {
+            bodies.insert(body);
+            from = BodyId(body.0.checked_add(1).ok_or(Error::Damaged)?);
         }
-        store.scan_readable(Table::Nodes.all(), |key, value| {
-            if key == NodeId(key.id).content_key() {
-                Content::decode(value)?.body.inspect(|body| _ = bodies.remove(&body.id));
-            }
+        catalog.scan_readable(Contents.all(), |_, content| {
+            content.body.inspect(|body| _ = bodies.remove(&body.id));
             Ok(Next::Continue)
         })?;
-        store.scan(Table::Garbage.all(), |key, _| {
-            bodies.remove(&BodyId(key.id));
+        catalog.scan(Garbage.all(), |body, _| {
+            bodies.remove(&body);
             Ok(Next::Continue)
         })?;
         bodies.retain(|&body| self.remains.newest_note(body).is_none());
         // With its chunks lost too, a body on a missing branch leaves no trace.
         let lacks_branch =
             self.volume.branch_ids()?.iter().any(|&id| !branches.supplying().contains(id));
-        let could_hide = lacks_branch && !store.is_readable(Table::Chunks.all())?;
+        let could_hide = lacks_branch && !catalog.is_readable(Chunks.all())?;
         Ok(*self.has_unclaimed_data.insert(could_hide || !bodies.is_empty()))
     }
 
@@ -151,7 +158,7 @@ impl Refiller<'_> {
             modified,
             changed: now,
             born: modified,
-            has_xattrs: self.has_any(Table::Xattrs, id.0)?,
+            has_xattrs: self.has_any(Xattrs.rest_of((id, 0)))?,
             ..Attributes::default()
         })
     }

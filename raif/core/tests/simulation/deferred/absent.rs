@@ -4,8 +4,8 @@
 
 use super::*;
 use crate::machine::Fault;
-use raif_core::control::Health;
 use raif_core::format::record::BodyId;
+use raif_core::volume::Health;
 
 const AWAY: usize = DISKS - 1;
 const FILES: usize = 60;
@@ -49,7 +49,7 @@ fn after_a_long_absence() -> Bench {
 #[test]
 fn the_queues_of_an_absent_branch_stay_short_and_lose_nothing() {
     let bench = after_a_long_absence();
-    // The first release goes on with the parts of a chore only if their tickets follow its key.
+    // The first release goes on with the parts of an operation only if their tickets follow its key.
     let first_ticket = BodyId::first_of_mount(1).0;
     let lane = Table::Chores.all_on(BranchId::new(AWAY as u8).unwrap());
     let keys = bench.volume.store.keys(lane, usize::MAX).unwrap();

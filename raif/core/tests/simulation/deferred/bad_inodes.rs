@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A bad inode holds up only the chores and frees that need it.
+//! A bad inode holds up only the operations and frees that need it.
 
 use super::*;
-use raif_core::control::Health;
+use raif_core::volume::Health;
 
 const SICK: usize = 0;
 const FILES: usize = 40;
@@ -20,7 +20,7 @@ fn empty(bench: &Bench, path: &str) {
 }
 
 /// Spoils the inode at the path that `pick` gives, among the trees `old/a` and `old/b`, and lets
-/// `act` work there. At most `most_owed` chores and frees may then stay until it is repaired.
+/// `act` work there. At most `most_owed` operations and frees may then stay until it is repaired.
 fn stays_local(pick: impl Fn(&Bench) -> Vec<u8>, act: impl Fn(&Bench), most_owed: usize) {
     let bench = Bench::new();
     let old = directory(&bench.root, "old");

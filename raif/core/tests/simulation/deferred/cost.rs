@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Chores cost what the outcome needs, however it came about.
+//! Operations cost what the outcome needs, however it came about.
 
 use super::*;
 use raif_core::format::items::DeferredOp;
@@ -117,7 +117,7 @@ fn renames_of_nested_directories_cost_one_walk() {
     }
 }
 
-/// The first release gave each rename its own chores, and cut one into parts under its ticket.
+/// The first release gave each rename its own operations, and cut one into parts under its ticket.
 #[test]
 fn the_chores_of_the_first_release_are_done_and_merged() {
     let cost = |repeats: u64| {
@@ -130,9 +130,9 @@ fn the_chores_of_the_first_release_are_done_and_merged() {
             store.delete_range(Table::Chores.all_on(branch)).unwrap();
             for part in 0..2 * repeats {
                 let name = [b"0", b"1"][part as usize % 2];
-                let chore = DeferredOp::Show { directory: NodeId::ROOT, name, deep: true };
+                let op = DeferredOp::Show { directory: NodeId::ROOT, name, deep: true };
                 let key = Table::Chores.key(first.id, first.id + part).on(branch);
-                batch.put(key, chore.encode().unwrap()).unwrap();
+                batch.put(key, op.encode().unwrap()).unwrap();
             }
         }
         bench.volume.store.apply(batch).unwrap();
@@ -188,7 +188,7 @@ fn renames_of_nested_directories_have_each_file_judged_once() {
     }
     let mut listed = 0;
     for _ in 0..20 * DEPTH {
-        sys::advance_clock(bench.janitor.step(&bench.volume));
+        sys::advance_clock(bench.worker.step(&bench.volume));
         let keys = bench.volume.store.keys(Table::Moves.all(), usize::MAX).unwrap();
         listed += usize::from(keys.iter().any(|key| key.id == files[0].id().0));
     }

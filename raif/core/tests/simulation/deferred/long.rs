@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Chores that take many turns, with renames, power cuts and full disks in between.
+//! Operations that take many turns, with renames, power cuts and full disks in between.
 
 use super::*;
 use crate::anatomy::{self, Spoiled};
@@ -30,7 +30,7 @@ fn a_slow_disk_gets_its_work_in_turns_that_take_no_room_in_the_catalog() {
     let mut turns = 0;
     while (0..DISKS).any(|bay| bench.entries(Table::Chores, bay) > 0) {
         let before = sys::monotonic_nanos();
-        let rest = bench.janitor.step(&bench.volume);
+        let rest = bench.worker.step(&bench.volume);
         // The disks of the simulation work one after the other.
         assert!(sys::monotonic_nanos() - before < (2 + 2 * DISKS as u64) * SECOND);
         assert!(bench.entries(Table::Chores, 0) <= 2);
@@ -63,7 +63,7 @@ fn a_walk_that_is_overtaken_or_cut_short_ends_in_the_right_view() {
                 let exchange = Rename { from, to, moved, target, exchange: true, whiteout: None };
                 exchange.perform(sys::wall_time()).unwrap();
             }
-            let rest = bench.janitor.step(&bench.volume);
+            let rest = bench.worker.step(&bench.volume);
             sys::advance_clock(rest);
         }
         slow_down_lookups(0);

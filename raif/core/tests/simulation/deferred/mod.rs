@@ -19,7 +19,7 @@ use raif_core::format::record::mode;
 use raif_core::lower::Kind;
 use raif_core::set::BranchId;
 use raif_core::sys;
-use raif_core::upkeep::{Janitor, PERIOD};
+use raif_core::volume::{BackgroundWorker, PERIOD};
 use raif_core::volume::{NewNode, Node, NodeId, Options, Rename, Volume};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -31,7 +31,7 @@ struct Bench {
     machine: Shared,
     volume: Arc<Volume>,
     root: Node,
-    janitor: Janitor,
+    worker: BackgroundWorker,
 }
 
 impl Bench {
@@ -42,7 +42,7 @@ impl Bench {
 
     fn of(volume: Arc<Volume>, machine: Shared) -> Self {
         let root = client::open(&volume, b"").unwrap();
-        Self { machine, volume, root, janitor: Janitor::default() }
+        Self { machine, volume, root, worker: BackgroundWorker::default() }
     }
 
     fn after_power_cut(self, seed: u64) -> Self {
@@ -57,13 +57,13 @@ impl Bench {
         cost_of(|| self.volume.sync().unwrap())
     }
 
-    /// Lets the committer and the janitor work for so many periods.
+    /// Lets the committer and the worker work for so many periods.
     fn wait(&mut self, periods: u64) {
         for _ in 0..periods {
             self.volume.commit_round().unwrap();
             let end = sys::monotonic_nanos() + PERIOD;
             while sys::monotonic_nanos() < end {
-                sys::advance_clock(self.janitor.step(&self.volume));
+                sys::advance_clock(self.worker.step(&self.volume));
             }
         }
     }

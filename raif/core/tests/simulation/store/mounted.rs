@@ -8,7 +8,7 @@ use raif_core::error::Result;
 use raif_core::format::label::{Features, MemberTable, Slot};
 use raif_core::format::paths::BranchFile;
 use raif_core::lower::Finder;
-use raif_core::membership::{read_label, vet, FoundLabel, Membership};
+use raif_core::members::{read_label, vet, FoundLabel, Membership};
 use raif_core::set::{BranchId, BranchSet};
 use raif_core::store::{CatchUp, Store};
 use raif_core::sys;

@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps needless deferred operations out of the catalog, without reading it.
+//!
+//! Between two plans for a branch, its view learns nothing. So in that time an operation need not be
+//! repeated, and a name or a node that comes and goes needs none at all.
+
+use super::keys::raw_key;
+use super::tables::DeferredOps;
+use super::QueuePlace;
+use crate::error::Result;
+use crate::format::items::DeferredOp;
+use crate::format::key::Key;
+use crate::format::record::NodeId;
+use crate::invariant::OrBug;
+use crate::set::{BranchId, BranchSet};
+use crate::store::Batch;
+use crate::sys::{Map, Vec};
+
+/// The most operations that are remembered for a branch. Forgetting one only costs a chance to merge.
+const MEMORY: usize = 4096;
+
+/// What an operation looks at: a node, and which of its entries if it is about one.
+pub(super) type Subject = (NodeId, u64);
+
+/// What has happened to the name that an operation is about.
+#[derive(Clone, Copy)]
+pub(crate) enum Cause {
+    /// It was vacant, and this node has it now.
+    Gained(NodeId),
+    /// This node has lost it, and perhaps has no other.
+    Lost { node: NodeId, was_last: bool },
+    /// Anything else.
+    Other,
+}
+
+/// An operation on its way to some branches' queues.
+pub(super) struct NewOp {
+    pub(super) branches: BranchSet,
+    pub(super) op: Vec<u8>,
+    /// Two operations with one subject are the same. Not every operation has one.
+    pub(super) subject: Option<Subject>,
+    pub(super) cause: Cause,
+}
+
+/// An operation that no plan has taken yet.
+#[derive(Clone, Copy)]
+struct Queued {
+    ticket: u64,
+    /// It was given only because a vacant name was taken.
+    is_for_new_name: bool,
+}
+
+/// What one branch has been given since its last plan.
+struct OfBranch {
+    queued: Map<Subject, Queued>,
+    /// No plan has seen this node or a later one.
+    unseen_from: NodeId,
+    /// A plan is being made, which may or may not see what changes now.
+    is_planning: bool,
+}
+
+/// What all branches have been given since their last plans.
+#[derive(Default)]
+pub(super) struct RecentOps {
+    branches: Map<BranchId, OfBranch>,
+    first_of_mount: NodeId,
+}
+
+impl RecentOps {
+    /// Starts a mount in which `next_node` is the first new node.
+    pub(super) fn starting_at(next_node: NodeId) -> Self {
+        Self { branches: Map::new(), first_of_mount: next_node }
+    }
+
+    fn of(&mut self, branch: BranchId) -> Result<&mut OfBranch> {
+        if self.branches.get(&branch).is_none() {
+            let unseen_from = self.first_of_mount;
+            self.branches
+                .insert(branch, OfBranch { queued: Map::new(), unseen_from, is_planning: false })?;
+        }
+        self.branches.get_mut(&branch).or_bug()
+    }
+
+    /// Adds to `batch` what is needed of a new operation. If the batch then fails, [`Self::forget`]
+    /// must follow.
+    pub(super) fn admit(&mut self, new: &NewOp, ticket: u64, batch: &mut Batch) -> Result {
+        new.branches.iter().try_for_each(|branch| {
+            self.of(branch)?.admit(new, raw_key(DeferredOps, QueuePlace::new(branch, ticket)), batch)
+        })
+    }
+
+    /// Lets no later operation rely on those that `branches` have now.
+    pub(super) fn forget(&mut self, branches: BranchSet) {
+        for branch in branches.iter() {
+            if let Some(own) = self.branches.get_mut(&branch) {
+                own.queued = Map::new();
+            }
+        }
+    }
+
+    pub(super) fn begin_plan(&mut self, branch: BranchId) -> Result {
+        let own = self.of(branch)?;
+        (own.queued, own.is_planning) = (Map::new(), true);
+        Ok(())
+    }
+
+    pub(super) fn end_plan(&mut self, branch: BranchId, next_node: NodeId) {
+        if let Some(own) = self.branches.get_mut(&branch) {
+            (own.unseen_from, own.is_planning) = (next_node, false);
+        }
+    }
+}
+
+impl OfBranch {
+    fn admit(&mut self, new: &NewOp, key: Key, batch: &mut Batch) -> Result {
+        let op = || Vec::from_slice(&new.op);
+        let Some(subject) = new.subject.filter(|_| !self.is_planning) else {
+            return batch.insert(key, op()?);
+        };
+        let is_undone = self.queued.get(&subject).is_some_and(|queued| queued.is_for_new_name);
+        match new.cause {
+            // All that lies below a new directory still has its own operations.
+            Cause::Gained(file) if file >= self.unseen_from => {
+                let present = DeferredOp::Present { file, loose: 0..0 }.encode()?;
+                self.add((file, 0), present, false, key, batch)
+            }
+            Cause::Lost { node, was_last } if node >= self.unseen_from => match was_last {
+                true => self.cancel((node, 0), key, batch),
+                false => Ok(()),
+            },
+            Cause::Lost { .. } if is_undone => self.cancel(subject, key, batch),
+            cause => self.add(subject, op()?, matches!(cause, Cause::Gained(_)), key, batch),
+        }
+    }
+
+    fn add(
+        &mut self,
+        subject: Subject,
+        op: Vec<u8>,
+        is_for_new_name: bool,
+        key: Key,
+        batch: &mut Batch,
+    ) -> Result {
+        if let Some(queued) = self.queued.get_mut(&subject) {
+            queued.is_for_new_name = false;
+            // The earlier ticket stays, since a sync may be waiting for it.
+            return batch.put(Key { id: queued.ticket, ..key }, op);
+        }
+        if self.queued.len() >= MEMORY {
+            self.queued = Map::new();
+        }
+        self.queued.insert(subject, Queued { ticket: key.id, is_for_new_name })?;
+        batch.insert(key, op)
+    }
+
+    fn cancel(&mut self, subject: Subject, key: Key, batch: &mut Batch) -> Result {
+        let queued = self.queued.remove(&subject);
+        queued.map_or(Ok(()), |queued| batch.delete(Key { id: queued.ticket, ..key }))
+    }
+}

@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tables of the catalog, each with the types of its keys and values.
+//! `Documentation/format.md` says how they are stored.
+
+use super::keys::{raw_key, Keys, QueuePlace, QueuedChunk, TableKey};
+use crate::error::Result;
+use crate::format::items::{self, decode_field, encode_field, DeferredOp, Misplaced, StoredEntry};
+use crate::format::job::{JobKind, JobRecord};
+use crate::format::key::{Key, Table as Stored};
+use crate::format::record::{Attributes, BodyId, Content, NodeId};
+use crate::layout::Layout;
+use crate::sys::Vec;
+
+/// A table of the catalog.
+pub trait Table: Copy + 'static {
+    /// The type of its keys.
+    type Key: TableKey;
+    /// The type of its values, which may borrow from the stored bytes.
+    type Value<'a>;
+    /// Where several tables are stored in one, the index that all keys of this one have.
+    const INDEX: Option<u64> = None;
+
+    /// The stored table that has its items.
+    fn stored_in(self) -> Stored;
+    /// Decodes a value.
+    fn decode(bytes: &[u8]) -> Result<Self::Value<'_>>;
+    /// Encodes a value.
+    fn encode(value: &Self::Value<'_>) -> Result<Vec<u8>>;
+
+    /// All its keys, on every branch.
+    fn all(self) -> Keys<Self> {
+        let first = self.stored_in().key(0, 0);
+        let is_per_branch =
+            first.is_in(&[Stored::Staged, Stored::Missed, Stored::Chores, Stored::Frees]);
+        let lane = if is_per_branch { u8::MAX } else { 0 };
+        Keys::new(first..=Key { table: first.table, lane, ..Key::LAST })
+    }
+
+    /// The keys from `first` to the last, or to the last of its branch.
+    fn starting_at(self, first: Self::Key) -> Keys<Self> {
+        Keys::new(raw_key(self, first).to_end_of_lane())
+    }
+
+    /// The keys from `first` to the last of its node or body.
+    fn rest_of(self, first: Self::Key) -> Keys<Self> {
+        Keys::new(raw_key(self, first).to_end_of_id())
+    }
+
+    /// The keys from `first` to `last`.
+    fn between(self, first: Self::Key, last: Self::Key) -> Keys<Self> {
+        Keys::new(raw_key(self, first)..=raw_key(self, last))
+    }
+}
+
+/// A table that follows from no other, and from which none follows. A transaction sets its items
+/// directly, and has a method for each change to the others.
+pub(crate) trait Independent: Table {}
+
+/// A deferred operation as it is stored. One that cannot be decoded must not stop its queue.
+#[derive(Clone, Copy)]
+pub(crate) struct StoredOp<'a>(pub(crate) &'a [u8]);
+
+impl<'a> StoredOp<'a> {
+    pub(crate) fn decode(self) -> Result<DeferredOp<'a>> {
+        DeferredOp::decode(self.0)
+    }
+}
+
+macro_rules! tables {
+    ($(
+        $(#[$doc:meta])*
+        $visibility:vis $name:ident in $stored:ident $([$index:literal])?:
+            $key:ty => $value:ty, $decode:expr, $encode:expr;
+    )*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy)]
+        $visibility struct $name;
+
+        impl Table for $name {
+            type Key = $key;
+            type Value<'a> = $value;
+            $(const INDEX: Option<u64> = Some($index);)?
+
+            #[inline]
+            fn stored_in(self) -> Stored {
+                Stored::$stored
+            }
+
+            #[inline]
+            fn decode(bytes: &[u8]) -> Result<Self::Value<'_>> {
+                $decode(bytes)
+            }
+
+            #[inline]
+            fn encode(value: &Self::Value<'_>) -> Result<Vec<u8>> {
+                $encode(value)
+            }
+        }
+    )*};
+}
+
+tables! {
+    /// The ids that have been given out.
+    pub(super) Counters in Counters[0]: () => items::Counters, decode_field, field;
+    /// Present while the stored census may be wrong.
+    pub(super) CensusInDoubt in Counters[1]: () => (), nothing, empty;
+    /// The root directory's attributes for as long as its own are lost. They are kept apart, so that
+    /// its owner and mode come back with the page, unless they have been set meanwhile.
+    pub(super) RootStandIn in Counters[2]: () => Attributes, Attributes::decode, Attributes::encode;
+    /// Each node's attributes.
+    pub Nodes in Nodes[0]: NodeId => Attributes, Attributes::decode, Attributes::encode;
+    /// Each regular file's size and body.
+    pub Contents in Nodes[1]: NodeId => Content, Content::decode, Content::encode;
+    /// By directory and cookie, each name.
+    pub Entries in Entries: (NodeId, u64) => StoredEntry<'a>, StoredEntry::decode, StoredEntry::encode;
+    /// By node and cookie, the directory of each of its names. It follows from the entries.
+    pub Links in Links: (NodeId, u64) => NodeId, decode_field, field;
+    /// The fragments of each node's list of extended attributes.
+    pub Xattrs in Xattrs: (NodeId, u64) => &'a [u8], Ok, bytes;
+    /// The fragments of each symlink's target.
+    pub Targets in Targets: (NodeId, u64) => &'a [u8], Ok, bytes;
+    /// The encoded cells of each body, a chunk at a time.
+    pub Chunks in Chunks: (BodyId, u64) => &'a [u8], Ok, bytes;
+    /// The nodes without a name, which go when they are closed. It follows from the attributes.
+    pub Orphans in Orphans: NodeId => (), nothing, empty;
+    /// The files whose pieces may hold bytes that their chunks do not know of.
+    pub(crate) WriteIntents in Untidy: NodeId => (), nothing, empty;
+    /// The bodies whose chunks are still to be deleted. It follows from the contents.
+    pub Garbage in Garbage: BodyId => Layout, decode_field, field;
+    /// The pieces that each branch is to remove. New entries follow from the contents.
+    pub(crate) Frees in Frees: QueuePlace => BodyId, decode_field, field;
+    /// What each branch is to do to its view and its pieces.
+    pub(crate) DeferredOps in Chores: QueuePlace => StoredOp<'a>, stored_op, op_bytes;
+    /// How many files have each class of layout. It follows from the contents.
+    pub(super) Census in Census: (u64, u64) => items::Class, decode_field, field;
+    /// The settings and progress of each kind of job.
+    pub(crate) JobRecords in Jobs: JobKind => JobRecord, decode_field, field;
+    /// The rule that a node, and all below it, is pinned to.
+    pub Pins in Pins: NodeId => &'a [u8], Ok, bytes;
+}
+
+impl Independent for Xattrs {}
+impl Independent for Targets {}
+impl Independent for WriteIntents {}
+impl Independent for Frees {}
+impl Independent for DeferredOps {}
+impl Independent for JobRecords {}
+impl Independent for Pins {}
+impl Independent for List {}
+
+/// Each branch's chunks with blocks that are not in their piece. They follow from the chunks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ChunkQueue {
+    /// The blocks are in a stage file.
+    Staged,
+    /// The branch has missed them.
+    Missed,
+}
+
+impl ChunkQueue {
+    /// Both.
+    pub const BOTH: [Self; 2] = [Self::Missed, Self::Staged];
+}
+
+impl Table for ChunkQueue {
+    type Key = QueuedChunk;
+    type Value<'a> = Misplaced;
+
+    fn stored_in(self) -> Stored {
+        match self {
+            Self::Staged => Stored::Staged,
+            Self::Missed => Stored::Missed,
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Misplaced> {
+        decode_field(bytes)
+    }
+
+    fn encode(value: &Misplaced) -> Result<Vec<u8>> {
+        field(value)
+    }
+}
+
+/// A list of nodes. They are mostly empty, and then cost nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum List {
+    /// The file, or all below the directory, may have come under another rule.
+    Moving,
+    /// The keys of [`Pins`].
+    Pinned,
+    /// The file had a bad block, so all its blocks are to be checked.
+    Suspect,
+    /// The file has blocks that no branch can supply.
+    Lost,
+}
+
+impl List {
+    pub(super) const ALL: [Self; 4] = [Self::Moving, Self::Pinned, Self::Suspect, Self::Lost];
+}
+
+impl Table for List {
+    type Key = NodeId;
+    type Value<'a> = ();
+
+    fn stored_in(self) -> Stored {
+        match self {
+            Self::Moving => Stored::Moves,
+            Self::Pinned => Stored::Pins,
+            Self::Suspect => Stored::Suspects,
+            Self::Lost => Stored::Lost,
+        }
+    }
+
+    fn decode(bytes: &[u8]) -> Result {
+        nothing(bytes)
+    }
+
+    fn encode(value: &()) -> Result<Vec<u8>> {
+        empty(value)
+    }
+}
+
+fn field(value: &(impl crate::format::codec::Field + Copy)) -> Result<Vec<u8>> {
+    encode_field(*value)
+}
+
+fn nothing(_: &[u8]) -> Result {
+    Ok(())
+}
+
+fn empty(_: &()) -> Result<Vec<u8>> {
+    Ok(Vec::new())
+}
+
+fn bytes(value: &&[u8]) -> Result<Vec<u8>> {
+    Vec::from_slice(value)
+}
+
+fn stored_op(bytes: &[u8]) -> Result<StoredOp<'_>> {
+    Ok(StoredOp(bytes))
+}
+
+fn op_bytes(op: &StoredOp<'_>) -> Result<Vec<u8>> {
+    Vec::from_slice(op.0)
+}

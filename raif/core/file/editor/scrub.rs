@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads every member's copy of every block, parity included, and repairs the bad ones.
+
+use super::{Editor, ALL_MEMBERS};
+use crate::error::{Error, Result};
+use crate::invariant::InBounds;
+use crate::stripe::{Columns, Reading, StripeBatch};
+use crate::sys::{self, Severity};
+use core::ops::Range;
+
+/// What came of checking some rows.
+#[derive(Default)]
+pub struct Scrubbed {
+    /// The first row that was not looked at, unless that was the end.
+    pub next_row: Option<u64>,
+    /// The bytes that were read.
+    pub bytes: u64,
+    /// The file's data blocks in those rows.
+    pub blocks: u64,
+    /// The blocks that a member had wrong, or could not read.
+    pub bad_blocks: u64,
+    /// Some data is gone, though every member was there.
+    pub lost: bool,
+}
+
+impl Editor<'_> {
+    /// Checks a batch's worth of rows from `from` on.
+    pub fn scrub(&mut self, from: u64) -> Result<Scrubbed> {
+        let branches = self.branches();
+        let Some(body) = self.file.content().body else { return Ok(Scrubbed::default()) };
+        let next_rows = |from| self.file.next_readable_rows(&body, from);
+        let Some(Range { start: first, end }) = next_rows(from)?.map(|rows| rows.range) else {
+            return Ok(Scrubbed::default());
+        };
+        let next_row = match self.file.next_mapped_row(&body, end) {
+            Err(Error::Damaged) => next_rows(end)?.map(|rows| rows.range.start),
+            row => row?,
+        };
+        let mut scrubbed = Scrubbed { next_row, ..Scrubbed::default() };
+        let Some(rows) =
+            self.file.narrow(&body, first..end, ALL_MEMBERS, |cell| !cell.is_hole())?
+        else {
+            return Ok(scrubbed);
+        };
+        let mut batch = StripeBatch::new(self.file.load_rows(&body, rows)?)?;
+        scrubbed.bytes = batch.fetch_all(branches)?;
+
+        let (data, mut disagreements): (Columns, u64) =
+            ((0..body.layout.data_columns()).collect(), 0);
+        for offset in 0..batch.rows.count() {
+            disagreements += u64::from(!batch.agrees(offset)?);
+            let (order, state) = (batch.order(offset), batch.states.at_mut(offset)?);
+            state.needed = data | state.bad.iter().map(|member| order.column(member)).collect();
+            scrubbed.bad_blocks +=
+                (state.bad & body.layout.members_on(branches.supplying())).len() as u64;
+        }
+        batch.gather(branches, Reading::Careful)?;
+        scrubbed.blocks = batch.rows.allocated_blocks()?;
+        let is_whole = self.members().availability().has_all_members(&body.layout);
+        scrubbed.lost = (is_whole && batch.has_loss()) || disagreements > 0;
+        if disagreements > 0 && self.branches().may_log() {
+            let path = self.catalog().describe(self.file.id);
+            sys::log(Severity::Error, format_args!("the members of {path} disagree on {disagreements} blocks, and no checksum tells which is right"));
+        }
+        self.repair(batch).map(|()| scrubbed)
+    }
+}

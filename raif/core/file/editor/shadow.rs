@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Grows a new body for a file in a *shadow*: a file without a name, which a crash therefore removes.
+//! One change to the catalog then gives the file the new body and frees the old.
+
+use super::body::Origin;
+use super::{Editor, Progress, Recopy};
+use crate::branch::attachment::MAX_BUFFER_BLOCKS;
+use crate::catalog::{ChunkQueue, QueuedChunk, Table};
+use crate::error::{Error, Result};
+use crate::format::chunk::Cell;
+use crate::format::record::{Body, Content};
+use crate::invariant::InBounds;
+use crate::layout::{Layout, BLOCK_BYTES};
+use crate::level::BLOCK_SIZE;
+use crate::stripe::{block_range, Batches, Fill};
+use crate::sys::{Buffer, Vec};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// About this many blocks are copied at once.
+const SLICE_BLOCKS: u64 = 1024;
+
+/// The blocks from `first` to the end of a slice, which is made of whole stripes if they are small.
+pub(super) fn slice_from(first: u64, layout: &Layout) -> Range<u64> {
+    let stripe = layout.stripe_blocks();
+    let length = if stripe <= 4 * SLICE_BLOCKS {
+        SLICE_BLOCKS.next_multiple_of(stripe)
+    } else {
+        SLICE_BLOCKS
+    };
+    first..(first / length + 1) * length
+}
+
+/// Some consecutive blocks in memory.
+struct Slice {
+    first: u64,
+    buffers: Vec<Buffer>,
+}
+
+impl Slice {
+    fn new(blocks: &Range<u64>) -> Result<Self> {
+        let mut buffers = Vec::new();
+        for start in blocks.clone().step_by(MAX_BUFFER_BLOCKS) {
+            buffers.push(Buffer::new(((blocks.end - start) as usize).min(MAX_BUFFER_BLOCKS))?)?;
+        }
+        Ok(Self { first: blocks.start, buffers })
+    }
+
+    fn locate(&self, block: u64) -> (usize, Range<usize>) {
+        let index = (block - self.first) as usize;
+        (index / MAX_BUFFER_BLOCKS, block_range(index % MAX_BUFFER_BLOCKS))
+    }
+
+    fn get(&self, block: u64) -> Result<&[u8]> {
+        let (buffer, bytes) = self.locate(block);
+        self.buffers.at(buffer)?.span(bytes)
+    }
+
+    fn set(&mut self, block: u64, bytes: Option<&[u8]>) -> Result {
+        let (buffer, place) = self.locate(block);
+        self.buffers
+            .at_mut(buffer)?
+            .put(place.start, bytes.filter(|bytes| bytes.len() == BLOCK_SIZE).ok_or(Error::Io)?)
+    }
+}
+
+/// Some of a file's blocks, and where in the shadow the first of them goes.
+pub(super) struct Part {
+    pub(super) from: Range<u64>,
+    pub(super) to: u64,
+}
+
+impl Part {
+    pub(super) fn place_of(&self, block: u64) -> u64 {
+        self.to + (block - self.from.start)
+    }
+
+    /// What of it goes to `places`.
+    pub(super) fn within(&self, places: &Range<u64>) -> Self {
+        let source =
+            |place: u64| (self.from.start + place.saturating_sub(self.to)).min(self.from.end);
+        let from = source(places.start)..source(places.end);
+        Self { to: self.place_of(from.start), from }
+    }
+}
+
+impl Editor<'_> {
+    /// Makes this empty file the shadow that gets `body`.
+    pub fn become_shadow(&mut self, body: Body) -> Result {
+        self.file.is_shadow.store(true, Relaxed);
+        self.replace_body(Some(body), None)
+    }
+
+    /// The file's body, and that of `shadow`. Gives `Busy` if either has none.
+    pub(super) fn bodies(&self, shadow: &Editor<'_>) -> Result<(Body, Body)> {
+        self.file.content().body.zip(shadow.file.content().body).ok_or(Error::Busy)
+    }
+
+    /// Copies `parts`, which ascend within one slice of a shadow that is to have `size` bytes.
+    /// Returns the number of data blocks.
+    pub(super) fn copy(
+        &mut self,
+        shadow: &mut Editor<'_>,
+        parts: &[Part],
+        size: u64,
+    ) -> Result<u64> {
+        let (from, to) = self.bodies(shadow)?;
+        let is_written = |cell: Cell| !cell.is_hole();
+        let written = self.places(parts, is_written)?;
+        let count: u64 = written.iter().map(|run| run.end - run.start).sum();
+        self.accounts()
+            .check(to.layout.branches(), count.div_ceil(to.layout.data_columns() as u64))?;
+        let ends = written.first().zip(written.last());
+        let mut slice = Slice::new(&ends.map_or(0..0, |(first, last)| first.start..last.end))?;
+        let mut kept = Ok(());
+        for part in parts {
+            let runs = self.runs(&part.from, is_written)?;
+            let mut batches = Batches::of_runs(&from.layout, &runs);
+            while let Some((rows, segments)) = batches.take()? {
+                self.read_and_repair(&from, rows, segments, &mut |block, bytes| {
+                    kept = kept.and(slice.set(part.place_of(block), bytes))
+                })?;
+            }
+        }
+        kept?;
+        let copy =
+            |block, into: &mut [u8]| _ = slice.get(block).and_then(|bytes| into.put(0, bytes));
+        let mut batches = Batches::of_runs(&to.layout, &written);
+        while let Some((rows, segments)) = batches.take()? {
+            shadow.rewrite(&to, rows, segments, Fill::Bytes { copy: &copy, size })?;
+        }
+        let reserved = self.places(parts, |cell| cell == Cell::RESERVED)?;
+        let mut batches = Batches::of_runs(&to.layout, &reserved);
+        while let Some((rows, segments)) = batches.take()? {
+            shadow.reserve(&to, rows, segments)?;
+        }
+        Ok(count)
+    }
+
+    /// Where in the shadow those blocks of `parts` go whose cells pass `test`.
+    fn places(&self, parts: &[Part], test: impl Fn(Cell) -> bool) -> Result<Vec<Range<u64>>> {
+        let mut places = Vec::new();
+        for part in parts {
+            for run in self.runs(&part.from, &test)? {
+                places.push(part.place_of(run.start)..part.place_of(run.end))?;
+            }
+        }
+        Ok(places)
+    }
+
+    /// The runs of `blocks` whose cells pass `test`.
+    fn runs(&self, blocks: &Range<u64>, test: impl Fn(Cell) -> bool) -> Result<Vec<Range<u64>>> {
+        let (mut runs, mut from) = (Vec::new(), blocks.start);
+        while let Some(start) = self.file.find(from..blocks.end, &test)? {
+            from = self
+                .file
+                .find(start..blocks.end, |cell| !test(cell))?
+                .unwrap_or(blocks.end);
+            runs.push(start..from)?;
+        }
+        Ok(runs)
+    }
+
+    /// Publishes a shadow, and destages those of its blocks that can reach their pieces.
+    pub(super) fn complete(&mut self, body: &Body) -> Result {
+        self.publish_whole()?;
+        for branch in body.layout.branches().iter() {
+            let queue =
+                |chunk| ChunkQueue::Staged.rest_of(QueuedChunk { branch, body: body.id, chunk });
+            let mut from = 0;
+            while let Some(QueuedChunk { chunk, .. }) = self.catalog().first_key(queue(from))? {
+                from = self.recopy(body.id, chunk, Recopy::Destage, 16)?.next_chunk.max(chunk + 1);
+                self.publish_whole()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a file that is published the body of a complete shadow, and `size` bytes.
+    pub(super) fn swap_body(&mut self, shadow: &mut Editor<'_>, size: u64) -> Result {
+        let ((_, new), grown) = (self.bodies(shadow)?, shadow.file.content());
+        self.catalog().hand_queues_to(self.file.id, &new)?;
+        self.switch_body(Content { size, ..grown }, Origin::Shadow(shadow.file.id))?;
+        let empty = Progress::new(&Content::default(), self.progress.published_in);
+        let Progress { linked, loose, .. } = core::mem::replace(&mut *shadow.progress, empty);
+        shadow.file.live.lock().content = Content::default();
+        (self.progress.linked, self.progress.loose) = (linked, loose);
+        if size != grown.size {
+            self.loosen(new.layout.rows_around(&(size / BLOCK_BYTES..size / BLOCK_BYTES + 1)));
+        }
+        Ok(())
+    }
+}

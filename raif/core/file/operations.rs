@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a page cache needs from a regular file, besides reading and promises.
+
+use super::editor::Source;
+use super::{Editor, FileRef};
+use crate::error::{Error, Result};
+use crate::format::MAX_FILE_SIZE;
+use crate::layout::BLOCK_BYTES;
+use crate::stripe::{Batches, Fill};
+use crate::sys::Vec;
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+impl<'a> FileRef<'a> {
+    /// Waits for the right to change the file, once the catalog can take a change.
+    pub(super) fn prepare_and_edit(self) -> Result<Editor<'a>> {
+        self.files.space.prepare_change().map(|()| self.edit())
+    }
+
+    /// Hands the blocks of `source` to the members. `size` is the length that programs see.
+    pub(crate) fn write(&self, source: &dyn Source, size: u64) -> Result {
+        self.files.space.prepare_change()?;
+        self.files.note_activity();
+        if size > MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        self.is_busy.store(true, Relaxed);
+        self.expected_size.store(size, Relaxed);
+        let end = size.div_ceil(BLOCK_BYTES);
+        let mut runs = Vec::with_capacity(source.runs().len())?;
+        for run in source.runs().iter().filter(|run| run.start < end) {
+            runs.push(run.start..run.end.min(end))?;
+        }
+        if runs.is_empty() {
+            return Ok(());
+        }
+        let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
+        'anew: loop {
+            let (body, mut outcome) = (self.edit().body_for_writing()?, Ok(()));
+            let mut batches = Batches::of_runs(&body.layout, &runs);
+            while let Some((rows, segments)) = batches.take()? {
+                self.files.prepare_write(body.layout.branches())?;
+                let mut editor = self.edit();
+                if editor.body_for_writing()? != body {
+                    // The file has moved to another layout meanwhile.
+                    continue 'anew;
+                }
+                match editor.rewrite(&body, rows.clone(), segments, fill) {
+                    Err(Error::Io) if editor.has_lost_only_some(&body) => {
+                        outcome = outcome.and(editor.rewrite_each_row(&body, rows, segments, fill));
+                    }
+                    written => written?,
+                }
+            }
+            return outcome;
+        }
+    }
+
+    /// The blocks that share their parity, for a file of `size` bytes that is about to be written.
+    pub(crate) fn stripe_blocks(&self, size: u64) -> Result<u64> {
+        self.expected_size.store(size, Relaxed);
+        let chosen = self.content().body.filter(|body| !body.placeholder);
+        let layout = chosen.map_or_else(|| self.prepare_and_edit()?.body_for_writing(), Ok)?.layout;
+        Ok(if layout.is_plain() { 1 } else { layout.stripe_blocks() })
+    }
+
+    /// Flushes and publishes all that has been written. Calls `on_loss` if writes are gone for good.
+    pub(crate) fn publish(&self, on_loss: impl FnOnce(Error)) -> Result {
+        let mut editor = self.edit();
+        let published = editor.flush_and_publish();
+        editor.take_loss().inspect(|&error| on_loss(error)).map_or(published, Err)
+    }
+
+    /// Truncates or extends the file.
+    pub(crate) fn set_size(&self, size: u64) -> Result {
+        if size > self.content().size {
+            self.require_reach(size)?;
+        }
+        self.expected_size.store(size, Relaxed);
+        self.prepare_and_edit()?.set_size(size)
+    }
+
+    /// Truncates a file that is `size` bytes long or more, counting what is not yet written to it.
+    pub(crate) fn cut_to(&self, size: u64) -> Result {
+        let extends = self.content().size < size;
+        self.set_size(size)?;
+        // Extending keeps what is set aside past the end.
+        if extends && self.extent(size.div_ceil(BLOCK_BYTES)..u64::MAX)?.is_some() {
+            self.set_size(size)?;
+        }
+        Ok(())
+    }
+
+    /// Turns `bytes` into zeros, and the whole blocks among them into holes.
+    pub(crate) fn punch(&self, bytes: Range<u64>) -> Result {
+        self.prepare_and_edit()?.punch(bytes)
+    }
+
+    /// Sets space aside for `bytes`.
+    pub(crate) fn allocate(&self, bytes: Range<u64>, keep_size: bool) -> Result {
+        self.require_reach(bytes.end)?;
+        let mut editor = self.prepare_and_edit()?;
+        self.expected_size.fetch_max(bytes.end, Relaxed);
+        let body = editor.body_for_writing()?;
+        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        self.admit_pieces(&body, blocks.clone(), 1)?;
+        editor.allocate(bytes, keep_size)?;
+        let serving = self.files.members.branches.serving();
+        self.count_pieces(&body, super::pieces::branches_for(&body.layout, blocks) & serving);
+        Ok(())
+    }
+}

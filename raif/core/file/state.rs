@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A regular file in memory.
+
+use super::editor::Progress;
+use super::pieces::KnownPieces;
+use super::Heat;
+use crate::error::Result;
+use crate::format::chunk::Cell;
+use crate::format::record::{Content, NodeId};
+use crate::set::SharedSet;
+use crate::store::Version;
+use crate::sys::{mutex, Map, Mutex, Vec};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// A regular file that is in use.
+pub struct File {
+    /// Its node.
+    pub id: NodeId,
+    /// Held by whoever changes the file, across I/O. Its holder never waits for the page cache.
+    pub(super) progress: Mutex<Progress>,
+    pub(super) live: Mutex<Live>,
+    /// See [`Content::shown_on`].
+    pub shown_on: SharedSet,
+    /// The catalog has its write intent, which also keeps it in memory.
+    pub is_untidy: AtomicBool,
+    /// It has been written since it was last looked at for cleaning up.
+    pub is_busy: AtomicBool,
+    /// Since it was last cleaned up, it has changed in a way that every member's view should show.
+    pub looks_changed: AtomicBool,
+    /// It is RAIF's own, and holds the new body of a file that is moving.
+    pub is_shadow: AtomicBool,
+    /// How often it has been opened lately.
+    pub heat: Heat,
+    /// The blocks that are dirty in the page cache, for which space is promised.
+    pub promised: AtomicU64,
+    /// The length that programs saw at the last writeback, which is what rules go by.
+    pub expected_size: AtomicU64,
+}
+
+/// The file as readers see it, which is ahead of the catalog until it is published.
+pub(super) struct Live {
+    pub(super) content: Content,
+    pub(super) pending: Map<u64, PendingChunk>,
+    /// Until this is durable, a crash could bring back blocks where the file now has holes, or
+    /// forget that the pieces need cleaning up. So no hole may be written before.
+    pub(super) barrier: Version,
+    /// The directory and name that a rename is about to give it.
+    expected_name: Option<(NodeId, Vec<u8>)>,
+    pub(super) pieces: KnownPieces,
+}
+
+/// A chunk that has changed since the file was last published. Cells past either's end are holes.
+pub(super) struct PendingChunk {
+    /// As the catalog has it.
+    pub(super) before: Vec<Cell>,
+    pub(super) after: Vec<Cell>,
+}
+
+impl File {
+    /// A file that has `content` in the catalog as of `version`.
+    pub fn new(id: NodeId, content: Content, version: Version) -> Result<Self> {
+        let shown_on = SharedSet::default();
+        shown_on.set(content.shown_on);
+        let live = Live {
+            content,
+            pending: Map::new(),
+            barrier: version,
+            expected_name: None,
+            pieces: KnownPieces::default(),
+        };
+        Ok(Self {
+            id,
+            progress: mutex!(Editor, Progress::new(&content, version))?,
+            live: mutex!(LiveFile, live)?,
+            shown_on,
+            is_untidy: AtomicBool::new(false),
+            is_busy: AtomicBool::new(false),
+            looks_changed: AtomicBool::new(false),
+            is_shadow: AtomicBool::new(false),
+            heat: Heat::default(),
+            promised: AtomicU64::new(0),
+            expected_size: AtomicU64::new(0),
+        })
+    }
+
+    /// Its size and layout.
+    pub fn content(&self) -> Content {
+        self.live.lock().content
+    }
+
+    pub(crate) fn has_intent(&self) -> bool {
+        self.is_untidy.load(SeqCst)
+    }
+
+    pub(super) fn set_has_intent(&self, has_intent: bool) {
+        self.is_untidy.store(has_intent, SeqCst);
+    }
+
+    /// Lets no hole be written until `version` is durable.
+    pub fn raise_barrier(&self, version: Version) {
+        let barrier = &mut self.live.lock().barrier;
+        *barrier = version.max(*barrier);
+    }
+
+    /// Has the layout chosen for this name, if it is chosen before the next call.
+    pub fn expect_name(&self, name: Option<(NodeId, Vec<u8>)>) {
+        self.live.lock().expected_name = name;
+    }
+
+    /// Takes what [`Self::expect_name`] gave.
+    pub fn take_expected_name(&self) -> Option<(NodeId, Vec<u8>)> {
+        self.live.lock().expected_name.take()
+    }
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What follows when a job has been through all its work.
+
+use super::{JobKind, JobRecord, Jobs};
+use crate::catalog::{List, Table};
+use crate::error::Result;
+use crate::format::label::Features;
+use crate::store::Next;
+use crate::sys::{self, Severity};
+
+impl Jobs {
+    /// Does what comes after a walk, and says whether the job is over.
+    pub(super) fn conclude(&self, kind: JobKind, record: &JobRecord) -> Result<bool> {
+        match kind {
+            JobKind::Handover => self.trust_blank_branches()?,
+            JobKind::Drain if !self.finish_draining()? && record.files > 0 => return Ok(false),
+            JobKind::Rebuild if record.failures == 0 => {
+                // Blocks that could not be had at an earlier attempt may be there now.
+                self.catalog.scan(List::Lost.all(), |id, ()| {
+                    self.files.list(List::Suspect, id).map(|()| Next::Continue)
+                })?;
+            }
+            JobKind::Apply if record.failures == 0 && self.catalog.lost_pages() == 0 => {
+                self.note_checksums_converted()?
+            }
+            JobKind::Repair => self.catalog.recheck(List::Suspect)?,
+            JobKind::Move => self.catalog.recheck(List::Moving)?,
+            _ => {}
+        }
+        self.catalog.recheck(List::Lost)?;
+        if matches!(kind, JobKind::Drain | JobKind::Apply | JobKind::Rebalance | JobKind::Scrub) {
+            let (name, JobRecord { files, failures, .. }) = (kind.name(), record);
+            let severity = if *failures == 0 { Severity::Info } else { Severity::Warning };
+            sys::log(
+                severity,
+                format_args!("{name} has ended: {files} files done, {failures} failed"),
+            );
+        }
+        Ok(true)
+    }
+
+    /// Says whether the leaving branches are empty. If so, clears their views and frees the spares.
+    fn finish_draining(&self) -> Result<bool> {
+        let leaving = self.members.config().leaving;
+        if leaving.iter().any(|id| self.catalog.has_files_on(id) || self.catalog.is_census_partial()) {
+            return Ok(false);
+        }
+        self.views.review(leaving)?;
+        // Once the labels have freed a spare, nothing would ask for its view to be cleared again.
+        self.catalog.commit()?;
+        self.members.change(self.catalog.occupancy(), |table| {
+            for slot in table
+                .seats
+                .iter_mut()
+                .filter(|slot| leaving.contains(slot.id) && slot.stands_for.is_some())
+            {
+                slot.stands_for = None;
+                table.leaving.remove(slot.id);
+            }
+            Ok(())
+        })
+        .map_err(|refusal| refusal.error)?;
+        Ok(true)
+    }
+
+    /// Puts the branches with a new disk into service, now that all they lack is listed.
+    fn trust_blank_branches(&self) -> Result {
+        let blank = self.branches.blank.get();
+        if blank.is_empty() {
+            return Ok(());
+        }
+        self.members.note_misses(blank);
+        self.files.publish_all()?;
+        self.catalog.commit()?;
+        self.catalog.owing.add(blank);
+        self.members.trust_blank(blank)
+    }
+
+    /// Records that a walk over all files has converted every old checksum.
+    fn note_checksums_converted(&self) -> Result {
+        if !self.members.membership.features().has_old_checksums() {
+            return Ok(());
+        }
+        self.catalog.commit()?;
+        self.members.change_features(Features::without_old_checksums)
+    }
+}

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Picks the job that goes next, and paces its steps.
+
+use super::mover::Mover;
+use super::{rebuild, spare, JobKind, JobRecord, Jobs, Phase};
+use crate::branch::SECOND;
+use crate::catalog::ScrubCursor;
+use crate::error::Result;
+use crate::members::Backoff;
+use crate::store::Budget;
+use crate::sys::{monotonic_nanos, Map, Vec};
+
+/// What one step may take.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance {
+    until: u64,
+    pub(super) bytes: u64,
+}
+
+impl Allowance {
+    pub(super) fn is_spent(&self, bytes: u64) -> bool {
+        bytes >= self.bytes || monotonic_nanos() >= self.until
+    }
+}
+
+/// What the jobs keep in memory between their steps. Losing it loses a little work at most.
+#[derive(Default)]
+pub(crate) struct JobRunner {
+    rebuilder: rebuild::Rebuilder,
+    spares: spare::Spares,
+    handover_began_with: Option<spare::Circumstances>,
+    /// The moves under way, by job. One that has to give way to another keeps what it has copied.
+    pub(super) movers: Vec<(JobKind, Mover)>,
+    /// How far a scrub has come through the catalog's own pages.
+    pub(super) names_checked: ScrubCursor,
+    /// The file that the scrub or the repair is in has lost blocks.
+    pub(super) scrub_has_loss: bool,
+    pub(super) repair_has_loss: bool,
+    /// The file that is getting new checksums keeps some old ones.
+    pub(super) conversion_has_failed: bool,
+    /// For each job that starts by itself and got nowhere, when to try again.
+    pauses: Map<JobKind, Backoff>,
+    first_step: Option<u64>,
+    rests_until: u64,
+    /// The limit that the last step went by.
+    rate: u64,
+    seen_activity: u64,
+}
+
+impl JobRunner {
+    /// Does a step, and says in how many nanoseconds the next is due, if there is one.
+    pub(crate) fn step(&mut self, jobs: &Jobs, now: u64) -> Result<Option<u64>> {
+        let _command = jobs.lock_command();
+        self.spares.step(jobs, now)?;
+        self.start_what_is_due(jobs, now)?;
+        self.movers.retain(|(kind, mover)| mover.is_for(&jobs.record(*kind)));
+        let is_ready =
+            |kind: &JobKind| jobs.record(*kind).phase != Phase::Idle && !jobs.record(*kind).paused;
+        let next = JobKind::ALL.into_iter().find(is_ready);
+        jobs.table.lock().running = next;
+        let Some(kind) = next else {
+            jobs.catalog.store.set_budget(Budget::Full);
+            return Ok(None);
+        };
+        // A rest that kept to an earlier limit ends with that limit.
+        let rate = jobs.record(kind).rate;
+        if core::mem::replace(&mut self.rate, rate) == rate && now < self.rests_until {
+            return Ok(Some(self.rests_until - now));
+        }
+
+        let mut record = jobs.record(kind);
+        let activity = jobs.files.activity();
+        let is_in_use = core::mem::replace(&mut self.seen_activity, activity) != activity;
+        jobs.catalog.store.set_budget(if is_in_use { Budget::Full } else { Budget::Small });
+        let most = if is_in_use { 4 << 20 } else { 32 << 20 };
+        let bytes = if record.rate == 0 { most } else { most.min(record.rate / 2) };
+        let (allowance, bytes_before) =
+            (Allowance { until: now + SECOND / 4, bytes }, record.bytes);
+        let is_finished = match kind {
+            JobKind::Rebuild => self.rebuilder.step(jobs, &mut record, allowance),
+            _ => self.walk(jobs, kind, &mut record, allowance),
+        };
+        jobs.note_progress(kind, &record);
+        if is_finished? {
+            self.finish(jobs, kind, &record, now)?;
+        }
+        if !is_in_use {
+            // What fails here is left to the committer.
+            let _ = jobs.files.shed_changed_files();
+        }
+
+        let (end, moved) = (monotonic_nanos(), record.bytes - bytes_before);
+        let for_the_rate = moved.saturating_mul(SECOND).checked_div(record.rate).unwrap_or(0);
+        let is_in_use = jobs.files.activity() != activity;
+        let for_programs = if is_in_use { (2 * end.saturating_sub(now)).min(SECOND) } else { 0 };
+        self.rests_until = now.saturating_add(for_the_rate).max(end + for_programs);
+        Ok(Some(self.rests_until - end))
+    }
+
+    fn start_what_is_due(&mut self, jobs: &Jobs, now: u64) -> Result {
+        let first_step = *self.first_step.get_or_insert(now);
+        for kind in JobKind::ALL.into_iter().filter(|&kind| jobs.record(kind).phase == Phase::Idle) {
+            let is_due = jobs.has_work_for(kind)
+                || (kind == JobKind::Search && jobs.is_search_due(now - first_step));
+            if !is_due {
+                self.pauses.remove(&kind);
+            }
+            let must_wait = self.pauses.get(&kind).is_some_and(|pause| !pause.is_over(&jobs.branches, now));
+            jobs.table.lock().set_stalled(kind, must_wait);
+            if is_due && !must_wait {
+                if kind == JobKind::Handover {
+                    self.handover_began_with = Some(jobs.circumstances());
+                }
+                jobs.start(kind)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, jobs: &Jobs, kind: JobKind, record: &JobRecord, now: u64) -> Result {
+        let now_holding = Some(jobs.circumstances());
+        match (kind, record.files) {
+            (JobKind::Handover, 0) if self.handover_began_with == now_holding => {
+                jobs.table.lock().spares_tried_with = now_holding
+            }
+            // Files that have caught up may do without their lost members now.
+            (JobKind::Rebuild, 1..) => jobs.table.lock().spares_tried_with = None,
+            _ => {}
+        }
+        if jobs.conclude(kind, record)? {
+            jobs.end(kind)?;
+        } else {
+            return jobs.start(kind);
+        }
+        let mut pause = self.pauses.remove(&kind).unwrap_or_default();
+        if record.files == 0 && jobs.has_work_for(kind) {
+            pause.start(&jobs.branches, now);
+            self.pauses.insert(kind, pause)?;
+        }
+        Ok(())
+    }
+
+    /// Has stalled jobs tried again at once.
+    pub(crate) fn wake(&mut self) {
+        self.pauses = Map::new();
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Claims a directory as a new branch of a volume that is mounted, and gives one up.
+
+use super::create::{check_blank, format_branch};
+use super::probe::{is_blank, Probe};
+use super::{refuse, Members, Refusal};
+use crate::branch::{Attachment, Fault, IoContext};
+use crate::error::{Error, Result};
+use crate::format::label::LabelError;
+use crate::format::paths::{self, BranchFile, Half, CATALOG_FILES};
+use crate::raiftab::BranchEntry;
+use crate::sys::{self, Vec};
+use crate::text::Escaped;
+
+impl Members {
+    /// Refuses a directory that holds more than an interrupted claim leaves: a first label that is
+    /// torn, or that the other branches never heard of.
+    pub(crate) fn check_vacant(
+        &self,
+        entry: &BranchEntry,
+        probe: &Probe,
+    ) -> Result<(), Refusal> {
+        let identity = probe.identify(&self.membership.lock().roster);
+        let may_be_leftover = matches!(
+            identity,
+            Err(Fault::Retired | Fault::Label(LabelError::Unreadable(Error::Damaged)))
+        );
+        if let Some(attachment) = probe.attachment.clone().filter(|_| may_be_leftover) {
+            let look = sys::spawn(move || is_unused(&attachment))?;
+            match self.branches.await_task(look).and_then(|unused| unused) {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(error) => {
+                    let path = Escaped(&entry.path);
+                    refuse!(error, "cannot read {path} ({error}); check the disk");
+                }
+            }
+        }
+        check_blank(entry, probe)
+    }
+
+    /// Gives an empty directory the files of a branch.
+    pub(crate) fn format_branch(
+        &self,
+        entry: &BranchEntry,
+        probe: &mut Probe,
+    ) -> Result<(), Refusal> {
+        let attachment = probe.attachment.clone().ok_or(Error::Invalid)?;
+        if let Err(error) = self
+            .branches
+            .await_task(sys::spawn(move || format_branch(&attachment))?)
+            .and_then(|done| done)
+        {
+            refuse!(error, "cannot write to {} ({error}); check the disk", Escaped(&entry.path));
+        }
+        probe.label = Err(Fault::Bare);
+        Ok(())
+    }
+}
+
+/// Whether a directory holds no data and no names, whatever its label says.
+fn is_unused(on: &Attachment) -> Result<bool> {
+    for file in Half::BOTH.map(BranchFile::Stage).into_iter().chain(CATALOG_FILES) {
+        match on.blocks_of(file) {
+            Ok(0) | Err(Error::NotFound) => {}
+            blocks => return blocks.map(|_| false),
+        }
+    }
+    is_blank(&*on.lower)
+}
+
+/// Removes RAIF's files from a branch that holds no piece.
+pub(crate) fn clear_out(on: &IoContext) -> Result {
+    let own = [
+        BranchFile::Label,
+        BranchFile::Ballast,
+        BranchFile::Stage(Half::Even),
+        BranchFile::Stage(Half::Odd),
+    ];
+    own.into_iter().chain(CATALOG_FILES).try_for_each(|file| on.remove(file))?;
+    let mut shelves = Vec::new();
+    on.lower.list(paths::PIECES, &mut |name| {
+        paths::parse_number(name).map_or(Ok(()), |shelf| shelves.push(shelf))
+    })?;
+    // What is not empty is not RAIF's, and stays.
+    for shelf in shelves {
+        let _ = on.lower.remove_directory(paths::shelf_path(shelf)?.as_bytes());
+        on.note_answer();
+    }
+    let _ = on
+        .lower
+        .remove_directory(paths::PIECES)
+        .and_then(|()| on.lower.remove_directory(paths::PRIVATE));
+    on.sync_filesystem()
+}

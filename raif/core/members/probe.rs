@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Looks at what lies at the raiftab's paths, without writing there.
+
+use super::membership::{read_label, vet, FoundLabel, Labels};
+use super::{refuse, Refusal};
+use crate::branch::{self, Attachment, Branches, Fault};
+use crate::error::{Error, Result};
+use crate::format::chunk::MAX_STAGE_BLOCKS;
+use crate::format::label::{Label, MemberTable};
+use crate::format::paths::{self, BranchFile, Half};
+use crate::lower::{Finder, Lower};
+use crate::raiftab::Raiftab;
+use crate::set::BranchId;
+use crate::sys::{self, share, Arc, Task, Vec};
+use crate::text::Escaped;
+
+/// What lies at one path.
+pub(crate) struct Probe {
+    /// The directory, if there is one.
+    pub(crate) attachment: Option<Arc<Attachment>>,
+    pub(crate) label: Result<FoundLabel, Fault>,
+    /// It holds nothing that anyone could miss.
+    pub(crate) is_blank: bool,
+    stage_blocks: [u64; 2],
+}
+
+impl Probe {
+    fn of_nothing(fault: Fault) -> Self {
+        Self { attachment: None, label: Err(fault), is_blank: false, stage_blocks: [0; 2] }
+    }
+
+    /// Starts to probe `path`.
+    pub(crate) fn start(
+        finder: &Arc<dyn Finder>,
+        path: &[u8],
+        writable: bool,
+    ) -> Result<Task<Self>> {
+        let (finder, path) = (finder.clone(), Vec::from_slice(path)?);
+        sys::spawn(move || {
+            let probe = finder.find(&path, writable).and_then(Self::look);
+            probe.unwrap_or_else(|error| Self::of_nothing(Fault::Unreachable(error)))
+        })
+    }
+
+    fn look(lower: Arc<dyn Lower>) -> Result<Self> {
+        let attachment = share(Attachment::new(lower)?)?;
+        let label = read_label(&attachment);
+        let mut stage_blocks = [0; 2];
+        for half in Half::BOTH.into_iter().filter(|_| label.is_ok()) {
+            *half.pick(&mut stage_blocks) = match attachment.blocks_of(BranchFile::Stage(half)) {
+                Err(Error::NotFound) => 0,
+                blocks => attachment.forgive(blocks)?.unwrap_or_else(|| {
+                    attachment.condemn(BranchFile::Stage(half));
+                    MAX_STAGE_BLOCKS.into()
+                }),
+            };
+        }
+        let is_blank = !is_finished(&label) && is_blank(&*attachment.lower)?;
+        Ok(Self { attachment: Some(attachment), label, is_blank, stage_blocks })
+    }
+
+    /// Its label, if it has one that can be read.
+    pub(crate) fn found(&self) -> Option<&Label> {
+        self.label.as_ref().ok().map(|found| &found.label)
+    }
+
+    /// The branch that the directory is, or why it is none.
+    pub(crate) fn identify(&self, table: &MemberTable) -> Result<BranchId, Fault> {
+        let label = &self.label.as_ref().map_err(|fault| *fault)?.label;
+        vet(table, label).map(|()| label.own)
+    }
+
+    /// Whether memory, not the directory, was at fault.
+    pub(crate) fn lacked_memory(&self) -> bool {
+        use crate::format::label::LabelError::Unreadable;
+        matches!(
+            self.label,
+            Err(Fault::Unreachable(Error::NoMemory) | Fault::Label(Unreadable(Error::NoMemory)))
+        )
+    }
+
+    /// Puts the directory, which lies at `path`, into service as the branch `id`.
+    pub(crate) fn attach(
+        &mut self,
+        id: BranchId,
+        path: &[u8],
+        branches: &Branches,
+        labels: &mut Labels,
+    ) -> Result {
+        let attachment = self.attachment.take().ok_or(Error::Invalid)?;
+        labels.admit(id, self.label.as_ref().ok())?;
+        let branch = branches.get(id);
+        branch.link.lock().path = Vec::from_slice(path)?;
+        branch.stage.lock().assume_used(self.stage_blocks);
+        branches.attach(id, attachment, None);
+        Ok(())
+    }
+}
+
+impl Drop for Probe {
+    fn drop(&mut self) {
+        branch::discard(self.attachment.take());
+    }
+}
+
+/// Whether there is a label, beyond the first that creation writes.
+fn is_finished(label: &Result<FoundLabel, Fault>) -> bool {
+    match label {
+        Ok(found) => found.label.roster.epoch > 1,
+        Err(fault) => *fault != Fault::Bare,
+    }
+}
+
+/// Whether a directory holds neither a piece nor anything that is not RAIF's.
+pub(super) fn is_blank(lower: &dyn Lower) -> Result<bool> {
+    let has_only = |path: &[u8], allowed: &[&[u8]]| match lower
+        .list(path, &mut |name| allowed.contains(&name).then_some(()).ok_or(Error::NotEmpty))
+    {
+        Ok(()) | Err(Error::NotFound) => Ok(true),
+        Err(Error::NotEmpty | Error::NotDirectory) => Ok(false),
+        Err(error) => Err(error),
+    };
+    Ok(has_only(b"", &[b"lost+found", paths::PRIVATE])? && has_only(paths::PIECES, &[])?)
+}
+
+/// What lies at each of a raiftab's paths, in its order.
+pub(crate) struct BranchScan(pub(crate) Vec<Probe>);
+
+impl BranchScan {
+    /// Probes all paths at once, for `timeout` nanoseconds.
+    pub(crate) fn take(
+        raiftab: &Raiftab,
+        finder: &Arc<dyn Finder>,
+        writable: bool,
+        mut timeout: u64,
+    ) -> Result<Self> {
+        let mut tasks = Vec::with_capacity(raiftab.branches.len())?;
+        for entry in raiftab.branches.iter() {
+            tasks.push(Probe::start(finder, &entry.path, writable)?)?;
+        }
+        let mut probes = Vec::with_capacity(tasks.len())?;
+        for mut task in tasks {
+            let probe = branch::wait(&mut task, timeout, || true).unwrap_or_else(|| {
+                timeout = 0;
+                Probe::of_nothing(Fault::Hung)
+            });
+            if probe.lacked_memory() {
+                return Err(Error::NoMemory);
+            }
+            probes.push(probe)?;
+        }
+        Ok(Self(probes))
+    }
+
+    /// Refuses directories that overlap, or that someone else has locked.
+    pub(crate) fn check_sites(&self, raiftab: &Raiftab, source: &[u8]) -> Result<(), Refusal> {
+        let mut sites = Vec::with_capacity(self.0.len())?;
+        for (entry, probe) in raiftab.branches.iter().zip(self.0.iter()) {
+            if matches!(probe.label, Err(Fault::Unreachable(Error::Busy))) {
+                let path = Escaped(&entry.path);
+                refuse!(
+                    Error::Busy,
+                    "{path} is locked; wait until raifctl's fsck, extract or adopt has ended"
+                );
+            }
+            sites.push(probe.attachment.as_ref().map(|attachment| attachment.lower.site()))?;
+        }
+        raiftab.check_sites(&sites).map_err(|problem| Refusal::of_raiftab(&problem, source))
+    }
+
+    /// Whether there is no label. A creation that was cut short may be started `again`.
+    pub(crate) fn finds_no_volume(&self, again: bool) -> bool {
+        let mut labelled = self.0.iter().filter(|probe| probe.label.is_ok());
+        labelled.all(|probe| again && probe.is_blank)
+    }
+}

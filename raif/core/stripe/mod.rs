@@ -1,0 +1,23 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Rows of blocks on their members: checksums, parity, and the transfers to and from the branches.
+//!
+//! It knows of no file and no catalog. It is handed the cells of some [`Rows`], and works on them
+//! as one [`StripeBatch`].
+
+mod batch;
+mod fill;
+mod gather;
+mod rows;
+mod split;
+mod transfer;
+mod verify;
+
+pub(crate) use batch::{block_range, Columns, RowState, StripeBatch};
+pub(crate) use fill::Fill;
+pub(crate) use rows::{members_where, Rows};
+pub(crate) use split::{rest_of_group, whole_chunk_rows, Batches};
+pub(crate) use transfer::{Reading, Written};
+
+/// Takes each block that was read, with its number. `None` stands for zeros.
+pub type Sink<'a> = &'a mut dyn FnMut(u64, Option<&[u8]>);

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Brings all the layers below up to date, in the order that they need: for the periodic commit, for
+//! a sync of the whole volume, and to get space back before a call is refused.
+
+mod admission;
+
+use crate::catalog::Catalog;
+use crate::error::{Error, Result};
+use crate::file::Files;
+use crate::members::Members;
+use crate::space::SpaceManager;
+use crate::sys::Arc;
+use crate::view::Views;
+
+/// Syncs one volume. A caller may hold no lock but that of a command.
+pub(crate) struct Syncer {
+    members: Arc<Members>,
+    catalog: Arc<Catalog>,
+    space: Arc<SpaceManager>,
+    files: Arc<Files>,
+    views: Arc<Views>,
+}
+
+impl Syncer {
+    pub(crate) fn new(
+        members: Arc<Members>,
+        catalog: Arc<Catalog>,
+        space: Arc<SpaceManager>,
+        files: Arc<Files>,
+        views: Arc<Views>,
+    ) -> Self {
+        Self { members, catalog, space, files, views }
+    }
+
+    /// Writes out all that only waits in memory for its turn: changed files, and the catalog's
+    /// changes.
+    pub(crate) fn release_memory(&self) -> Result {
+        if !self.catalog.writes_now() {
+            return Ok(());
+        }
+        let cleaned = self.files.publish_all().and_then(|()| self.files.clean_up(true));
+        cleaned.and(self.catalog.store.checkpoint())
+    }
+
+    /// The committer's work for one period.
+    pub(crate) fn commit_round(&self) -> Result {
+        let published = self.files.publish_all().and_then(|()| self.files.clean_up(false));
+        published.and(self.commit_urgently())
+    }
+
+    /// Commits, records a change of members, and writes a checkpoint if one is due.
+    pub(crate) fn commit_urgently(&self) -> Result {
+        let (store, membership) = (&self.catalog.store, &self.members.membership);
+        store.commit()?;
+        membership.keep_current(membership.current())?;
+        if store.is_checkpoint_due() {
+            store.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    /// Makes all that has been written durable, the views exact, and deleted files' space free.
+    /// Fails once if writes have been lost.
+    pub(crate) fn sync(&self) -> Result {
+        let durable = self.sync_without_report();
+        match self.files.take_lost_writes() {
+            true => Err(Error::Io),
+            false => durable,
+        }
+    }
+
+    /// All of a sync but the report of lost writes.
+    pub(crate) fn sync_without_report(&self) -> Result {
+        if !self.catalog.writes_now() {
+            return self.members.branches.halt().check();
+        }
+        self.files.publish_all().and(self.space.commit())?;
+        // What fails here is done later, and no data depends on it.
+        let _ = self.files.destage(&|_| true);
+        let _ = self.files.clean_up(true);
+        let _ = self.views.carry_out_all(self.members.branches.serving());
+        let _ = self.commit_urgently();
+        if self.space.is_catalog_in_the_way() {
+            let _ = self.space.shrink_catalog();
+        }
+        Ok(())
+    }
+}

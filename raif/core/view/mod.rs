@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The deferred operations of each branch: keeping its view of the tree, and freeing its pieces.
+//!
+//! The view is hard links that show a branch's pieces at their files' own paths. It is derived from
+//! the catalog and never read back. All work is found in the catalog, so none is lost in a crash.
+
+mod absent;
+mod cursor;
+mod frees;
+mod plan;
+mod queues;
+mod rounds;
+mod shelves;
+
+pub(crate) use absent::Absences;
+pub(crate) use rounds::Retry;
+
+use crate::branch::Branches;
+use crate::catalog::Catalog;
+use crate::error::{Error, Result};
+use crate::file::Files;
+use crate::format::items::DeferredOp;
+use crate::format::record::NodeId;
+use crate::members::Members;
+use crate::set::{BranchSet, SharedSet};
+use crate::space::SpaceManager;
+use crate::sys::{mutex, Arc, Mutex};
+use rounds::AllProgress;
+
+/// The views of one volume.
+pub(crate) struct Views {
+    branches: Arc<Branches>,
+    members: Arc<Members>,
+    catalog: Arc<Catalog>,
+    space: Arc<SpaceManager>,
+    files: Arc<Files>,
+    /// Held while operations are carried out and pieces freed.
+    progress: Mutex<AllProgress>,
+    /// The branches on which a whole batch of that has failed since they were last asked for.
+    setbacks: SharedSet,
+    /// The branches on which operations may have been carried out but not synced.
+    unflushed: SharedSet,
+}
+
+impl Views {
+    pub(crate) fn new(
+        members: Arc<Members>,
+        catalog: Arc<Catalog>,
+        space: Arc<SpaceManager>,
+        files: Arc<Files>,
+    ) -> Result<Self> {
+        Ok(Self {
+            branches: members.branches.clone(),
+            members,
+            catalog,
+            space,
+            files,
+            progress: mutex!(DeferredOps, AllProgress::new())?,
+            setbacks: SharedSet::default(),
+            unflushed: SharedSet::default(),
+        })
+    }
+
+    /// The branches on which a whole batch has failed since the last call.
+    pub(crate) fn take_setbacks(&self) -> BranchSet {
+        self.setbacks.take()
+    }
+
+    /// Has the views of `branches` compared with the catalog, from the root down.
+    pub(crate) fn review(&self, branches: BranchSet) -> Result {
+        let reviewed = self.catalog.each_entry(NodeId::ROOT, |entry| {
+            let show = DeferredOp::Show { directory: NodeId::ROOT, name: &entry.name, deep: true };
+            self.space.prepare_change()?;
+            self.catalog.change(|transaction| transaction.defer(branches, &show))
+        });
+        // The entries in a lost page get their turn when it is back.
+        reviewed.or_else(|error| if error == Error::Damaged { Ok(()) } else { Err(error) })
+    }
+}

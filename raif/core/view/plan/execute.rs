@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Carries out a plan on its branch.
+
+use super::directories::{DirectoryId, Directories};
+use super::reach::{ViewPath, Lookup};
+use super::{Action, Leftovers, Plan, Wanted};
+use crate::branch::IoContext;
+use crate::error::{Error, Result};
+use crate::format::items::DeferredOp;
+use crate::invariant::InBounds;
+use crate::lower::{Kind, Status};
+use crate::sys::{self, Vec};
+use crate::view::shelves::{unless_missing, Shelves};
+use crate::space::Surplus;
+
+/// How far an action has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Done,
+    /// It has done some of its work, and the time is up.
+    Unfinished,
+}
+
+/// Takes a plan's actions.
+pub(super) struct Executor<'a> {
+    pub(super) on: &'a IoContext,
+    pub(super) surplus: &'a Surplus,
+    pub(super) directories: &'a Directories,
+    /// One for each directory of the plan.
+    pub(super) lookups: Vec<Lookup>,
+    pub(super) shelves: Shelves<'a>,
+    pub(super) leftovers: &'a mut Leftovers,
+    pub(super) has_changed: bool,
+    until: u64,
+}
+
+impl Plan {
+    /// Takes as many actions as fit into about `allowed` nanoseconds. Fails only if the branch has.
+    pub(in super::super) fn carry_out(mut self, on: &IoContext, allowed: u64) -> Result<Self> {
+        let mut executor = Executor {
+            on,
+            surplus: &self.surplus,
+            directories: &self.directories,
+            lookups: Vec::with_capacity(self.directories.len())?,
+            shelves: Shelves::new(on),
+            leftovers: &mut self.leftovers,
+            has_changed: self.has_changed,
+            until: sys::monotonic_nanos() + allowed,
+        };
+        executor.forget_lookups()?;
+        while let Some(action) = self.actions.get(self.taken) {
+            match executor.take(action) {
+                Ok(Outcome::Unfinished) => break,
+                Ok(Outcome::Done) => {}
+                Err(error) => executor.leave_over(action, error)?,
+            }
+            self.taken += 1;
+            if executor.is_late() {
+                break;
+            }
+        }
+        self.has_changed = executor.has_changed;
+        drop(executor);
+        Ok(self)
+    }
+}
+
+/// For what not every file system can store. The view does without.
+pub(super) fn if_possible(outcome: Result) -> Result {
+    match outcome {
+        Err(
+            Error::Unsupported
+            | Error::Denied
+            | Error::Invalid
+            | Error::NameTooLong
+            | Error::TooManyLinks,
+        ) => Ok(()),
+        outcome => unless_missing(outcome).map(drop),
+    }
+}
+
+/// The path that leads to one of RAIF's own files from any directory that is held.
+pub(super) fn from_top(path: &[u8]) -> Result<Vec<u8>> {
+    let mut whole = Vec::with_capacity(1 + path.len())?;
+    whole.push(b'/')?;
+    whole.extend_from_slice(path).map(|()| whole)
+}
+
+impl Executor<'_> {
+    /// Comes after each few requests, which have thus had their answer.
+    pub(super) fn is_late(&self) -> bool {
+        self.on.note_answer();
+        sys::monotonic_nanos() > self.until
+    }
+
+    fn take(&mut self, action: &Action) -> Result<Outcome> {
+        let lower = &*self.on.lower;
+        match action {
+            Action::Sweep { first } => self.sweep(*first),
+            Action::Describe { body, note, appearance, .. } => {
+                self.shelves.with(*body, |piece| {
+                    if_possible(lower.set_note(piece, note))?;
+                    if_possible(lower.set_appearance(piece, appearance))
+                })?;
+                self.has_changed = true;
+                Ok(Outcome::Done)
+            }
+            _ if !self.on.has_links()? => Ok(Outcome::Done),
+            Action::Prune { directory, expected } => self.prune(*directory, expected),
+            Action::Show { directory, name, wanted, .. } => {
+                match self.show(*directory, name, wanted) {
+                    // An earlier action has removed a directory that was held.
+                    Err(Error::NotFound) => {
+                        self.forget_lookups().and_then(|()| self.show(*directory, name, wanted))
+                    }
+                    outcome => outcome,
+                }
+            }
+        }
+    }
+
+    /// Notes the narrowest operation that makes up for an action. Fails if the whole branch has.
+    fn leave_over(&mut self, action: &Action, error: Error) -> Result {
+        let directories = self.directories;
+        let op = match *action {
+            Action::Describe { file, .. } => DeferredOp::Present { file, loose: 0..0 },
+            Action::Sweep { first } => DeferredOp::Sweep { first },
+            _ if if_possible(Err(error)).is_ok() => return Ok(()),
+            // A full branch would leave an operation for each name.
+            Action::Show { within: Some(ref whole), .. } if error == Error::NoSpace => {
+                DeferredOp::decode(whole)?
+            }
+            Action::Show { directory, .. } | Action::Prune { directory, .. } => {
+                if let Lookup::Broken(culprit, _) = *self.lookups.at(directory)? {
+                    return self.leftovers.add(&directories.deep_op(culprit)?.encode()?, error);
+                }
+                match (self.culprit(directory, error)?, action) {
+                    (None, Action::Show { name, .. }) => DeferredOp::Show {
+                        directory: directories.get(directory)?.node,
+                        name,
+                        deep: false,
+                    },
+                    _ => directories.deep_op(directory)?,
+                }
+            }
+        };
+        self.on.forgive::<()>(Err(error))?;
+        self.leftovers.add(&op.encode()?, error)
+    }
+
+    fn show(&mut self, directory: DirectoryId, name: &[u8], wanted: &Wanted) -> Result<Outcome> {
+        let is_reached = self.reach(directory, false)?
+            || (self.needs_directory(wanted)? && self.reach(directory, true)?);
+        if !is_reached || self.is_private(directory, name)? {
+            return Ok(Outcome::Done);
+        }
+        let spot = self.spot(directory, name)?;
+        let mut shown = unless_missing(spot.lower.status(&spot.path))?;
+        if let Some(status) = shown {
+            if !self.is_as_wanted(&spot, status, wanted)? {
+                if self.clear(&spot, status)? == Outcome::Unfinished {
+                    return Ok(Outcome::Unfinished);
+                }
+                shown = None;
+            }
+        }
+        let ViewPath { lower, path, .. } = spot;
+        match (wanted, shown) {
+            (Wanted::Piece(body), None) => {
+                self.surplus.take_for_link(&*self.on.lower)?;
+                match self.shelves.with(*body, |piece| lower.link(&from_top(piece)?, &path)) {
+                    Err(Error::NotFound) if self.shelves.status(*body)?.is_none() => {}
+                    outcome => outcome?,
+                }
+            }
+            (Wanted::Symlink(target), None) => {
+                self.surplus.take_for_object(&*self.on.lower)?;
+                lower.symlink(&path, target)?
+            }
+            (Wanted::Directory { appearance, always }, shown) if *always || shown.is_some() => {
+                if shown.is_none() {
+                    self.surplus.take_for_object(&*self.on.lower)?;
+                    lower.make_directory(&path, appearance.mode)?;
+                }
+                self.has_changed = true;
+                if_possible(lower.set_appearance(&path, appearance))?;
+            }
+            _ => return Ok(Outcome::Done),
+        }
+        self.has_changed = true;
+        Ok(Outcome::Done)
+    }
+
+    /// A piece that is missing must not bring its directories into the view.
+    fn needs_directory(&mut self, wanted: &Wanted) -> Result<bool> {
+        Ok(match *wanted {
+            Wanted::Nothing => false,
+            Wanted::Piece(body) => self.shelves.status(body)?.is_some(),
+            Wanted::Symlink(_) => true,
+            Wanted::Directory { always, .. } => always,
+        })
+    }
+
+    fn is_as_wanted(&mut self, spot: &ViewPath, shown: Status, wanted: &Wanted) -> Result<bool> {
+        Ok(match (wanted, shown.kind) {
+            (Wanted::Directory { .. }, Kind::Directory) => true,
+            (Wanted::Symlink(target), Kind::Symlink) => {
+                spot.lower.read_link(&spot.path)? == *target
+            }
+            (Wanted::Piece(body), Kind::File) => {
+                self.shelves.status(*body)?.is_some_and(|piece| piece.inode == shown.inode)
+            }
+            _ => false,
+        })
+    }
+}

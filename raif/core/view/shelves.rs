@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One request's way to the pieces by name. It does not ask a bad shelf for each of its thousand
+//! pieces, since a disk can take seconds to give up on a sector.
+
+use crate::branch::IoContext;
+use crate::error::{Error, Result};
+use crate::format::paths::{self, BranchFile};
+use crate::format::record::BodyId;
+use crate::lower::{Lower, Status};
+use crate::sys::Map;
+
+/// Gives `None` where there is no such object.
+pub(super) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(Error::NotFound | Error::NotDirectory) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// Whether `error`, which something in `directory` gave, is that of the directory itself.
+pub(super) fn is_fault_of(lower: &dyn Lower, directory: &[u8], error: Error) -> bool {
+    matches!(error, Error::Io | Error::Damaged)
+        && lower.list(directory, &mut |_| Err(Error::Busy)) == Err(error)
+}
+
+pub(super) struct Shelves<'a> {
+    on: &'a IoContext,
+    bad: Map<u64, Error>,
+}
+
+impl<'a> Shelves<'a> {
+    pub(super) fn new(on: &'a IoContext) -> Self {
+        Self { on, bad: Map::new() }
+    }
+
+    /// Calls `act` with the path of a piece.
+    pub(super) fn with<T>(&mut self, body: BodyId, act: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
+        let shelf = paths::shelf_of(body);
+        self.bad.get(&shelf).map_or(Ok(()), |&error| Err(error))?;
+        let outcome = act(BranchFile::Piece(body).path()?.as_bytes());
+        if let Err(error) = outcome {
+            if is_fault_of(&*self.on.lower, paths::shelf_path(shelf)?.as_bytes(), error) {
+                self.bad.insert(shelf, error)?;
+            }
+        }
+        outcome
+    }
+
+    pub(super) fn status(&mut self, body: BodyId) -> Result<Option<Status>> {
+        let on = self.on;
+        unless_missing(self.with(body, |piece| on.lower.status(piece)))
+    }
+
+    /// Removes a piece, and its shelf with the last.
+    pub(super) fn remove(&mut self, body: BodyId) -> Result {
+        let on = self.on;
+        self.with(body, |_| on.remove(BranchFile::Piece(body)))?;
+        // An empty shelf that stays does no harm.
+        on.forgive(on.remove_shelf_if_empty(paths::shelf_of(body))).map(drop)
+    }
+}

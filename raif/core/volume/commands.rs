@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The owner's commands, for programs that have the volume in their own process.
+
+use super::{NodeId, Refusal, Volume};
+use crate::error::Result;
+use crate::format::label::Features;
+use crate::jobs::{JobKind, JobRecord, JobState};
+use crate::raiftab::Raiftab;
+
+impl Volume {
+    /// Takes changed rules, new branches, and the removal of drained ones.
+    pub fn reload(&self, raiftab: Raiftab) -> Result<(), Refusal> {
+        self.watched(|| self.admin.reload(raiftab))
+    }
+
+    /// Retires the disk of the branch `label`, and rebuilds onto the empty directory at its path.
+    pub fn replace(&self, label: &[u8]) -> Result<(), Refusal> {
+        self.watched(|| self.admin.replace(label))
+    }
+
+    /// Starts to move everything off the branch `label`, which gets nothing new from now on.
+    pub fn drain(&self, label: &[u8]) -> Result<(), Refusal> {
+        self.watched(|| self.admin.drain(label))
+    }
+
+    /// What the volume uses beyond its format version.
+    pub fn features(&self) -> Features {
+        self.members.membership.features()
+    }
+
+    /// Whether a new volume would have features that this one lacks.
+    pub fn can_upgrade(&self) -> bool {
+        self.admin.can_upgrade()
+    }
+
+    /// Takes those features. No data is touched.
+    pub fn upgrade(&self) -> Result<(), Refusal> {
+        self.watched(|| self.admin.upgrade())
+    }
+
+    /// Pins a node, and all below it, to a rule, or takes its own pin away.
+    pub fn pin(&self, id: NodeId, rule: Option<&[u8]>) -> Result {
+        self.watched(|| {
+            self.space.prepare_change()?;
+            self.namespace.pin(id, rule)?;
+            self.space.commit()
+        })
+    }
+
+    /// Has the views compared with the catalog, for when deferred operations may have been lost.
+    pub fn review_views(&self) -> Result {
+        self.watched(|| self.views.review(self.members.working()))
+    }
+
+    /// The settings and progress of a kind of job.
+    pub fn job(&self, kind: JobKind) -> JobRecord {
+        self.jobs.record(kind)
+    }
+
+    /// What a kind of job is doing. Does no I/O.
+    pub fn job_state(&self, kind: JobKind) -> JobState {
+        self.jobs.state(kind)
+    }
+
+    /// Starts a job that users can ask for, unless it is under way.
+    pub fn request_job(&self, kind: JobKind) -> Result<(), Refusal> {
+        self.watched(|| self.admin.request_job(kind))
+    }
+
+    /// Ends a job early. Cancelling a drain puts its branches back into use.
+    pub fn cancel_job(&self, kind: JobKind) -> Result<(), Refusal> {
+        self.watched(|| self.admin.cancel_job(kind))
+    }
+
+    /// Pauses or resumes a kind of job, or limits its bytes a second.
+    pub fn tune_job(&self, kind: JobKind, paused: Option<bool>, rate: Option<u64>) -> Result {
+        self.watched(|| self.jobs.tune(kind, paused, rate))
+    }
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What raifctl can ask of a mounted volume.
+//!
+//! A request is a command and its arguments, with a NUL between them. The reply is one JSON object,
+//! which has the field `refusal` if the command was refused. Both are private to one version of
+//! RAIF; scripts use raifctl's own JSON.
+
+mod files;
+mod json;
+mod location;
+mod status;
+
+use super::{Exposure, Handle, NodeId, Refusal, Volume};
+use crate::error::{Error, Result};
+use crate::invariant::broken;
+use crate::jobs::JobKind;
+use crate::members::refuse;
+use crate::raiftab::{self, Quoted, Raiftab};
+use crate::sys::Vec;
+use core::ops::Deref;
+use core::sync::atomic::Ordering::SeqCst;
+use files::Selection;
+use json::Json;
+
+/// `_IOWR(0xd7, 1, u64[4])`: the address and length of the request, and those of the reply.
+pub const IOCTL: u32 = 0xc020_d701;
+/// What statfs(2) gives as the type of a volume.
+pub const MAGIC: u32 = u32::from_be_bytes(*b"RAIF");
+/// The longest request, in bytes: a raiftab that is just too long, and its command.
+pub const MAX_REQUEST: usize = raiftab::MAX_SIZE + 64;
+
+/// The first word, and the rest.
+fn split(words: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = words.splitn(2, |&byte| byte == 0);
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
+}
+
+fn number(word: &[u8]) -> Result<u64> {
+    core::str::from_utf8(word).ok().and_then(|word| word.parse().ok()).ok_or(Error::Invalid)
+}
+
+fn job_kind(word: &[u8]) -> Result<JobKind> {
+    JobKind::ALL.into_iter().find(|kind| kind.name().as_bytes() == word).ok_or(Error::Invalid)
+}
+
+/// Describes a volume, its branches and its files in JSON.
+struct Reporter<'a>(&'a Volume);
+
+impl Deref for Reporter<'_> {
+    type Target = Volume;
+
+    fn deref(&self) -> &Volume {
+        self.0
+    }
+}
+
+impl Volume {
+    /// Answers a request that came through the node `about`. Only the `privileged` may change the
+    /// volume or learn of other files.
+    pub fn control<V: Deref<Target = Self>>(
+        &self,
+        request: &[u8],
+        about: &Handle<V>,
+        privileged: bool,
+    ) -> Result<Vec<u8>> {
+        let _watch = self.branches.halt().watch();
+        let (mut reply, (command, arguments)) = (Json::new(), split(request));
+        match command {
+            b"status" => Reporter(self).report_status(&mut reply)?,
+            b"where" => Reporter(self).report_location(self.files.with(about.file()?), &mut reply)?,
+            _ if !privileged => return Err(Error::Denied),
+            _ => match self.obey(command, arguments, about.id(), &mut reply) {
+                Ok(()) => {}
+                Err(Refusal { error: error @ (Error::Unsupported | Error::NoMemory), .. }) => {
+                    return Err(error)
+                }
+                Err(refusal) => {
+                    reply = Json::new();
+                    reply.text("refusal", refusal);
+                }
+            },
+        }
+        reply.finish()
+    }
+
+    fn obey(
+        &self,
+        command: &[u8],
+        arguments: &[u8],
+        about: NodeId,
+        reply: &mut Json,
+    ) -> Result<(), Refusal> {
+        let (first, rest) = split(arguments);
+        match command {
+            b"files" => self.select_files(NodeId(number(first)?), rest, reply),
+            _ if self.catalog.is_frozen() => {
+                refuse!(Error::Busy, "the volume is frozen; run fsfreeze --unfreeze first")
+            }
+            b"replace" => self.replace(arguments),
+            b"upgrade" => self.upgrade(),
+            b"drain" => self.drain(arguments),
+            b"reload" => self.reload(
+                Raiftab::parse(arguments)
+                    .map_err(|problem| Refusal::of_raiftab(&problem, &self.members.source))?,
+            ),
+            b"scrub" | b"apply" | b"rebalance" => self.request_job(job_kind(command)?),
+            b"cancel" => self.cancel_job(job_kind(first)?),
+            b"pause" | b"resume" => {
+                Ok(self.tune_job(job_kind(first)?, Some(command == b"pause"), None)?)
+            }
+            b"limit" => Ok(self.tune_job(job_kind(first)?, None, Some(number(rest)?))?),
+            b"unpin" => Ok(self.pin(about, None)?),
+            b"pin" => match self.pin(about, Some(arguments)) {
+                Err(Error::NotFound) => refuse!(
+                    Error::NotFound,
+                    "the raiftab in force has no rule {}",
+                    Quoted(arguments)
+                ),
+                pinned => Ok(pinned?),
+            },
+            b"look" => {
+                self.is_asked_to_scan.store(self.is_writable(), SeqCst);
+                self.branches.wakeup.raise();
+                Ok(())
+            }
+            // For testing what a bug does to the module.
+            b"break-invariant" => Err(broken("root has not asked for one to break").into()),
+            _ => Err(Error::Unsupported.into()),
+        }
+    }
+
+    fn select_files(
+        &self,
+        from: NodeId,
+        selection: &[u8],
+        reply: &mut Json,
+    ) -> Result<(), Refusal> {
+        let without;
+        let selection = match split(selection) {
+            (b"at-risk", _) => Selection::Exposed(Exposure::AtRisk),
+            (b"lost", _) => Selection::Exposed(Exposure::Lost),
+            (b"all", _) => Selection::All,
+            (b"misfits", _) => Selection::Misfits,
+            (b"old-checksums", _) => Selection::OldChecksums,
+            (b"on", label) => {
+                without = self.admin.config_without(label)?;
+                Selection::On(without.1, &without.0)
+            }
+            _ => return Err(Error::Unsupported.into()),
+        };
+        Ok(Reporter(self).report_files(selection, from, reply)?)
+    }
+}

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The state of a volume and its branches, from memory alone.
+
+use super::json::Json;
+use super::Reporter;
+use crate::catalog::List;
+use crate::error::Result;
+use crate::jobs::JobKind;
+use crate::layout::BLOCK_BYTES;
+use crate::members::Redundancy;
+use crate::set::{BranchId, BranchSet};
+use core::sync::atomic::Ordering::Relaxed;
+
+impl Reporter<'_> {
+    pub(super) fn report_status(&self, reply: &mut Json) -> Result {
+        let capacity = self.capacity();
+        let availability = self.members.availability();
+        reply
+            .text("volume", self.id())
+            .bytes("raiftab", &self.members.source)
+            .text("health", self.health().name());
+        reply.plain("read_only", !self.catalog.is_writable());
+        reply.plain("stopped_by_bug", self.branches.halt().is_set());
+        reply.plain("total_bytes", capacity.total).plain("free_bytes", capacity.available);
+        reply.plain("files", self.catalog.count_files(|_| true));
+        reply.plain(
+            "files_at_risk",
+            self.catalog.count_files(|layout| availability.redundancy(layout) != Redundancy::Full),
+        );
+        reply.plain(
+            "files_beyond_tolerance",
+            self.catalog.count_files(|layout| availability.is_beyond_tolerance(layout)),
+        );
+        reply.plain("has_lost_files", self.catalog.has_any(List::Lost) || self.catalog.may_have_damaged_nodes());
+        reply.plain("lost_catalog_pages", self.catalog.lost_pages());
+        reply.plain("can_upgrade", self.can_upgrade());
+        reply.plain("has_old_checksums", self.members.membership.features().has_old_checksums());
+        let is_copying_names =
+            !((self.members.name_branches() & self.branches.online()) - self.members.membership.current()).is_empty();
+        let has_surplus_names = (self.members.name_branches() - self.members.membership.current()).is_empty()
+            && self.members.name_branches() != self.members.membership.current();
+        reply.plain(
+            "is_copying_names",
+            self.catalog.is_writable() && (is_copying_names || has_surplus_names),
+        );
+        reply.plain("is_looking", self.is_asked_to_scan.load(Relaxed));
+        reply.list("jobs", JobKind::ALL.into_iter(), |reply, kind| {
+            let (state, record) = (self.job_state(kind), self.job(kind));
+            reply
+                .text("name", kind.name())
+                .text("state", state.name())
+                .plain("paused", record.paused);
+            reply.plain("limit", record.rate).plain("ended", record.ended);
+            reply.plain("is_counted", record.phase == crate::jobs::Phase::Working);
+            reply
+                .plain("done", record.done)
+                .plain("total", record.total)
+                .plain("bytes", record.bytes);
+            reply.plain("files", record.files).plain("failures", record.failures);
+            Ok(())
+        })?;
+        let config = self.members.config();
+        let listed: BranchSet = config.ids.iter().copied().collect();
+        let in_order = config.ids.iter().copied().chain((self.members.all() - listed).iter());
+        reply.list("branches", in_order, |reply, id| {
+            self.report_branch(id, reply);
+            Ok(())
+        })
+    }
+
+    fn report_branch(&self, id: BranchId, reply: &mut Json) {
+        let (branch, is_stale) = (self.branches.get(id), self.members.stale().contains(id));
+        let config = self.members.config();
+        for (lost, _) in config.stand_ins.iter().filter(|(_, spare)| *spare == id) {
+            reply.bytes("stands_for", &self.branches.get(*lost).link.lock().name);
+        }
+        reply.plain("id", id.number()).plain("room_bytes", self.space.accounts.room(id) * BLOCK_BYTES);
+        reply.text("state", self.branch_state(id));
+        let link = branch.link.lock();
+        reply.bytes("label", &link.name).bytes("path", &link.path);
+        if let Some(fault) = link.trouble {
+            reply.text("trouble", fault);
+        }
+        if let Some(has_links) = link.attachment.as_ref().and_then(|to| to.known_to_have_links()) {
+            reply.plain("has_view", has_links);
+        }
+        reply.plain("holds_names", self.members.name_branches().contains(id)).plain("stale", is_stale);
+        reply.plain("total_bytes", link.space.total).plain("free_bytes", link.space.free);
+        reply.plain("delay_microseconds", branch.delay.mean() / 1000);
+        for (name, counter) in branch.counters.by_name() {
+            reply.plain(name, counter.load(Relaxed));
+        }
+    }
+}

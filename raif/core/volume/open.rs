@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening and closing a volume: which directories are its branches, and whether it may write.
+//!
+//! A mount that is refused has written nothing.
+
+use super::load::{create_store, load_store, unreadable_catalog};
+use super::{NodeId, Options, Purpose, Refusal, Volume, VolumeId};
+use crate::branch::Branches;
+use crate::error::{Error, Result};
+use crate::lower::Finder;
+use crate::members::{self, refuse, BranchScan, Config, Members, Membership, Names};
+use crate::raiftab::{BranchEntry, Problem, Quoted, Raiftab};
+use crate::store::Store;
+use crate::sys::{share, Arc, Severity};
+use crate::text::Escaped;
+
+impl Volume {
+    /// Opens the volume whose raiftab lies at `source`. `claim` says whether no one else has it open.
+    pub fn open(
+        purpose: Purpose,
+        source: &[u8],
+        raiftab: Raiftab,
+        options: Options,
+        finder: Arc<dyn Finder>,
+        claim: &mut dyn FnMut(VolumeId) -> bool,
+    ) -> Result<Arc<Self>, Refusal> {
+        let branches = share(Branches::new(options.timeout_seconds)?)?;
+        let _watch = branches.halt().watch();
+        let mut scan = BranchScan::take(&raiftab, &finder, !options.read_only, branches.timeout())?;
+        scan.check_sites(&raiftab, source)?;
+        let is_new = purpose == Purpose::Adopt || scan.finds_no_volume(options.create);
+        let mut table = match is_new {
+            true => members::first_table(&raiftab, &scan, options.create, purpose)?,
+            false => members::newest_table(&raiftab, &scan)?,
+        };
+        if is_new && options.read_only {
+            refuse!(Error::ReadOnly, "a new volume has to be written; leave out -o ro");
+        }
+        if table.unfinished && matches!(purpose, Purpose::Use | Purpose::Salvage | Purpose::Rewind)
+        {
+            return Err(Refusal::new(Error::Damaged, format_args!("'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again")).with_remedy(Purpose::Rescue));
+        }
+        if !claim(table.volume) {
+            let source = Escaped(source);
+            refuse!(Error::Busy, "{source}: a volume with the same id is mounted already from other directories; one of the two is a copy");
+        }
+        let ids = members::match_entries(&raiftab, &mut table, &scan, &mut |_, entry, _| {
+            Err(unknown_branch(entry, source))
+        })?;
+        let config = Config::new(share(raiftab)?, &ids, &table)?;
+        let membership = share(Membership::new(branches.clone(), table)?)?;
+        if !options.read_only {
+            membership.find_witness(&finder, options.degraded)?;
+        }
+        let (store, clean) = if is_new {
+            members::format_all(&config, &mut scan, &branches, &membership)?;
+            (create_store(&branches, &membership)?, true)
+        } else if purpose == Purpose::Rescue {
+            members::restart_names(&config, &mut scan, &branches, &membership)?;
+            (Store::create(branches.clone(), membership.clone())?, true)
+        } else {
+            members::attach_all(&config, &mut scan, &branches, &membership)?;
+            if !options.read_only {
+                members::check_right_to_write(&branches, &membership, options.degraded)?;
+            }
+            load_store(&branches, &membership, options, purpose)?
+        };
+        let names = Names(&branches, membership.current() & branches.online());
+        let volume = Members::new(branches.clone(), membership, finder, source, config)
+            .and_then(|members| share(Self::new(members, store, options, clean)?))
+            .and_then(|volume| volume.take_stock().map(|()| volume));
+        let volume = volume.map_err(|error| unreadable_catalog(error, &names))?;
+        if !options.read_only {
+            volume.start_writing()?;
+        }
+        volume.members.warn_of_open_branches(branches.online());
+        if purpose == Purpose::Rewind {
+            // The commit that gave out the last range of ids may be among those undone.
+            volume.catalog.count_mount(true)?;
+        }
+        Ok(volume)
+    }
+
+    /// Fails if the root directory cannot be read. A new volume has none yet.
+    fn take_stock(&self) -> Result {
+        self.catalog.attributes(NodeId::ROOT)?;
+        self.space.measure_all()
+    }
+
+    /// Declares whole the catalog of a volume that was opened to adopt or rescue. Until then it
+    /// cannot be mounted, and must not be synced or closed: pieces that the catalog lacks would be
+    /// removed.
+    pub fn finish_import(&self) -> Result<(), Refusal> {
+        self.files.publish_all()?;
+        // Pieces on absent branches may have ids above all that were seen.
+        self.catalog.count_mount(true)?;
+        self.catalog.commit()?;
+        self.members.change(self.catalog.occupancy(), |table| {
+            table.unfinished = false;
+            Ok(())
+        })
+    }
+
+    /// Ends the mount. No node may be in use, and no daemon running.
+    pub fn close(&self) {
+        if let Err(error) = self.watched(|| self.stop_writing()) {
+            let source = Escaped(&self.members.source);
+            crate::sys::log(
+                Severity::Error,
+                format_args!("{source}: the last changes may be lost ({error})"),
+            );
+        }
+        self.branches.detach_all();
+    }
+}
+
+fn unknown_branch(entry: &BranchEntry, source: &[u8]) -> Refusal {
+    let problem = Problem::new(
+        entry.path_span,
+        format_args!("the volume has no branch {}", Quoted(&entry.label)),
+        format_args!("mount without it, then put it back and run `raifctl reload`"),
+    );
+    Refusal::of_raiftab(&problem, source)
+}

@@ -53,6 +53,10 @@ pub fn truncate(file: &impl LockedFile, size: u64) -> Result {
         false => state.node.cut_to(size),
     };
     if outcome.is_err() {
+        if size < old_size {
+            // A folio across the cut has zeros behind it, and is not forgotten while it is dirty.
+            let _ = file.write_back(size.saturating_sub(1)..size);
+        }
         // The branches still have what the cache has just dropped.
         cache.set_size(size.min(old_size).max(state.node.usage().size));
         cache.forget(size..WHOLE_FILE.end);

@@ -83,7 +83,9 @@ impl Operations for Raif {
         let show = |name: &[u8], values| Ok(self.sysfs.add(name, values)?);
         Ok(match frontend::Mount::open(&self.registry, request, settings, raiftab, lowers, show)? {
             Opened::New(core) => {
-                Outcome::New(Mount { core, agent, stack_depth: mounter.fix_depth() })
+                let stack_depth = mounter.fix_depth();
+                core.start_daemons()?;
+                Outcome::New(Mount { core, agent, stack_depth })
             }
             Opened::Existing(id) => Outcome::Existing(id.0),
             Opened::TryAgain => Outcome::TryAgain,

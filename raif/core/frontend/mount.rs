@@ -26,7 +26,7 @@ pub struct Lowers {
 
 /// What comes of an attempt to mount.
 pub enum Opened {
-    /// The volume was not open, and now is.
+    /// The volume was not open, and now is. [`Mount::start_daemons`] comes next.
     New(Mount),
     /// It is mounted from the same branches, or is just being mounted or unmounted.
     Existing(VolumeId),
@@ -94,7 +94,6 @@ impl Mount {
         let monitor = share(Monitor::new(&volume.0, add_directory)?)?;
         let allowance = Allowance::default();
         let mount = Self { daemons, monitor, volume, _claim: claim, shutdown, allowance, workers };
-        mount.start_daemons()?;
         Ok(Opened::New(mount))
     }
 
@@ -125,7 +124,8 @@ impl Mount {
         drop(daemons);
     }
 
-    fn start_daemons(&self) -> Result {
+    /// Starts the threads that commit and work in the background, unless the volume is read-only.
+    pub fn start_daemons(&self) -> Result {
         if !self.volume().options().read_only && self.daemons.lock().is_none() {
             let daemons = Daemons::start(self.volume(), self.monitor.clone())?;
             *self.daemons.lock() = Some(daemons);

@@ -13,6 +13,7 @@ mod disk;
 mod ending;
 mod famine;
 mod fixture;
+mod frontend;
 mod full_catalog;
 mod gaps;
 mod inodes;

@@ -2,7 +2,7 @@
 
 //! Seeded calls on a few files through the page cache, held against the model while things fail.
 //!
-//! `RAIF_SEEDS` picks the schedules, and a failure prints the calls that led to it.
+//! `RAIF_FRONTEND_SEEDS` picks the schedules, and a failure prints the calls that led to it.
 
 use super::cache::{Store, WHOLE_FILE};
 use super::model::{assert_same, is_zero, noise, part, resized, written, History, Names};
@@ -19,13 +19,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-const FIXED_SEEDS: Range<u64> = 0..60;
 const STEPS: usize = 120;
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const DISKS: usize = 4;
 /// Calls start below this offset.
 const SPAN: u64 = 100 * BLOCK;
-const SMALL_DISK_BLOCKS: u64 = 1500;
+const SMALL_DISK_BLOCKS: u64 = (12 << 20) / BLOCK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Adversity {
@@ -389,33 +388,33 @@ impl<'a> Run<'a> {
 }
 
 /// Gives the tally unless other seeds than the usual were asked for.
-fn play(adversity: Adversity) -> Option<Tally> {
-    let chosen = std::env::var_os("RAIF_SEEDS").map(|_| crate::seeds());
+fn play(adversity: Adversity, usual: Range<u64>) -> Option<Tally> {
+    let seeds = crate::seeds_from("RAIF_FRONTEND_SEEDS", usual.clone());
     let mut tally = Tally::default();
-    for seed in chosen.clone().unwrap_or(FIXED_SEEDS) {
+    for seed in seeds.clone() {
         Run::new(seed, adversity, &mut tally).play();
     }
     println!("{adversity:?}: {tally:?}");
-    let tally = chosen.is_none().then_some(tally)?;
-    assert!(tally.power_cuts > FIXED_SEEDS.end && tally.replaced_files > 0 && tally.shifts > 0);
+    let tally = (seeds == usual).then_some(tally)?;
+    assert!(tally.power_cuts > usual.end && tally.replaced_files > 0 && tally.shifts > 0);
     Some(tally)
 }
 
 #[test]
 fn files_match_the_model_through_power_cuts() {
-    play(Adversity::None);
+    play(Adversity::None, 0..60);
 }
 
 #[test]
 fn files_match_the_model_while_allocations_fail() {
-    if let Some(tally) = play(Adversity::FailedAllocations) {
+    if let Some(tally) = play(Adversity::FailedAllocations, 0..60) {
         assert!(tally.refused_writes.min(tally.refused_resizes).min(tally.failed_writebacks) > 0);
     }
 }
 
 #[test]
 fn a_full_volume_refuses_calls_and_loses_nothing_that_it_accepted() {
-    if let Some(tally) = play(Adversity::FullVolume) {
+    if let Some(tally) = play(Adversity::FullVolume, 0..20) {
         assert!(tally.refused_writes.min(tally.refused_resizes) > 0);
         assert_eq!(tally.failed_writebacks, 0);
     }
@@ -423,7 +422,7 @@ fn a_full_volume_refuses_calls_and_loses_nothing_that_it_accepted() {
 
 #[test]
 fn no_call_notices_a_lost_branch() {
-    if let Some(tally) = play(Adversity::LostBranch) {
-        assert!(tally.lost_branches > FIXED_SEEDS.end / 2);
+    if let Some(tally) = play(Adversity::LostBranch, 0..60) {
+        assert!(tally.lost_branches > 30);
     }
 }

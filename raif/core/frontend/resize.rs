@@ -53,12 +53,11 @@ pub fn truncate(file: &impl LockedFile, size: u64) -> Result {
         false => state.node.cut_to(size),
     };
     if outcome.is_err() {
-        if size < old_size {
-            // A folio across the cut has zeros behind it, and is not forgotten while it is dirty.
-            let _ = file.write_back(size.saturating_sub(1)..size);
-        }
-        // The branches still have what the cache has just dropped.
-        cache.set_size(size.min(old_size).max(state.node.usage().size));
+        // The cache goes back to what the branches have. It must be clean first: a dirty folio across
+        // the cut would keep its zeros, and only dirty blocks can bring a size to the branches.
+        let is_clean = size < old_size && file.write_back(0..size).is_ok();
+        let least = if is_clean { 0 } else { size.min(old_size) };
+        cache.set_size(least.max(state.node.usage().size));
         cache.forget(size..WHOLE_FILE.end);
     }
     state.note_usage();
@@ -83,10 +82,13 @@ fn change_allocation(file: &impl LockedFile, request: &Allocation) -> Result {
         node.punch(bytes.clone()).inspect_err(|_| cache.forget(bytes.clone()))?;
     }
     if allocate {
-        node.allocate(bytes.clone(), keep_size)?;
-        if !keep_size && bytes.end > file.size() {
+        let outcome = node.allocate(bytes.clone(), keep_size);
+        // It can fail after it has extended the file.
+        let has_grown = || outcome.is_ok() || node.usage().size >= bytes.end;
+        if !keep_size && bytes.end > file.size() && has_grown() {
             cache.set_size(bytes.end);
         }
+        outcome?;
     }
     Ok(())
 }

@@ -188,6 +188,37 @@ fn a_failed_truncation_leaves_the_cache_as_the_branches_are() {
 }
 
 #[test]
+fn the_size_that_a_failed_truncation_leaves_can_be_synced() {
+    let failures = (0..).take_while(|&allocations| {
+        let file = host().mount("create").root().create("file").unwrap();
+        file.cache().orders = 0..1;
+        file.write(8 * BLOCK, b"dirty").unwrap();
+        sys::fail_allocations(Some(allocations));
+        let outcome = frontend::truncate(&file.locked(), 4 * BLOCK);
+        sys::fail_allocations(None);
+        file.fsync().unwrap();
+        assert_eq!(file.state().node().usage().size, file.size());
+        outcome.is_err()
+    });
+    assert!(failures.count() > 0);
+}
+
+#[test]
+fn so_can_the_size_that_a_failed_fallocate_leaves() {
+    let failures = (0..).take_while(|&allocations| {
+        let file = host().mount("create").root().create("file").unwrap();
+        let request = Allocation { bytes: 0..9, punch: false, allocate: true, keep_size: false };
+        sys::fail_allocations(Some(allocations));
+        let outcome = frontend::fallocate(&file.locked(), &request);
+        sys::fail_allocations(None);
+        file.fsync().unwrap();
+        assert_eq!(file.state().node().usage().size, file.size());
+        outcome.is_err()
+    });
+    assert!(failures.count() > 0);
+}
+
+#[test]
 fn only_a_file_that_was_emptied_is_flushed_at_close_and_only_once() {
     let file = host().mount("create").root().create("file").unwrap();
     let is_flushed = |size| {

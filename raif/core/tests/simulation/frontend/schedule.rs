@@ -240,7 +240,8 @@ impl<'a> Run<'a> {
         self.tally.failed_writebacks += u64::from(outcome.is_err() && !self.is_off());
     }
 
-    /// A call that fails may have changed `touched` in part, or lost the dirty bytes there.
+    /// A call that fails may have changed `touched` in part, or lost the dirty bytes there, and with
+    /// those the hole that led up to them.
     fn resize(
         &mut self,
         file: &File,
@@ -255,8 +256,9 @@ impl<'a> Run<'a> {
         }
         self.tally.refused_resizes += 1;
         let Ok(found) = file.read() else { return assert!(self.is_off()) };
+        let padded = resized(&found, before.len() as u64);
         for kept in [0..touched.start, touched.end..u64::MAX].map(|bytes| part(&before, bytes)) {
-            assert_same(&found[part(&found, kept.start as u64..kept.end as u64)], &before[kept]);
+            assert_same(&padded[kept.clone()], &before[kept]);
         }
         self.history(file).assert_allows(&found, 0);
         self.history(file).push(found);

@@ -85,7 +85,7 @@ impl NotingFinder {
 
     /// The directories that have been found so far. Later ones are not kept.
     pub(super) fn take_found(&self) -> Vec<Identity> {
-        self.found.lock().take().unwrap_or_else(Vec::new)
+        self.found.lock().take().unwrap_or_default()
     }
 }
 

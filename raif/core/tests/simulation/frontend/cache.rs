@@ -242,7 +242,7 @@ impl File {
         let of_folio = |folio: Folio| {
             let (first, word) = (folio.0.start / BLOCK, folio.word());
             (0..u64::BITS.into())
-                .filter(move |bit| word >> bit & 1 == 1)
+                .filter(move |bit| (word >> bit) & 1 == 1)
                 .map(move |bit| first + bit)
         };
         self.cache().within(&WHOLE_FILE).into_iter().flat_map(of_folio).collect()

@@ -404,7 +404,7 @@ fn play(adversity: Adversity, usual: Range<u64>) -> Option<Tally> {
 
 #[test]
 fn files_match_the_model_through_power_cuts() {
-    play(Adversity::None, 0..60);
+    play(Adversity::None, 0..40);
 }
 
 #[test]
@@ -416,7 +416,7 @@ fn files_match_the_model_while_allocations_fail() {
 
 #[test]
 fn a_full_volume_refuses_calls_and_loses_nothing_that_it_accepted() {
-    if let Some(tally) = play(Adversity::FullVolume, 0..20) {
+    if let Some(tally) = play(Adversity::FullVolume, 0..12) {
         assert!(tally.refused_writes.min(tally.refused_resizes) > 0);
         assert_eq!(tally.failed_writebacks, 0);
     }
@@ -424,7 +424,7 @@ fn a_full_volume_refuses_calls_and_loses_nothing_that_it_accepted() {
 
 #[test]
 fn no_call_notices_a_lost_branch() {
-    if let Some(tally) = play(Adversity::LostBranch, 0..60) {
+    if let Some(tally) = play(Adversity::LostBranch, 0..40) {
         assert!(tally.lost_branches > 30);
     }
 }

@@ -8,7 +8,7 @@ use super::cache::{Store, WHOLE_FILE};
 use super::model::{assert_same, is_zero, noise, part, resized, written, History, Names};
 use super::system::{File, Host};
 use crate::disk::BLOCK;
-use crate::fixture::run_janitor;
+use crate::fixture::run_worker;
 use crate::machine::Fault;
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
@@ -182,7 +182,7 @@ impl<'a> Run<'a> {
             21 => {
                 let volume = file.mount().volume();
                 let _ = self.attempt(|| volume.commit_round());
-                run_janitor(volume, 3);
+                run_worker(volume, 3);
             }
             22..=23 => file.drop_clean_folios(),
             _ => self.read(&file),

@@ -3,10 +3,10 @@
 //! The ioctl through which raifctl talks to a mounted volume.
 
 use super::Inode;
-use crate::volume::control::MAX_REQUEST;
 use crate::sys::Vec;
 use crate::vfs::errno::E2BIG;
 use crate::vfs::world::caller_is_administrator;
+use crate::volume::control::MAX_REQUEST;
 use kernel::error::Result;
 use kernel::uaccess::{UserPtr, UserSlice, UserSliceReader};
 

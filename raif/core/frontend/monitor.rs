@@ -2,13 +2,11 @@
 
 //! A volume's health and counters as small files, and an event for each change of its health.
 
-use crate::volume::Health;
 use crate::error::Result;
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{self, mutex, Arc, Map, Mutex, Severity};
 use crate::text::{Escaped, Text};
-use crate::volume::Observer;
-use crate::volume::Volume;
+use crate::volume::{Health, Observer, Volume};
 use core::ffi::CStr;
 use core::fmt::{self, Write};
 use core::sync::atomic::Ordering::Relaxed;

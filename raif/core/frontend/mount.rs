@@ -10,11 +10,9 @@ use super::registry::{Answer, Claim, NotingFinder};
 use super::{Directory, MountRequest, Registry, Settings, ShownOptions, VolumeValues};
 use crate::error::{Error, Result};
 use crate::lower::{Finder, Shutdown};
-use crate::volume::{Purpose, Refusal};
 use crate::raiftab::Raiftab;
 use crate::sys::{self, mutex, share, Arc, Lane, Mutex, Severity};
-use crate::volume::{Daemons, Observer};
-use crate::volume::{Options, Volume, VolumeId};
+use crate::volume::{Daemons, Observer, Options, Purpose, Refusal, Volume, VolumeId};
 
 /// How a front end reaches the lower file systems.
 pub struct Lowers {

@@ -6,7 +6,7 @@
 //! It reaches its surroundings through `crate::sys` (memory, locks, workers, arithmetic) and through
 //! the traits in [`lower`] (the branches).
 
-#![cfg_attr(not(MODULE), no_std)]
+#![cfg_attr(not(any(MODULE, test)), no_std)]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
@@ -45,3 +45,9 @@ mod released;
 #[cfg(not(MODULE))]
 #[allow(deprecated)]
 pub use released::{branch, control, data, format, membership, mount, store, upkeep, witness};
+
+#[cfg(test)]
+extern crate self as raif_core;
+#[cfg(test)]
+#[path = "tests/unit/mod.rs"]
+mod unit;

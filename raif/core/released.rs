@@ -55,6 +55,39 @@ pub mod format {
         pub const SLOT_SIZE: usize = LABEL_SIZE;
     }
 
+    pub mod log {
+        pub use crate::layers::format::log::*;
+
+        use crate::error::{Error, Result};
+        use crate::sys::Vec;
+
+        /// A root without gaps.
+        #[deprecated = "use RootRecord"]
+        #[derive(Debug, Default, PartialEq, Eq)]
+        pub struct Root {
+            pub generation: u64,
+            pub sequence: u64,
+            pub clean: bool,
+            pub top: Option<super::page::Pointer>,
+            pub used: Vec<u64>,
+        }
+
+        impl Root {
+            pub fn encode(&self, seed: u32) -> Result<Vec<u8>> {
+                let (&Self { generation, sequence, clean, top, .. }, gaps) = (self, Vec::new());
+                let used = Vec::from_slice(&self.used)?;
+                RootRecord { generation, sequence, clean, top, gaps, used }.encode(seed)
+            }
+
+            pub fn decode(bytes: &[u8], seed: u32) -> Result<Self> {
+                let RootRecord { generation, sequence, clean, top, gaps, used } =
+                    RootRecord::decode(bytes, seed)?;
+                let root = Self { generation, sequence, clean, top, used };
+                gaps.is_empty().then_some(root).ok_or(Error::Unsupported)
+            }
+        }
+    }
+
     pub mod page {
         pub use crate::layers::format::page::*;
 
@@ -101,10 +134,8 @@ pub mod upkeep {
 #[deprecated = "use volume"]
 pub mod data {
     pub use crate::catalog::tables::ChunkQueue as Mend;
-    pub use crate::file::{Editor, Extents, File, Heat, Scrubbed};
+    pub use crate::file::{Editor, Extents, File, Heat, Recopied as Mended, Scrubbed};
     pub use crate::volume::{Exposure, Extent, Seek, Shift, Sink, Source};
-
-    pub type Mended = crate::file::Recopied;
 
     pub fn discard_chunks(
         store: &crate::store::Store,

@@ -8,8 +8,8 @@ use super::pulse::Pulse;
 use crate::error::{Error, Result};
 use crate::family::{Family, Medium};
 use crate::lower::{
-    names_in, split_last, Appearance, Errno, Finder, Identity, Lower, LowerFile, Open, Site, Space,
-    Status,
+    names_in, split_last, Appearance, Errno, Figures, Finder, Identity, Lower, LowerFile, Open,
+    Site, Space, Status,
 };
 use crate::sys::{self, share, Arc, Severity, Vec};
 use crate::text::Escaped;
@@ -225,11 +225,17 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
+        self.figures().map(|figures| figures.space)
+    }
+
+    fn figures(&self) -> Result<Figures> {
         let (usage, longest_file) =
             self.at(b"", |root| Ok((root.usage()?, root.longest_file())))?;
         let files = self.family.file_limit([usage.files, usage.free_files]);
         let bytes = [usage.total, usage.free, usage.available];
-        Ok(Space { longest_file, ..Space::of_statfs(bytes, files) })
+        let mut figures = Figures::of_statfs(bytes, files);
+        figures.space.longest_file = longest_file;
+        Ok(figures)
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {

@@ -7,14 +7,14 @@
 use raif_core::error::Result;
 use raif_core::format::codec::frame;
 use raif_core::format::key::{Key, MAX_VALUE};
-use raif_core::format::log::{Commit, CommitWriter, Root};
+use raif_core::format::log::{Commit, CommitWriter, RootRecord};
 use raif_core::level::BLOCK_SIZE;
 
 const SEED: u32 = 7;
 
 fn check_root(bytes: &[u8]) {
-    if let Ok(root) = Root::decode(bytes, SEED) {
-        assert_eq!(Root::decode(&root.encode(SEED).unwrap(), SEED), Ok(root));
+    if let Ok(root) = RootRecord::decode(bytes, SEED) {
+        assert_eq!(RootRecord::decode(&root.encode(SEED).unwrap(), SEED), Ok(root));
     }
 }
 

@@ -3,8 +3,8 @@
 //! Checks of what must be true unless RAIF has a bug. What a branch stores is never such a thing.
 //!
 //! On a host a broken invariant panics. In the module it logs its place and fails the operation
-//! with `ReadOnly`. It is counted for its thread, so that the [`Watch`] of the operation halts the
-//! volume even if the error is dropped on its way up.
+//! with `ReadOnly`. It also marks its thread, so that the volume [halts](Halt) even if the error is
+//! dropped on its way up.
 
 use super::error::{Error, Result};
 use crate::sys::{self, Severity};
@@ -19,7 +19,7 @@ use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 pub(crate) fn broken(what: &str) -> Error {
     let place = Location::caller();
     sys::log(Severity::Error, format_args!("bug at {place}: broken invariant: {what}"));
-    sys::count_broken_invariant(what);
+    sys::set_bug_mark(what);
     Error::ReadOnly
 }
 
@@ -112,8 +112,10 @@ impl<T> InBounds<T> for [T] {
 pub(crate) struct Halt(AtomicBool);
 
 impl Halt {
+    /// Only a thread that is working on this volume may ask, since its mark counts too.
+    #[inline]
     pub(crate) fn is_set(&self) -> bool {
-        self.0.load(SeqCst)
+        self.take_mark() || self.0.load(SeqCst)
     }
 
     /// Fails with `ReadOnly` if it is set.
@@ -124,7 +126,17 @@ impl Halt {
     /// To be held by each thread for as long as it works on the volume.
     #[inline]
     pub(crate) fn watch(&self) -> Watch<'_> {
-        Watch { halt: self, seen: sys::broken_invariants() }
+        Watch(self)
+    }
+
+    /// Halts the volume if this thread has broken an invariant since it was last asked.
+    #[inline]
+    pub(crate) fn take_mark(&self) -> bool {
+        let is_marked = sys::take_bug_mark();
+        if is_marked {
+            self.set();
+        }
+        is_marked
     }
 
     #[cold]
@@ -136,25 +148,13 @@ impl Halt {
     }
 }
 
-/// Halts the volume when it is dropped, if this thread has broken an invariant meanwhile.
+/// Sees to it that no thread leaves a volume with its mark.
 #[must_use]
-pub(crate) struct Watch<'a> {
-    halt: &'a Halt,
-    seen: u32,
-}
-
-impl Watch<'_> {
-    #[inline]
-    pub(crate) fn has_seen_bug(&self) -> bool {
-        sys::broken_invariants() != self.seen
-    }
-}
+pub(crate) struct Watch<'a>(&'a Halt);
 
 impl Drop for Watch<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.has_seen_bug() {
-            self.halt.set();
-        }
+        self.0.take_mark();
     }
 }

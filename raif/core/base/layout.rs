@@ -15,6 +15,15 @@ use core::ops::Range;
 /// The size of a block, for sums with file offsets.
 pub const BLOCK_BYTES: u64 = BLOCK_SIZE as u64;
 
+/// The least range that has all of both.
+pub(crate) fn hull(one: Range<u64>, other: Range<u64>) -> Range<u64> {
+    match (one.is_empty(), other.is_empty()) {
+        (true, _) => other,
+        (_, true) => one,
+        _ => one.start.min(other.start)..one.end.max(other.end),
+    }
+}
+
 /// A position in a layout's list of members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member(pub usize);

@@ -82,21 +82,28 @@ pub struct Space {
     pub total: u64,
     /// What an ordinary user may still fill.
     pub free: u64,
-    /// How many files it can hold in all, or `u64::MAX` if it sets no limit.
-    pub files: u64,
     /// How many more files it can hold, or `u64::MAX` if it sets no limit.
     pub free_files: u64,
     /// The length that no file can exceed, or `u64::MAX` if that is not known.
     pub longest_file: u64,
 }
 
-impl Space {
+/// That, with the inodes that it has in all.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Figures {
+    /// Its bytes, and the inodes that are left.
+    pub space: Space,
+    /// How many files it can hold, or `u64::MAX` if it sets no limit.
+    pub files: u64,
+}
+
+impl Figures {
     /// From statfs(2): all bytes, those unused and those available; all files and those unused.
     pub fn of_statfs([all, unused, free]: [u64; 3], [files, unused_files]: [u64; 2]) -> Self {
         let (files, free_files) =
             if files == 0 { (u64::MAX, u64::MAX) } else { (files, unused_files) };
         let total = all.saturating_sub(unused).saturating_add(free);
-        Self { total, free, files, free_files, longest_file: u64::MAX }
+        Self { space: Space { total, free, free_files, longest_file: u64::MAX }, files }
     }
 }
 
@@ -194,6 +201,10 @@ pub trait Lower: Send + Sync {
     fn site(&self) -> &Site;
     /// The size of its file system.
     fn space(&self) -> Result<Space>;
+    /// The same in full. Without this, it is taken to have no more inodes than are left.
+    fn figures(&self) -> Result<Figures> {
+        self.space().map(|space| Figures { space, files: space.free_files })
+    }
     /// Opens a regular file, for writing too if the branch was found writable and its file system
     /// takes writes. Anything else at `path` gives `Damaged`, and is not opened.
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>>;

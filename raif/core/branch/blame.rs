@@ -18,6 +18,7 @@ impl Branches {
     fn blame_attachment(&self, id: BranchId, attached_at: u64, error: Error) {
         let fault = match error {
             Error::NoMemory | Error::TimedOut => return,
+            Error::ReadOnly if self.halt().is_set() => return,
             Error::NoSpace | Error::TooBig => None,
             Error::ReadOnly => Some(Fault::Unwritable(error)),
             _ => Some(Fault::Failed(error)),
@@ -86,7 +87,7 @@ impl Branches {
             Ok(Err(error)) => self.note_defect(request.branch, error),
             Err(error) => self.blame(request, error),
         })?;
-        self.halt().check().map(|()| taken)
+        Ok(taken)
     }
 
     /// Like [`Self::write_each`], for work that syncs.
@@ -113,7 +114,6 @@ impl Branches {
             }
             Err(error) => self.blame(request, error),
         })?;
-        // No caller may take a branch to have failed because its request met a bug.
-        self.halt().check().map(|()| synced)
+        Ok(synced)
     }
 }

@@ -41,8 +41,8 @@ pub struct Request<T: Send + 'static> {
     /// When it began to run, or last had an answer.
     waiting_since: Arc<AtomicU64>,
     lanes: Arc<Lanes>,
-    /// Gives `None` if it was withdrawn, or broke an invariant.
-    task: Task<Option<T>>,
+    /// Gives `TimedOut` if it was withdrawn, and `ReadOnly` if it broke an invariant.
+    task: Task<Result<T>>,
 }
 
 /// The branch, as one request sees it.
@@ -52,7 +52,7 @@ pub struct IoContext {
 }
 
 impl IoContext {
-    /// Starts the time-out anew. A request of many requests calls this after each that has worked, so
+    /// Starts the time-out anew. One that does many things calls this after each that has worked, so
     /// that a busy disk is not taken for a hung one.
     pub fn note_answer(&self) {
         self.waiting_since.store(sys::monotonic_nanos(), Relaxed);
@@ -125,7 +125,8 @@ impl<'a> Timer<'a> {
 #[must_use]
 pub struct Requests<T: Send + 'static> {
     started: Vec<Request<Result<T>>>,
-    memory: Result,
+    /// RAIF itself has failed some, for lack of memory or by a bug.
+    own_fault: Result,
 }
 
 /// Counts as a running request of its branch for as long as it lives.
@@ -176,10 +177,9 @@ impl Branches {
         let lanes = attachment.lanes.clone();
         let context = IoContext { attachment, waiting_since: waiting_since.clone() };
         let task = lanes.requests.spawn(move || {
-            let watch = running.0.halt.watch();
+            let outcome = context.begin().then(|| work(&context)).ok_or(Error::TimedOut);
             // What comes of a bug says nothing about the branch.
-            let outcome = context.begin().then(|| work(&context)).filter(|_| !watch.has_seen_bug());
-            drop(watch);
+            let outcome = if running.0.halt.take_mark() { Err(Error::ReadOnly) } else { outcome };
             drop((context, running));
             outcome
         })?;
@@ -197,7 +197,7 @@ impl Branches {
         let mut timer = Timer::new(waiting_since, lanes, self.timeout() * limit as u64);
         loop {
             if let Some(outcome) = task.wait(SLICE) {
-                return outcome.ok_or(Error::TimedOut);
+                return outcome;
             }
             if self.gives_up(*id, *attached_at, &mut timer, limit) {
                 return Err(Error::TimedOut);
@@ -264,7 +264,7 @@ impl Branches {
     ) -> Result<Requests<T>> {
         let branches = branches & self.online();
         let mut requests =
-            Requests { started: Vec::with_capacity(branches.len())?, memory: Ok(()) };
+            Requests { started: Vec::with_capacity(branches.len())?, own_fault: Ok(()) };
         if branches.is_empty() {
             return Ok(requests);
         }
@@ -273,7 +273,7 @@ impl Branches {
             let work = work.clone();
             match self.start(id, move |attachment| work(id, attachment)) {
                 Ok(request) => requests.started.push(request)?,
-                Err(Error::NoMemory) => requests.memory = Err(Error::NoMemory),
+                Err(Error::NoMemory) => requests.own_fault = Err(Error::NoMemory),
                 Err(_) => {}
             }
         }
@@ -283,17 +283,23 @@ impl Branches {
     /// The second half.
     pub fn finish_each<T: Send + 'static>(
         &self,
-        Requests { started, mut memory }: Requests<T>,
+        Requests { started, mut own_fault }: Requests<T>,
         limit: Timeout,
         mut done: impl FnMut(&Request<Result<T>>, Result<T>),
     ) -> Result {
         for mut request in started {
-            let outcome = self.finish(&mut request, limit).and_then(|outcome| outcome);
+            let outcome = match self.finish(&mut request, limit) {
+                Err(bug @ Error::ReadOnly) => {
+                    own_fault = Err(bug);
+                    continue;
+                }
+                outcome => outcome.and_then(|outcome| outcome),
+            };
             if outcome.as_ref().is_err_and(|&error| error == Error::NoMemory) {
-                memory = Err(Error::NoMemory);
+                own_fault = Err(Error::NoMemory);
             }
             done(&request, outcome);
         }
-        memory
+        own_fault
     }
 }

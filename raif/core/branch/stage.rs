@@ -62,7 +62,7 @@ impl Stage {
         self.free_from == [0, 0]
     }
 
-    /// Whether it may hold blocks that no drain has tried yet.
+    /// Whether it may hold blocks that have not been offered to their pieces yet.
     pub fn is_fresh(&self) -> bool {
         self.taken > 0 || self.is_unknown
     }
@@ -73,7 +73,7 @@ impl Stage {
         self.active = self.active.other();
     }
 
-    /// Takes the blocks handed out so far for ones that a drain has tried.
+    /// Takes the blocks handed out so far for ones that have been offered to their pieces.
     pub fn discount(&mut self) {
         self.taken = 0;
     }

@@ -98,8 +98,7 @@ impl Transaction<'_> {
         key: T::Key,
         value: &T::Value<'_>,
     ) -> Result {
-        let list = List::ALL.into_iter().find(|list| list.stored_in() == table.stored_in());
-        list.into_iter().for_each(|list| self.listed.insert(list as usize));
+        self.note_if_list(table);
         self.write(table, key, Some(value))
     }
 
@@ -110,7 +109,13 @@ impl Transaction<'_> {
         key: T::Key,
         value: &T::Value<'_>,
     ) -> Result {
+        self.note_if_list(table);
         self.write_new(table, key, value)
+    }
+
+    fn note_if_list(&mut self, table: impl Table) {
+        let list = List::ALL.into_iter().find(|list| list.stored_in() == table.stored_in());
+        list.into_iter().for_each(|list| self.listed.insert(list as usize));
     }
 
     /// Deletes an item, whether or not it has a value.

@@ -4,7 +4,7 @@
 //! doubt. They are published and cleaned up in groups, which share their flushes.
 
 use super::nodes::NodeCache;
-use super::{File, FileRef, Files, Node, NodeRef};
+use super::{File, FileRef, Files, LiveNode, NodeRef};
 use crate::catalog::tables::{Orphans, WriteIntents};
 use crate::catalog::Table;
 use crate::error::{Error, Result};
@@ -81,7 +81,7 @@ impl Files {
                 continue;
             };
             cached.users += 1;
-            let node = NodeRef { files: self, node: Node { id, file: cached.file.clone() } };
+            let node = NodeRef { files: self, node: LiveNode { id, file: cached.file.clone() } };
             drop(cache);
             outcome = outcome.and(node.file().and_then(&mut *visit));
         }

@@ -22,7 +22,7 @@ mod nodes;
 mod operations;
 mod pieces;
 mod promises;
-mod reach;
+mod size_limit;
 mod read;
 mod rows;
 mod state;
@@ -36,7 +36,7 @@ pub use state::File;
 
 pub(crate) use editor::Recopy;
 pub(crate) use node_change::NodeChange;
-pub(crate) use nodes::{Node, NodeRef};
+pub(crate) use nodes::{LiveNode, NodeRef};
 
 use crate::catalog::{Catalog, List};
 use crate::error::Result;
@@ -158,7 +158,7 @@ impl FileRef<'_> {
     }
 
     /// Counts an opening of the file, whose node is `node`, for the rules that ask about use.
-    pub(crate) fn note_use(&self, node: &Node, now: i64) -> Result {
+    pub(crate) fn note_use(&self, node: &LiveNode, now: i64) -> Result {
         let (config, opened) = (self.files.members.config(), self.files.attributes(self.id).opened);
         self.heat.add(sys::monotonic_nanos());
         let is_outdated = |idle: u64| now.saturating_sub(opened) > (idle / 8).min(86400) as i64;

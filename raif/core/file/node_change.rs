@@ -3,7 +3,7 @@
 //! A transaction that changes nodes which are in use, in the catalog and in memory at once.
 
 use super::nodes::{CachedNode, NodeCache};
-use super::{File, Files, Node, NodeRef};
+use super::{File, Files, LiveNode, NodeRef};
 use crate::catalog::tables::{Targets, WriteIntents, Xattrs};
 use crate::catalog::Transaction;
 use crate::error::{Error, Result};
@@ -55,7 +55,7 @@ impl Files {
 
     /// Stores what `edit` makes of a node's attributes, and says whether that leaves work to a
     /// branch.
-    pub(crate) fn change_attributes(&self, node: &Node, edit: impl FnOnce(&mut Attributes)) -> Result<bool> {
+    pub(crate) fn change_attributes(&self, node: &LiveNode, edit: impl FnOnce(&mut Attributes)) -> Result<bool> {
         let mut change = self.begin_change();
         change.edit_attributes(node, edit)?;
         change.apply().map(|()| change.transaction.defers_work())
@@ -76,7 +76,7 @@ impl NodeChange<'_> {
     /// Takes what `edit` makes of a node's attributes, and has the views show that.
     pub(crate) fn edit_attributes(
         &mut self,
-        node: &Node,
+        node: &LiveNode,
         edit: impl FnOnce(&mut Attributes),
     ) -> Result {
         let attributes = self.attributes(node.id)?;
@@ -167,7 +167,7 @@ impl NodeChange<'_> {
             self.cache.nodes.remove(&id);
             self.cache.intents.remove(&id);
         });
-        added.map(|file| NodeRef { files, node: Node { id, file } })
+        added.map(|file| NodeRef { files, node: LiveNode { id, file } })
     }
 
     fn cache_and_apply(&mut self, id: NodeId, attributes: Attributes) -> Result<Option<Arc<File>>> {

@@ -40,7 +40,7 @@ impl NodeCache {
 }
 
 /// A node that a [`NodeRef`] keeps in memory.
-pub(crate) struct Node {
+pub(crate) struct LiveNode {
     pub(crate) id: NodeId,
     pub(crate) file: Option<Arc<File>>,
 }
@@ -48,13 +48,13 @@ pub(crate) struct Node {
 /// Keeps a node in use. When the last reference to a node without names goes, so does the node.
 pub(crate) struct NodeRef<F: Deref<Target = Files>> {
     pub(super) files: F,
-    pub(super) node: Node,
+    pub(super) node: LiveNode,
 }
 
 impl<F: Deref<Target = Files>> Deref for NodeRef<F> {
-    type Target = Node;
+    type Target = LiveNode;
 
-    fn deref(&self) -> &Node {
+    fn deref(&self) -> &LiveNode {
         &self.node
     }
 }
@@ -69,7 +69,7 @@ impl<F: Deref<Target = Files>> NodeRef<F> {
     pub(super) fn load_if(files: F, id: NodeId, accept: fn(&Attributes) -> bool) -> Result<Self> {
         let known = files.add_user(id)?;
         let is_known = known.is_some();
-        let mut own = Self { files, node: Node { id, file: known.flatten() } };
+        let mut own = Self { files, node: LiveNode { id, file: known.flatten() } };
         if !is_known {
             own.node.file = own.files.read_node(id, accept)?;
         }

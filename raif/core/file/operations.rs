@@ -75,7 +75,7 @@ impl<'a> FileRef<'a> {
     /// Truncates or extends the file.
     pub(crate) fn set_size(&self, size: u64) -> Result {
         if size > self.content().size {
-            self.require_reach(size)?;
+            self.require_size_fits(size)?;
         }
         self.expected_size.store(size, Relaxed);
         self.prepare_and_edit()?.set_size(size)
@@ -99,7 +99,7 @@ impl<'a> FileRef<'a> {
 
     /// Sets space aside for `bytes`.
     pub(crate) fn allocate(&self, bytes: Range<u64>, keep_size: bool) -> Result {
-        self.require_reach(bytes.end)?;
+        self.require_size_fits(bytes.end)?;
         let mut editor = self.prepare_and_edit()?;
         self.expected_size.fetch_max(bytes.end, Relaxed);
         let body = editor.body_for_writing()?;

@@ -21,7 +21,7 @@ impl FileRef<'_> {
     pub(crate) fn reserve(&self, blocks: Range<u64>, count: u64) -> Result {
         let accounts = &self.files.space.accounts;
         self.files.members.branches.halt().check()?;
-        self.require_reach(blocks.end.saturating_mul(BLOCK_BYTES))?;
+        self.require_size_fits(blocks.end.saturating_mul(BLOCK_BYTES))?;
         // By the time of writeback the intent is then durable, and no write has to wait for that.
         self.record_intent()?;
         let is_first = self.promised.fetch_add(count, Relaxed) == 0 && count > 0;

@@ -130,11 +130,11 @@ impl Slot {
 impl MemberTable {
     /// A copy.
     pub fn duplicate(&self) -> Result<Self> {
-        let mut seats = Vec::with_capacity(self.seats.len())?;
+        let mut slots = Vec::with_capacity(self.seats.len())?;
         for slot in self.seats.iter() {
-            seats.push(Slot { name: Vec::from_slice(&slot.name)?, ..*slot })?;
+            slots.push(Slot { name: Vec::from_slice(&slot.name)?, ..*slot })?;
         }
-        Ok(Self { seats, ..*self })
+        Ok(Self { seats: slots, ..*self })
     }
 
     /// The ids of all slots.

@@ -27,7 +27,7 @@ const SKIPPABLE: u8 = 0x80;
 
 /// A checkpoint: a whole tree, and where the log takes over.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Root {
+pub struct RootRecord {
     /// Counts the checkpoints, and picks the root file and the log file.
     pub generation: u64,
     /// The sequence number of the first commit after this checkpoint.
@@ -42,7 +42,7 @@ pub struct Root {
     pub used: Vec<u64>,
 }
 
-impl Root {
+impl RootRecord {
     /// The contents of the root file.
     pub fn encode(&self, seed: u32) -> Result<Vec<u8>> {
         let mut writer = Writer::new(64 + self.used.len() * 8);

@@ -15,7 +15,7 @@ impl Jobs {
             return file.set_size(shift.size).map(|()| true);
         }
         if shift.to > shift.from {
-            file.require_reach(shift.size)?;
+            file.require_size_fits(shift.size)?;
         }
         file.expected_size.store(shift.size, Relaxed);
         while may_go_on() {

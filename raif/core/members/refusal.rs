@@ -13,8 +13,6 @@ use core::fmt;
 pub enum Purpose {
     /// To use it as it is, or to make one of empty directories.
     Use,
-    /// The same, but believing the pages below a lost one although their checksums went with it.
-    Salvage,
     /// To use it as it was before the damaged place in its log.
     Rewind,
     /// To make one of directories that hold files.

@@ -148,9 +148,10 @@ impl Members {
         // It may have lost blocks of files that have not been published yet.
         self.note_misses(BranchSet::of(id));
         probe.attach(id, path, &self.branches, &mut labels)?;
-        self.rejoined.add(BranchSet::of(id));
-        self.membership.record(&mut labels)?;
+        let recorded = self.membership.record(&mut labels);
         drop(labels);
+        self.rejoined.add(BranchSet::of(id));
+        recorded?;
         self.branches.get(id).log(Severity::Info, format_args!("is back"));
         self.warn_of_open_branches(BranchSet::of(id));
         Ok(())

@@ -6,7 +6,7 @@ use super::Namespace;
 use crate::catalog::tables::Entries;
 use crate::catalog::{Cause, List};
 use crate::error::{Error, Result};
-use crate::file::{Files, NewNode, Node, NodeChange, NodeRef};
+use crate::file::{Files, NewNode, LiveNode, NodeChange, NodeRef};
 use crate::format::items::{is_name, DeferredOp, StoredEntry};
 use crate::format::record::{mode, NodeId};
 use crate::format::{paths, MAX_NAME};
@@ -19,19 +19,19 @@ const MAX_LINKS: u32 = 65000;
 
 /// A name in a directory.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
+pub(super) struct NamePlace<'a> {
     directory: NodeId,
     name: &'a [u8],
     cookie: u64,
 }
 
 impl Namespace {
-    pub(super) fn place<'a>(&self, directory: NodeId, name: &'a [u8]) -> Place<'a> {
-        Place { directory, name, cookie: self.catalog.cookie(directory, name) }
+    pub(super) fn place<'a>(&self, directory: NodeId, name: &'a [u8]) -> NamePlace<'a> {
+        NamePlace { directory, name, cookie: self.catalog.cookie(directory, name) }
     }
 
     /// A place that a new name can take.
-    pub(super) fn vacant_place<'a>(&self, directory: NodeId, name: &'a [u8]) -> Result<Place<'a>> {
+    pub(super) fn vacant_place<'a>(&self, directory: NodeId, name: &'a [u8]) -> Result<NamePlace<'a>> {
         match name {
             _ if name.len() > MAX_NAME => return Err(Error::NameTooLong),
             _ if !is_name(name) => return Err(Error::Invalid),
@@ -71,7 +71,7 @@ impl Namespace {
     }
 
     /// Gives `node` one more name.
-    pub(crate) fn link(&self, directory: NodeId, name: &[u8], node: &Node, now: Time) -> Result {
+    pub(crate) fn link(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
         let (place, mut change) = (self.vacant_place(directory, name)?, self.begin(now));
         let attributes = change.nodes.attributes(node.id)?;
         match attributes.links {
@@ -84,7 +84,7 @@ impl Namespace {
     }
 
     /// Gives a node that has lost all its names one. It may be a directory.
-    pub(crate) fn attach(&self, directory: NodeId, name: &[u8], node: &Node, now: Time) -> Result {
+    pub(crate) fn attach(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
         let (place, mut change) = (self.vacant_place(directory, name)?, self.begin(now));
         let attributes = change.nodes.attributes(node.id)?;
         if !attributes.is_directory() {
@@ -95,7 +95,7 @@ impl Namespace {
     }
 
     /// Takes away the name of a file or an empty directory.
-    pub(crate) fn remove(&self, directory: NodeId, name: &[u8], node: &Node, now: Time) -> Result {
+    pub(crate) fn remove(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
         self.check_empty(node)?;
         let (place, mut change) = (self.place(directory, name), self.begin(now));
         change.unlink(node.id)?;
@@ -106,7 +106,7 @@ impl Namespace {
         change.nodes.apply()
     }
 
-    pub(super) fn check_empty(&self, node: &Node) -> Result {
+    pub(super) fn check_empty(&self, node: &LiveNode) -> Result {
         let is_directory = node.file.is_none() && self.files.attributes(node.id).is_directory();
         match is_directory && self.catalog.has_entries(node.id)? {
             true => Err(Error::NotEmpty),
@@ -123,14 +123,14 @@ pub(super) struct NameChange<'a> {
 }
 
 impl NameChange<'_> {
-    pub(super) fn add_entry(&mut self, place: Place<'_>, id: NodeId, kind: u16) -> Result {
+    pub(super) fn add_entry(&mut self, place: NamePlace<'_>, id: NodeId, kind: u16) -> Result {
         let entry = StoredEntry { id, kind, name: place.name };
         self.nodes.transaction.add_entry((place.directory, place.cookie), &entry)?;
         self.touch_directory(place, i32::from(kind == mode::DIRECTORY))
     }
 
     /// Gives a node a name that is vacant, and has the views and the rules follow.
-    pub(super) fn add_name(&mut self, place: Place<'_>, node: &Node) -> Result {
+    pub(super) fn add_name(&mut self, place: NamePlace<'_>, node: &LiveNode) -> Result {
         let kind = self.nodes.attributes(node.id)?.kind();
         self.add_entry(place, node.id, kind)?;
         self.update_views(place, node, Cause::Gained(node.id))?;
@@ -139,7 +139,7 @@ impl NameChange<'_> {
 
     /// Takes a name away, and has the views follow. If the node loses it for good, that has been
     /// counted.
-    pub(super) fn remove_name(&mut self, place: Place<'_>, node: &Node) -> Result {
+    pub(super) fn remove_name(&mut self, place: NamePlace<'_>, node: &LiveNode) -> Result {
         self.nodes.transaction.remove_entry((place.directory, place.cookie), node.id)?;
         let attributes = self.nodes.attributes(node.id)?;
         attributes.changed = self.now;
@@ -148,7 +148,7 @@ impl NameChange<'_> {
         self.update_views(place, node, Cause::Lost { node: node.id, was_last })
     }
 
-    fn touch_directory(&mut self, place: Place<'_>, subdirectories: i32) -> Result {
+    fn touch_directory(&mut self, place: NamePlace<'_>, subdirectories: i32) -> Result {
         let directory = self.nodes.attributes(place.directory)?;
         directory.links =
             directory.links.checked_add_signed(subdirectories).ok_or(Error::TooManyLinks)?;
@@ -164,7 +164,7 @@ impl NameChange<'_> {
         Ok(())
     }
 
-    fn update_views(&mut self, place: Place<'_>, node: &Node, cause: Cause) -> Result {
+    fn update_views(&mut self, place: NamePlace<'_>, node: &LiveNode, cause: Cause) -> Result {
         let kind = self.nodes.attributes(node.id)?.kind();
         // The branches whose view may show the node, or should.
         let viewers = match (kind, &node.file) {
@@ -172,13 +172,13 @@ impl NameChange<'_> {
             (mode::DIRECTORY | mode::SYMLINK, _) => self.namespace.members.working(),
             _ => BranchSet::EMPTY,
         };
-        let Place { directory, name, .. } = place;
+        let NamePlace { directory, name, .. } = place;
         let show = DeferredOp::Show { directory, name, deep: kind == mode::DIRECTORY };
         self.nodes.transaction.defer_for(cause, viewers, &show)
     }
 
     /// Has it looked into whether a node, whose names have changed, falls under another rule.
-    fn reconsider(&mut self, node: &Node) -> Result {
+    fn reconsider(&mut self, node: &LiveNode) -> Result {
         let Namespace { members, placement, .. } = self.namespace;
         let attributes = *self.nodes.attributes(node.id)?;
         match &node.file {

@@ -4,7 +4,7 @@
 
 use super::Namespace;
 use crate::error::Result;
-use crate::file::{NewNode, Node};
+use crate::file::{NewNode, LiveNode};
 use crate::format::record::NodeId;
 use crate::lower::Time;
 
@@ -14,9 +14,9 @@ pub(crate) struct Renaming<'a> {
     pub(crate) from: (NodeId, &'a [u8]),
     pub(crate) to: (NodeId, &'a [u8]),
     /// The node that has the old name.
-    pub(crate) moved: &'a Node,
+    pub(crate) moved: &'a LiveNode,
     /// Another node, which has the new name.
-    pub(crate) target: Option<&'a Node>,
+    pub(crate) target: Option<&'a LiveNode>,
     /// The target gets the old name.
     pub(crate) exchange: bool,
     /// What to leave under the old name.
@@ -66,7 +66,7 @@ impl Namespace {
     }
 
     /// Comes before one file takes the place of `other`, so that no crash leaves it there empty.
-    fn publish_to_replace(&self, node: &Node, other: &Node) -> Result {
+    fn publish_to_replace(&self, node: &LiveNode, other: &LiveNode) -> Result {
         let (Some(file), Some(_)) = (&node.file, &other.file) else { return Ok(()) };
         file.expect_name(None);
         self.files.with(file).edit().publish_whole()

@@ -5,7 +5,7 @@
 use super::Namespace;
 use crate::catalog::tables::Xattrs;
 use crate::error::{Error, Result};
-use crate::file::Node;
+use crate::file::LiveNode;
 use crate::format::codec::Writer;
 use crate::format::items::{read_xattrs, write_xattr, MAX_XATTRS};
 use crate::format::record::{Attributes, NodeId};
@@ -99,7 +99,7 @@ impl Namespace {
     /// Stores that, together with what `edit` makes of the attributes.
     pub(crate) fn set_xattrs(
         &self,
-        node: &Node,
+        node: &LiveNode,
         new: &NewXattrs,
         edit: impl FnOnce(&mut Attributes),
     ) -> Result {

@@ -14,7 +14,7 @@ use crate::format::record::NodeId;
 use crate::invariant::InBounds;
 use crate::layout::BLOCK_BYTES;
 use crate::level::MAX_BRANCHES;
-use crate::lower::{Lower, Space};
+use crate::lower::{Figures, Lower, Space};
 use crate::set::{BranchId, BranchSet, Element, SharedSet};
 use crate::store::Claim;
 use crate::sys::{Arc, Vec};
@@ -451,7 +451,7 @@ impl Accounts {
         let Account { blocks, inodes, .. } = account;
         let (spent_blocks, spent_inodes) = (blocks.spent.load(Relaxed), inodes.spent.load(Relaxed));
         let catalog_grown = self.catalog.grown();
-        let (space, sharers) = (lower.space()?, account.sharers.load(Relaxed).max(1));
+        let (Figures { space, files }, sharers) = (lower.figures()?, account.sharers.load(Relaxed).max(1));
 
         let (total, free) = (space.total / sharers, space.free / sharers);
         let stage_limit = (total / 128).clamp(256 << 10, 64 << 20);
@@ -466,7 +466,7 @@ impl Accounts {
 
         // tmpfs counts each hard link as an inode, so a piece takes a second for the view.
         let share = |files: u64| (files / sharers) >> u32::from(lower.site().volatile);
-        let (total, free) = (share(space.files.max(space.free_files)), share(space.free_files));
+        let (total, free) = (share(files.max(space.free_files)), share(space.free_files));
         inodes.reset(total, free, (total / 16).clamp(4, INODE_RESERVE), spent_inodes);
 
         self.least_room.fetch_min(blocks.room(), Relaxed);

@@ -7,7 +7,7 @@
 //! sent only what changed.
 
 use super::checkpoint::PageWriter;
-use super::descend::Place;
+use super::descend::PagePlace;
 use super::recover::{create_files, read_root};
 use super::{Store, Tree};
 use crate::branch::{Tick, Timeout};
@@ -55,7 +55,7 @@ impl Store {
         }
         let tree = checkpoints.tree();
         let mut slice = Slice { pages: PageWriter::new(self, tree, joiner), left: SLICE_PAGES };
-        let copy = |top| self.copy_below(tree, Place::of_top(top), catch_up, &mut slice);
+        let copy = |top| self.copy_below(tree, PagePlace::of_top(top), catch_up, &mut slice);
         let resume_at = tree.top.map(copy).transpose()?.flatten();
         if slice.pages.finish()? != joiner {
             return Err(Error::Io);
@@ -85,7 +85,7 @@ impl Store {
     fn copy_below(
         &self,
         tree: Tree,
-        Place { page: pointer, first, end }: Place,
+        PagePlace { page: pointer, first, end }: PagePlace,
         catch_up: &CatchUp,
         slice: &mut Slice<'_>,
     ) -> Result<Option<Key>> {
@@ -110,7 +110,7 @@ impl Store {
                 return page.key(index).map(Some);
             }
             let (first, end) = (page.key(index)?, page.key_after(index)?.or(end));
-            let child = Place { page: page.child(index)?, first, end };
+            let child = PagePlace { page: page.child(index)?, first, end };
             if let Some(key) = self.copy_below(tree, child, catch_up, slice)? {
                 return Ok(Some(key));
             }

@@ -11,7 +11,7 @@ use super::stall::Stall;
 use super::{share_gaps, Store, Tree};
 use crate::branch::{IoContext, Tick, Timeout};
 use crate::error::{Error, Result};
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::format::paths::{BranchFile, Half};
 use crate::invariant::OrBug;
@@ -32,7 +32,7 @@ const TREE_SLACK: u64 = 2 << 20;
 
 /// The last checkpoint, and what is known of the next.
 pub(super) struct Checkpoints {
-    pub(super) root: Root,
+    pub(super) root: RootRecord,
     /// The root's `sequence` and `clean`, for a checkpoint that has begun.
     pub(super) begun: Option<(u64, bool)>,
     /// Branches that are not current yet, but get every new page.
@@ -51,7 +51,7 @@ pub(super) struct Checkpoints {
 }
 
 impl Checkpoints {
-    pub(super) fn after(root: Root) -> Self {
+    pub(super) fn after(root: RootRecord) -> Self {
         Self {
             root,
             begun: None,
@@ -258,7 +258,7 @@ impl Store {
         self.membership.keep_current(have_pages)?;
         checkpoints.joining = have_pages - self.membership.current();
 
-        let root = Root { generation: tree.generation + 1, sequence, clean, top, gaps, used };
+        let root = RootRecord { generation: tree.generation + 1, sequence, clean, top, gaps, used };
         self.raise_gap_flag(&root)?;
         (checkpoints.has_sent_root, checkpoints.loaded_log) = (true, None);
         self.set_stall(checkpoints, None);
@@ -277,7 +277,7 @@ impl Store {
         Ok(have_root)
     }
 
-    fn write_root(&self, root: &Root, targets: BranchSet) -> Result<BranchSet> {
+    fn write_root(&self, root: &RootRecord, targets: BranchSet) -> Result<BranchSet> {
         let (bytes, file) = (root.encode(self.seed)?, BranchFile::Root(Half::of(root.generation)));
         let write = move |_, to: &IoContext| {
             to.write_padded(file, 0, &bytes)?;

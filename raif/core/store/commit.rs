@@ -6,7 +6,7 @@ use super::shrink::cut;
 use super::{Layers, Store, Version};
 use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
-use crate::format::log::{CommitWriter, Root, MAX_FILE_BYTES};
+use crate::format::log::{CommitWriter, RootRecord, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half};
 use crate::invariant::invariant;
 use crate::level::BLOCK_SIZE;
@@ -45,7 +45,7 @@ pub(super) struct Log {
 }
 
 impl Log {
-    pub(super) fn after(root: &Root) -> Self {
+    pub(super) fn after(root: &RootRecord) -> Self {
         Self { generation: root.generation, sequence: root.sequence, offset: 0, sealed: None }
     }
 

@@ -30,13 +30,13 @@ impl Snapshot {
 
 /// A page, and the keys that lead to it.
 #[derive(Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct PagePlace {
     pub(super) page: Pointer,
     pub(super) first: Key,
     pub(super) end: Option<Key>,
 }
 
-impl Place {
+impl PagePlace {
     pub(super) fn of_top(page: Pointer) -> Self {
         Self { page, first: Key::default(), end: None }
     }
@@ -73,14 +73,14 @@ impl Inner {
     }
 
     /// The place of a child of this page, whose own keys end at `end`.
-    pub(super) fn child(&self, index: usize, end: Option<Key>) -> Result<Place> {
+    pub(super) fn child(&self, index: usize, end: Option<Key>) -> Result<PagePlace> {
         let ((first, page), next) = match self {
             Self::Stored(page) => ((page.key(index)?, page.child(index)?), page.key_after(index)?),
             Self::StandIn(children) => {
                 (*children.at(index)?, children.get(index + 1).map(|next| next.0))
             }
         };
-        Ok(Place { page, first, end: next.or(end) })
+        Ok(PagePlace { page, first, end: next.or(end) })
     }
 
     fn covering(&self, key: Key) -> Result<usize> {
@@ -122,9 +122,9 @@ impl Store {
     pub(super) fn descend(
         &self,
         tree: Tree,
-        mut place: Place,
+        mut place: PagePlace,
         key: Key,
-    ) -> Result<(Place, Option<Arc<Page>>)> {
+    ) -> Result<(PagePlace, Option<Arc<Page>>)> {
         loop {
             match self.open(tree, place.page)? {
                 Opened::Leaf(leaf) => return Ok((place, Some(leaf))),
@@ -139,14 +139,14 @@ impl Store {
         let Some(top) = tree.top else {
             return Ok(Stretch { leaf: None, is_lost: false, end: None });
         };
-        match self.descend(tree, Place::of_top(top), key)? {
+        match self.descend(tree, PagePlace::of_top(top), key)? {
             (place, None) => self.stretch_of_lost(tree, place, key),
             (place, leaf) => Ok(Stretch { leaf, is_lost: false, end: place.end }),
         }
     }
 
     #[cold]
-    fn stretch_of_lost(&self, tree: Tree, place: Place, key: Key) -> Result<Stretch> {
+    fn stretch_of_lost(&self, tree: Tree, place: PagePlace, key: Key) -> Result<Stretch> {
         let gap = self.gap_of(place.page, place.first, place.end);
         self.report(tree, gap)?;
         let (is_lost, end) = gap.stretch(key);
@@ -175,7 +175,7 @@ impl Store {
                     _ => {}
                 }
             }
-            let (place, leaf) = self.descend(snapshot.tree, Place::of(gap), key)?;
+            let (place, leaf) = self.descend(snapshot.tree, PagePlace::of(gap), key)?;
             let (may_hold, end) = place.within(gap).stretch(key);
             let is_lost = leaf.is_none() && may_hold;
             stretch = Stretch { leaf, is_lost, end: earlier(stretch.end, end) };
@@ -193,7 +193,7 @@ impl Store {
         for gap in snapshot.gaps().iter().chain(reported.iter()) {
             let mut next = gap.first_of(keys.clone());
             while let Some(key) = next {
-                let (place, leaf) = self.descend(snapshot.tree, Place::of(gap), key)?;
+                let (place, leaf) = self.descend(snapshot.tree, PagePlace::of(gap), key)?;
                 if leaf.is_none() && place.within(gap).first_of(keys.clone()).is_some() {
                     return Ok(false);
                 }

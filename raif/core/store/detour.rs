@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::format::gap::Gap;
 use crate::format::key::Key;
 use crate::format::label::Features;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::Pointer;
 use crate::sys::Vec;
 use core::sync::atomic::Ordering::SeqCst;
@@ -88,7 +88,7 @@ impl<'a> Route<'a> {
 impl Store {
     /// Comes before `root` is written. Code that knows of no gaps would take what they hold for
     /// deleted, so the labels must keep it off first.
-    pub(super) fn raise_gap_flag(&self, root: &Root) -> Result {
+    pub(super) fn raise_gap_flag(&self, root: &RootRecord) -> Result {
         if root.gaps.is_empty() {
             return Ok(());
         }
@@ -103,7 +103,7 @@ impl Store {
     }
 
     /// Comes after `root` is written.
-    pub(super) fn lower_gap_flag(&self, root: &Root) {
+    pub(super) fn lower_gap_flag(&self, root: &RootRecord) {
         if !root.gaps.is_empty() || !self.may_be_flagged.swap(false, SeqCst) {
             return;
         }

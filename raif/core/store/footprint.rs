@@ -7,7 +7,7 @@
 
 use super::memtable::Load;
 use crate::format::key::Key;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::{ITEM_HEADER_SIZE, PAGE_SIZE};
 use crate::format::paths::Half;
 use crate::sys::Arc;
@@ -82,7 +82,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    pub(super) fn of(root: &Root) -> Self {
+    pub(super) fn of(root: &RootRecord) -> Self {
         let last = root.used.iter().zip(1..).filter(|(&word, _)| word != 0).last();
         Self {
             used: root.used.iter().map(|word| u64::from(word.count_ones())).sum(),
@@ -113,7 +113,7 @@ pub(super) struct Footprint {
 }
 
 impl Footprint {
-    pub(super) fn new(claim: Arc<Claim>, root: &Root, replayed: Load) -> Self {
+    pub(super) fn new(claim: Arc<Claim>, root: &RootRecord, replayed: Load) -> Self {
         let extent = Extent::of(root);
         let footprint = Self {
             claim,

@@ -11,7 +11,7 @@ use crate::branch::{Tick, SECOND};
 use crate::error::Result;
 use crate::format::gap::{Gap, Horizon};
 use crate::format::key::Key;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::Pointer;
 use crate::sys::{self, Arc, Map, Severity, Vec};
 use core::ops::RangeInclusive;
@@ -148,7 +148,7 @@ impl Store {
     }
 
     /// Notes that a checkpoint has taken `detour`, and ended in `root`.
-    pub(super) fn end_detour(&self, detour: Detour, root: &Root) {
+    pub(super) fn end_detour(&self, detour: Detour, root: &RootRecord) {
         let reported = detour.avoided.unwrap_or_default();
         let found = &mut self.losses.lock().found;
         found.retain(|gap| reported.iter().all(|done| done.page != gap.page));

@@ -5,14 +5,14 @@
 //! The outcome depends on those two, and on the lost pages to go round. A checkpoint that failed
 //! half way can therefore be run again: it writes the same pages to the same places.
 
-use super::descend::Place;
+use super::descend::PagePlace;
 use super::detour::Route;
 use super::memtable::{merge_leaf, Memtable};
 use super::Next;
 use crate::error::{Checked, Error, Result};
 use crate::format::items::{decode_field, encode_field};
 use crate::format::key::Key;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::{Page, Pointer, ITEM_HEADER_SIZE, MAX_HEIGHT, PAGE_CAPACITY};
 use crate::invariant::OrBug;
 use crate::sys::{Arc, Vec};
@@ -73,14 +73,14 @@ struct Merge<'a, 'r, P> {
     route: &'a mut Route<'r>,
     waiting: [Waiting; MAX_HEIGHT as usize + 2],
     /// The pages that the last tree uses, which must outlast a crash during this checkpoint.
-    old: &'a Root,
+    old: &'a RootRecord,
     used: Vec<u64>,
     next_address: u32,
 }
 
 /// Returns the top of the tree that has `changes`, and the pages that it uses.
 pub(super) fn merge(
-    old: &Root,
+    old: &RootRecord,
     changes: &Memtable,
     pages: &mut impl Pages,
     route: &mut Route<'_>,
@@ -93,7 +93,7 @@ pub(super) fn merge(
     }
     let mut merge = Merge { pages, route, waiting: Default::default(), old, used, next_address: 0 };
     match old.top {
-        Some(top) => merge.take_apart(Place::of_top(top), &mut changes)?,
+        Some(top) => merge.take_apart(PagePlace::of_top(top), &mut changes)?,
         None => merge.add_items(None, None, &mut changes)?,
     }
     let top = merge.finish()?;
@@ -112,7 +112,7 @@ impl<'r, P: Pages> Merge<'_, 'r, P> {
     /// becomes a gap instead. Recurses once for each height.
     fn take_apart<'a>(
         &mut self,
-        Place { page: pointer, first, end }: Place,
+        PagePlace { page: pointer, first, end }: PagePlace,
         changes: &mut Peekable<impl Iterator<Item = (Key, Option<&'a [u8]>)>>,
     ) -> Result
     where
@@ -135,7 +135,7 @@ impl<'r, P: Pages> Merge<'_, 'r, P> {
             let end = page.key_after(index)?.or(end);
             let is_touched = changes.peek().is_some_and(|next| end.is_none_or(|end| next.0 < end));
             if is_touched || self.route.avoids_any(first, end) || !self.close_up_to(child.height)? {
-                self.take_apart(Place { page: child, first, end }, changes)?;
+                self.take_apart(PagePlace { page: child, first, end }, changes)?;
             } else {
                 self.add(child.height + 1, first, page.value(index)?)?;
             }

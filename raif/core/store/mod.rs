@@ -38,7 +38,7 @@ use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::gap::Gap;
 use crate::format::key::Key;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::Pointer;
 use crate::members::Membership;
 use crate::set::SharedSet;
@@ -160,7 +160,7 @@ impl Store {
         branches: Arc<Branches>,
         membership: Arc<Membership>,
         seed: u32,
-        root: Root,
+        root: RootRecord,
         replayed: Memtable,
     ) -> Result<Self> {
         let tree = Tree { top: root.top, generation: root.generation };

@@ -10,7 +10,7 @@ use super::splice::splice_frame;
 use super::Store;
 use crate::branch::{Attachment, Branches, IoContext, Salvaged, Timeout};
 use crate::error::{Error, Result};
-use crate::format::log::{Commit, CommitHeader, Root, MAX_FILE_BYTES};
+use crate::format::log::{Commit, CommitHeader, RootRecord, MAX_FILE_BYTES};
 use crate::format::paths::{BranchFile, Half, CATALOG_FILES};
 use crate::level::BLOCK_SIZE;
 use crate::members::Membership;
@@ -48,7 +48,7 @@ pub struct Loaded {
 }
 
 /// The newer of a branch's two roots, if either is whole.
-pub(super) fn read_root(from: &Attachment, seed: u32) -> Result<Option<Root>> {
+pub(super) fn read_root(from: &Attachment, seed: u32) -> Result<Option<RootRecord>> {
     let mut newest = None;
     for copy in read_root_files(from)? {
         newest = newer(newest, decode_root(&copy.bytes, seed)?);
@@ -64,14 +64,14 @@ fn read_root_files(from: &Attachment) -> Result<[Salvaged; 2]> {
     Ok([read(Half::Even)?, read(Half::Odd)?])
 }
 
-fn decode_root(bytes: &[u8], seed: u32) -> Result<Option<Root>> {
-    match Root::decode(bytes, seed) {
+fn decode_root(bytes: &[u8], seed: u32) -> Result<Option<RootRecord>> {
+    match RootRecord::decode(bytes, seed) {
         Err(Error::Damaged) => Ok(None),
         outcome => outcome.map(Some),
     }
 }
 
-fn newer(one: Option<Root>, other: Option<Root>) -> Option<Root> {
+fn newer(one: Option<RootRecord>, other: Option<RootRecord>) -> Option<RootRecord> {
     one.into_iter().chain(other).max_by_key(|root| root.generation)
 }
 
@@ -80,7 +80,7 @@ fn newest_root(
     branches: &Branches,
     current: BranchSet,
     seed: u32,
-) -> Result<(Root, BranchSet), LoadError> {
+) -> Result<(RootRecord, BranchSet), LoadError> {
     let mut answers: Vec<(BranchId, [Salvaged; 2])> = Vec::with_capacity(current.len())?;
     let read = |_, from: &IoContext| read_root_files(from);
     branches.run_each(current, Timeout::Normal, read, |job, files| match files {
@@ -105,7 +105,7 @@ fn newest_root(
     }
     for copies in &halves {
         let is_whole = |bytes: &[u8]| !matches!(decode_root(bytes, seed), Ok(None));
-        if let Some(bytes) = splice_frame(copies, 0, Root::claimed_length, is_whole)? {
+        if let Some(bytes) = splice_frame(copies, 0, RootRecord::claimed_length, is_whole)? {
             newest = newer(newest, decode_root(&bytes, seed)?);
         }
     }
@@ -137,7 +137,7 @@ impl Store {
     /// Makes an empty store on the current name branches, which have no label yet.
     pub fn create(branches: Arc<Branches>, membership: Arc<Membership>) -> Result<Self> {
         let (seed, current) = (seed_of(&membership), membership.current());
-        let root = Root { clean: true, ..Root::default() };
+        let root = RootRecord { clean: true, ..RootRecord::default() };
         let bytes = root.encode(seed)?;
         let written = branches.sync_each(current, Timeout::Normal, move |_, on| {
             create_files(on)?;
@@ -219,7 +219,7 @@ impl Replay {
     }
 
     /// Takes in the commits of one log, and says whether that was all of them.
-    fn take(&mut self, copies: &[Salvaged], generation: u64, root: &Root) -> Result<bool> {
+    fn take(&mut self, copies: &[Salvaged], generation: u64, root: &RootRecord) -> Result<bool> {
         let mut offset = 0;
         loop {
             let sequence = self.sequence;

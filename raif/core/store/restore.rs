@@ -5,7 +5,7 @@
 //! Restoring an item changes nothing that a reader can see, so it may be cut short at any point.
 
 use super::checkpoint::Checkpoints;
-use super::descend::{Opened, Place, Snapshot};
+use super::descend::{Opened, PagePlace, Snapshot};
 use super::{Batch, Store};
 use crate::error::Result;
 use crate::format::gap::Gap;
@@ -97,7 +97,7 @@ impl Store {
         let Some(top) = snapshot.tree.top else { return Ok(()) };
         let mut next = gap.first_of(Key::default()..=Key::LAST);
         while let Some(from) = next {
-            let (place, leaf) = self.descend(snapshot.tree, Place::of_top(top), from)?;
+            let (place, leaf) = self.descend(snapshot.tree, PagePlace::of_top(top), from)?;
             let mut dead = Vec::new();
             for (leaf, index) in leaf.iter().flat_map(|it| (0..it.count()).map(move |at| (it, at)))
             {

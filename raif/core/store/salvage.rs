@@ -5,18 +5,18 @@
 //! Their checksums went with the lost page. They are believed if their structure is sound and their
 //! copies agree, which is good enough for fsck and extract, but not for a mount.
 
-use super::descend::{Opened, Place, NOWHERE};
+use super::descend::{Opened, PagePlace, NOWHERE};
 use super::splice::undisputed;
 use super::{Store, Tree};
 use crate::error::{Error, Result};
 use crate::format::gap::Gap;
 use crate::format::key::Key;
-use crate::format::log::Root;
+use crate::format::log::RootRecord;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::set::BranchSet;
 use crate::sys::{share, Map, Vec};
 
-/// A set of pages, as in [`Root::used`].
+/// A set of pages, as in [`RootRecord::used`].
 struct Addresses(Vec<u64>);
 
 impl Addresses {
@@ -46,14 +46,14 @@ impl Store {
         let (root, tree) = (&checkpoints.root, checkpoints.tree());
         let (mut unreached, mut lost) = (Addresses(Vec::from_slice(&root.used)?), Vec::new());
         if let Some(top) = tree.top {
-            self.strike_reachable(tree, Place::of_top(top), &mut unreached, &mut |place| {
+            self.strike_reachable(tree, PagePlace::of_top(top), &mut unreached, &mut |place| {
                 let gap = self.gap_of(place.page, place.first, place.end);
                 self.report(tree, gap).and_then(|()| lost.push(gap))
             })?;
         }
         for gap in root.gaps.iter() {
-            let mut note = |place: Place| lost.push(place.within(gap));
-            self.strike_reachable(tree, Place::of(gap), &mut unreached, &mut note)?;
+            let mut note = |place: PagePlace| lost.push(place.within(gap));
+            self.strike_reachable(tree, PagePlace::of(gap), &mut unreached, &mut note)?;
         }
         let Some(holders) = lost.iter().map(|gap| gap.holders).reduce(|all, it| all & it) else {
             return Ok(());
@@ -71,12 +71,12 @@ impl Store {
     }
 
     /// The pages that `root` counts as used, but that are no part of its tree.
-    pub(super) fn addresses_outside_tree(&self, root: &Root) -> Result<Vec<u32>> {
+    pub(super) fn addresses_outside_tree(&self, root: &RootRecord) -> Result<Vec<u32>> {
         let (mut unreached, mut addresses) = (Addresses(Vec::from_slice(&root.used)?), Vec::new());
         if let Some(top) = root.top {
             let tree = Tree { top: root.top, generation: root.generation };
             let mut fail = |_| Err(Error::Damaged);
-            self.strike_reachable(tree, Place::of_top(top), &mut unreached, &mut fail)?;
+            self.strike_reachable(tree, PagePlace::of_top(top), &mut unreached, &mut fail)?;
         }
         unreached.iter().try_for_each(|address| addresses.push(address))?;
         Ok(addresses)
@@ -87,9 +87,9 @@ impl Store {
     fn strike_reachable(
         &self,
         tree: Tree,
-        place: Place,
+        place: PagePlace,
         unreached: &mut Addresses,
-        note_lost: &mut dyn FnMut(Place) -> Result,
+        note_lost: &mut dyn FnMut(PagePlace) -> Result,
     ) -> Result {
         unreached.remove(place.page.address);
         if place.page.height == 0 {
@@ -151,7 +151,7 @@ impl Store {
         if !is_complete {
             by_key.insert(gap.first, NOWHERE)?;
             for &(first, page) in found.clone() {
-                let (_, leaf) = self.descend(tree, Place { page, first, end: None }, Key::LAST)?;
+                let (_, leaf) = self.descend(tree, PagePlace { page, first, end: None }, Key::LAST)?;
                 let last = leaf.map(|leaf| leaf.key(leaf.count() - 1)).transpose()?;
                 let after =
                     last.and_then(Key::next).filter(|&key| gap.end.is_none_or(|end| key < end));

@@ -5,7 +5,7 @@
 use super::batch::{block_range, StripeBatch};
 use crate::branch::{Branches, IoContext, Request, Requests, Tick, Timeout};
 use crate::error::{Error, Result};
-use crate::format::chunk::Place;
+use crate::format::chunk::{Cell, Place};
 use crate::format::paths::BranchFile;
 use crate::invariant::{broken, InBounds, OrBug};
 use crate::layout::{Member, MemberSet, BLOCK_BYTES};
@@ -199,6 +199,7 @@ impl StripeBatch {
         for (member, mut request) in requests {
             match branches.finish(&mut request, Timeout::Normal) {
                 Ok(fetched) => self.take_in(branches, member, &request, fetched, reading)?,
+                Err(bug @ Error::ReadOnly) => return Err(bug),
                 Err(_) => self.give_up_on(member),
             }
         }
@@ -211,8 +212,10 @@ impl StripeBatch {
     /// The same, but a run that fails is read again, so that one bad sector costs one block.
     pub(crate) fn fetch_exactly(&mut self, branches: &Branches) -> Result {
         self.fetch(branches, Reading::Background)?;
-        for state in self.states.iter_mut() {
-            (state.chosen, state.bad) = (state.bad - state.rotten, state.rotten);
+        for (offset, state) in self.states.iter_mut().enumerate() {
+            // A member that was given up on is bad in every row.
+            let failed = (state.bad - state.rotten) & self.rows.members(offset, Cell::is_stored)?;
+            (state.chosen, state.bad) = (failed, state.rotten);
         }
         self.fetch(branches, Reading::Careful)
     }

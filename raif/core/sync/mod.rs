@@ -84,6 +84,6 @@ impl Syncer {
         if self.space.is_catalog_in_the_way() {
             let _ = self.space.shrink_catalog();
         }
-        Ok(())
+        self.members.branches.halt().check()
     }
 }

@@ -120,8 +120,9 @@ impl Views {
         loop {
             let mut lists = Map::new();
             for branch in open.iter() {
-                let cursor = &mut all.get_mut(&branch).or_bug()?.frees;
-                if let Some(frees) = self.next_frees(branch, cursor)? {
+                // There may have been no memory for it.
+                let Some(progress) = all.get_mut(&branch) else { continue };
+                if let Some(frees) = self.next_frees(branch, &mut progress.frees)? {
                     lists.insert(branch, frees)?;
                 }
             }

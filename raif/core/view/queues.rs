@@ -11,9 +11,10 @@ use crate::catalog::tables::DeferredOps;
 use crate::catalog::{first_ticket, Keys, QueuePlace, StoredOp, Table};
 use crate::error::{Error, Result};
 use crate::format::items::DeferredOp;
+use crate::layout::hull;
 use crate::set::BranchId;
 use crate::sys::{Map, Vec};
-use core::ops::{Range, RangeInclusive};
+use core::ops::RangeInclusive;
 
 /// One of a branch's queues, in the order of their keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,14 +84,6 @@ fn union<'a>(old: DeferredOp<'_>, new: &DeferredOp<'a>) -> Option<DeferredOp<'a>
             (file == *other).then(|| DeferredOp::Present { file, loose: hull(loose, more.clone()) })
         }
         (old, new) => (old == *new).then(|| new.clone()),
-    }
-}
-
-fn hull(one: Range<u64>, other: Range<u64>) -> Range<u64> {
-    match (one.is_empty(), other.is_empty()) {
-        (true, _) => other,
-        (_, true) => one,
-        _ => one.start.min(other.start)..one.end.max(other.end),
     }
 }
 

@@ -15,6 +15,7 @@ pub(super) fn load_store(
     membership: &Arc<Membership>,
     options: Options,
     purpose: Purpose,
+    salvages: bool,
 ) -> Result<(Store, bool), Refusal> {
     let (current, takes_older) = (membership.current(), options.read_only && options.degraded);
     let present = membership.lock().roster.holders & branches.online();
@@ -52,7 +53,7 @@ pub(super) fn load_store(
     } else if has_broken_log && purpose != Purpose::Rewind {
         return Err(Refusal::new(Error::Damaged, format_args!("the catalog's log on {tried} is damaged; bring back another name branch, mount with -o ro,degraded, or see 'raifctl fsck --help'")).with_remedy(Purpose::Rewind));
     }
-    if purpose == Purpose::Salvage {
+    if salvages {
         store.salvage().map_err(|error| unreadable_catalog(error, &tried))?;
     }
     // The pieces of files that a rewind forgets may be someone's only copy.

@@ -25,6 +25,29 @@ impl Volume {
         finder: Arc<dyn Finder>,
         claim: &mut dyn FnMut(VolumeId) -> bool,
     ) -> Result<Arc<Self>, Refusal> {
+        Self::assemble(purpose, false, source, raiftab, options, finder, claim)
+    }
+
+    /// Opens it for use, but believes the pages below a lost one although their checksums went with
+    /// it. No one else may have it open.
+    pub fn open_to_salvage(
+        source: &[u8],
+        raiftab: Raiftab,
+        options: Options,
+        finder: Arc<dyn Finder>,
+    ) -> Result<Arc<Self>, Refusal> {
+        Self::assemble(Purpose::Use, true, source, raiftab, options, finder, &mut |_| true)
+    }
+
+    fn assemble(
+        purpose: Purpose,
+        salvages: bool,
+        source: &[u8],
+        raiftab: Raiftab,
+        options: Options,
+        finder: Arc<dyn Finder>,
+        claim: &mut dyn FnMut(VolumeId) -> bool,
+    ) -> Result<Arc<Self>, Refusal> {
         let branches = share(Branches::new(options.timeout_seconds)?)?;
         let _watch = branches.halt().watch();
         let mut scan = BranchScan::take(&raiftab, &finder, !options.read_only, branches.timeout())?;
@@ -37,7 +60,7 @@ impl Volume {
         if is_new && options.read_only {
             refuse!(Error::ReadOnly, "a new volume has to be written; leave out -o ro");
         }
-        if table.unfinished && matches!(purpose, Purpose::Use | Purpose::Salvage | Purpose::Rewind)
+        if table.unfinished && matches!(purpose, Purpose::Use | Purpose::Rewind)
         {
             return Err(Refusal::new(Error::Damaged, format_args!("'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again")).with_remedy(Purpose::Rescue));
         }
@@ -64,7 +87,7 @@ impl Volume {
             if !options.read_only {
                 members::check_right_to_write(&branches, &membership, options.degraded)?;
             }
-            load_store(&branches, &membership, options, purpose)?
+            load_store(&branches, &membership, options, purpose, salvages)?
         };
         let names = Names(&branches, membership.current() & branches.online());
         let volume = Members::new(branches.clone(), membership, finder, source, config)

@@ -15,7 +15,6 @@ use raif_core::error::Error;
 use raif_core::format::record::mode;
 use raif_core::layout::BLOCK_BYTES;
 use raif_core::store::Next;
-use raif_core::volume::Purpose;
 use raif_core::volume::{Entry, Handle, NodeId, Options, Seek, Volume};
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timestamps, Uid, XattrFlags};
 use serde::Serialize;
@@ -82,7 +81,7 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
 pub(super) fn copy_out(arguments: &Arguments) -> Result<Report> {
     let offline = super::Offline::lock(&arguments.raiftab)?;
     let options = Options { read_only: true, degraded: true, ..Options::default() };
-    let volume = offline.open(Purpose::Salvage, options)?.map_err(super::refused)?;
+    let volume = offline.salvage(options)?.map_err(super::refused)?;
     let mut way = vec![(Vec::new(), NodeId::ROOT, true)];
     let wanted = arguments.path.as_deref().unwrap_or_default().as_bytes();
     for name in wanted.split(|&byte| byte == b'/').filter(|name| !matches!(name, [] | [b'.'])) {

@@ -70,8 +70,7 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
 
 pub(super) fn examine(arguments: &Arguments) -> Result<Report> {
     let (offline, mut report) = (Offline::lock(&arguments.raiftab)?, Report::default());
-    let open =
-        |read_only| offline.open(Purpose::Salvage, Options { read_only, ..Options::default() });
+    let open = |read_only| offline.salvage(Options { read_only, ..Options::default() });
     let mut opened = open(true)?;
     let refusal = opened.as_ref().err();
     let remedy = refusal.and_then(|refusal| refusal.remedy).filter(|_| arguments.repair);

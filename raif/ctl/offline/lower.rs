@@ -8,8 +8,8 @@ use raif_core::error::{Error, Result};
 use raif_core::family::Family;
 use raif_core::format::paths::BranchFile;
 use raif_core::lower::{
-    self, names_in, split_last, Appearance, Finder, Kind, Lower, LowerFile, Open, Site, Space,
-    Status,
+    self, names_in, split_last, Appearance, Figures, Finder, Kind, Lower, LowerFile, Open, Site,
+    Space, Status,
 };
 use raif_core::sys::{self, Buffer};
 use rustix::fs::{
@@ -183,10 +183,14 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
+        self.figures().map(|figures| figures.space)
+    }
+
+    fn figures(&self) -> Result<Figures> {
         let usage = fs::fstatvfs(&self.tree.root).map_err(translate)?;
         let blocks = [usage.f_blocks, usage.f_bfree, usage.f_bavail];
         let bytes = blocks.map(|count| count.saturating_mul(usage.f_frsize));
-        Ok(Space::of_statfs(bytes, self.family.file_limit([usage.f_files, usage.f_ffree])))
+        Ok(Figures::of_statfs(bytes, self.family.file_limit([usage.f_files, usage.f_ffree])))
     }
 
     fn open(&self, path: &[u8], open: Open) -> Result<Arc<dyn LowerFile>> {

@@ -86,6 +86,11 @@ impl<'a> Offline<'a> {
         let (raiftab, host) = (parse(&self.source)?, Arc::new(lower::Host(Mounts::read())));
         Ok(Volume::open(purpose, self.source.path.0, raiftab, options, host, &mut |_| true))
     }
+
+    fn salvage(&self, options: Options) -> Result<Result<Arc<Volume>, Refusal>> {
+        let (raiftab, host) = (parse(&self.source)?, Arc::new(lower::Host(Mounts::read())));
+        Ok(Volume::open_to_salvage(self.source.path.0, raiftab, options, host))
+    }
 }
 
 fn refused(refusal: Refusal) -> anyhow::Error {

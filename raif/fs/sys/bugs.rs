@@ -1,24 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Counts broken invariants by thread.
+//! Marks the threads that have broken an invariant. A module has no thread-local storage.
 
 use crate::vfs::world::caller_id;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-/// A module has no thread-local storage. Threads that share a count can at worst halt a second
-/// volume, if it is in use at that very moment.
-static COUNTS: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; 1024];
+static HAS_EVER_MARKED: AtomicBool = AtomicBool::new(false);
+/// The ids of the marked threads, and zeros.
+static MARKED: [AtomicU32; 256] = [const { AtomicU32::new(0) }; 256];
 
-#[inline]
-fn own_count() -> Option<&'static AtomicU32> {
-    COUNTS.get(caller_id() as usize % COUNTS.len())
+pub(crate) fn set_bug_mark(_what: &str) {
+    let id = caller_id();
+    HAS_EVER_MARKED.store(true, Relaxed);
+    let claim = |place: &AtomicU32| place.compare_exchange(0, id, Relaxed, Relaxed).is_ok();
+    if !MARKED.iter().any(|place| place.load(Relaxed) == id) {
+        MARKED.iter().any(claim);
+    }
 }
 
-pub(crate) fn count_broken_invariant(_what: &str) {
-    own_count().map(|count| count.fetch_add(1, Relaxed));
+#[inline]
+pub(crate) fn take_bug_mark() -> bool {
+    HAS_EVER_MARKED.load(Relaxed) && take_own_mark()
 }
 
-#[inline]
-pub(crate) fn broken_invariants() -> u32 {
-    own_count().map_or(0, |count| count.load(Relaxed))
+#[cold]
+fn take_own_mark() -> bool {
+    let id = caller_id();
+    let own = MARKED.iter().find(|place| place.load(Relaxed) == id);
+    own.inspect(|place| place.store(0, Relaxed)).is_some()
 }

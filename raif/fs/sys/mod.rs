@@ -12,7 +12,7 @@ mod threads;
 
 pub(crate) use crate::vfs::arithmetic::crc32c;
 pub(crate) use crate::vfs::world::{monotonic_nanos, random};
-pub(crate) use bugs::{broken_invariants, count_broken_invariant};
+pub(crate) use bugs::{set_bug_mark, take_bug_mark};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};
 pub(crate) use threads::{mutex, sleep, spawn, Guard, Lane, Mutex, Signal, Task, Thread, Ticket};

@@ -68,7 +68,12 @@ impl<T> DerefMut for Guard<'_, T> {
 pub(crate) fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<Task<T>> {
-    Ok(work::Queue::Common.spawn(work)?)
+    // Such work is on a directory that is not in service, and its worker goes on to other volumes.
+    Ok(work::Queue::Common.spawn(|| {
+        let outcome = work();
+        super::take_bug_mark();
+        outcome
+    })?)
 }
 
 pub(crate) fn sleep(nanos: u64) {

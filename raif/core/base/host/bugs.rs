@@ -5,7 +5,7 @@
 use core::cell::Cell;
 
 std::thread_local! {
-    static BROKEN: Cell<u32> = const { Cell::new(0) };
+    static IS_MARKED: Cell<bool> = const { Cell::new(false) };
     static SURVIVES: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -15,13 +15,14 @@ pub(crate) fn survive_broken_invariants() {
     SURVIVES.set(true);
 }
 
+/// Comes after this thread has broken the invariant `what`.
 #[track_caller]
-pub(crate) fn count_broken_invariant(what: &str) {
+pub(crate) fn set_bug_mark(what: &str) {
     assert!(SURVIVES.get(), "broken invariant: {what}");
-    BROKEN.set(BROKEN.get().wrapping_add(1));
+    IS_MARKED.set(true);
 }
 
-/// Changes whenever this thread breaks an invariant.
-pub(crate) fn broken_invariants() -> u32 {
-    BROKEN.get()
+/// Whether it has since the last call.
+pub(crate) fn take_bug_mark() -> bool {
+    IS_MARKED.take()
 }

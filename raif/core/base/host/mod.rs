@@ -24,7 +24,7 @@ pub use world::{
 
 #[cfg(test)]
 pub(crate) use bugs::survive_broken_invariants;
-pub(crate) use bugs::{broken_invariants, count_broken_invariant};
+pub(crate) use bugs::{set_bug_mark, take_bug_mark};
 pub(crate) use mutex::mutex;
 pub(crate) use threads::Ticket;
 pub(crate) use world::sleep;

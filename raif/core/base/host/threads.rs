@@ -20,11 +20,11 @@ pub fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Re
     Ok(Task(Some(work())))
 }
 
-/// Workers of its own for a number of jobs at once. The others wait their turn, in order.
+/// Workers of its own for a number of tasks at once. The others wait their turn, in order.
 pub struct Lane(());
 
 impl Lane {
-    /// A lane for `width` jobs at once. The caller must hold no lock.
+    /// A lane for `width` tasks at once. The caller must hold no lock.
     pub fn new(_width: usize) -> Result<Self> {
         may_allocate().map(Self)
     }

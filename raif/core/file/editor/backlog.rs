@@ -4,6 +4,7 @@
 
 use crate::file::extents::MAX_BLOCKS;
 use crate::error::Result;
+use crate::layout::hull;
 use crate::sys::Vec;
 use core::ops::Range;
 
@@ -11,10 +12,6 @@ use core::ops::Range;
 const MAX_RANGES: usize = 4096;
 /// A file's writers wait while at most about this many blocks are copied.
 const MAX_QUOTA: u64 = 1 << 16;
-
-pub(super) fn hull(one: Range<u64>, other: Range<u64>) -> Range<u64> {
-    one.start.min(other.start)..one.end.max(other.end)
-}
 
 pub(super) struct Backlog {
     /// In no order. None touches another.

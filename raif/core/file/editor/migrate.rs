@@ -5,12 +5,12 @@
 //! The new body grows in a shadow. Blocks that change after they were copied are copied again, and
 //! when none is left the file takes that body.
 
-use super::backlog::{hull, Backlog};
+use super::backlog::Backlog;
 use super::shadow::{slice_from, Part};
 use super::Editor;
 use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
-use crate::layout::Segment;
+use crate::layout::{hull, Segment};
 use core::ops::Range;
 
 impl Editor<'_> {

@@ -38,7 +38,7 @@ use crate::branch::{Branches, Tick};
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 use crate::format::record::Content;
-use crate::layout::{MemberSet, BLOCK_BYTES};
+use crate::layout::{hull, MemberSet, BLOCK_BYTES};
 use crate::members::Members;
 use crate::set::BranchSet;
 use crate::space::Accounts;
@@ -160,12 +160,7 @@ impl<'a> Editor<'a> {
 
     /// Notes that the pieces may hold stray bytes in `rows`.
     fn loosen(&mut self, rows: Range<u64>) {
-        let loose = &mut self.progress.loose;
-        *loose = if loose.is_empty() {
-            rows
-        } else {
-            loose.start.min(rows.start)..loose.end.max(rows.end)
-        };
+        self.progress.loose = hull(self.progress.loose.clone(), rows);
     }
 
     /// Notes that the pieces may not have the right length.

@@ -112,7 +112,7 @@ impl Editor<'_> {
             update.each_chosen(member, |before, after| {
                 if effect.has_new_bytes() {
                     // The rule that closes the write hole.
-                    invariant!(before.is_hole() || (after.is_staged() && after.place != before.place));
+                    invariant!(before.is_hole() || after.is_staged());
                 } else {
                     invariant!(after.at(before.place) == before);
                 }

@@ -5,7 +5,7 @@
 use crate::machine::Shared;
 use raif_core::format::key::Key;
 use raif_core::format::label::{Label, LABEL_SIZE};
-use raif_core::format::log::Root;
+use raif_core::format::log::RootRecord;
 use raif_core::format::page::{Page, Pointer, PAGE_SIZE};
 use raif_core::sys::{crc32c, Buffer};
 
@@ -29,11 +29,11 @@ pub fn label(machine: &Shared, bay: usize) -> Label {
     whole_label(machine, bay).unwrap()
 }
 
-pub fn root(machine: &Shared, bay: usize) -> Root {
+pub fn root(machine: &Shared, bay: usize) -> RootRecord {
     let secret = label(machine, bay).roster.secret;
     let seed = secret.iter().fold(0, |sum, word| crc32c(sum, &word.to_le_bytes()));
     let files = [b".raif/root.0", b".raif/root.1"].map(|path| contents(machine, bay, path));
-    let roots = files.iter().filter_map(|file| Root::decode(file, seed).ok());
+    let roots = files.iter().filter_map(|file| RootRecord::decode(file, seed).ok());
     roots.max_by_key(|root| root.generation).unwrap()
 }
 

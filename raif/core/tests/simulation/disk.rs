@@ -3,8 +3,8 @@
 //! A file system that promises only what POSIX does. Of all that was not synced, a power cut keeps
 //! any part, in any order, and tears blocks between their sectors.
 
-use crate::meter;
-use crate::scars::Scars;
+use super::meter;
+use super::scars::Scars;
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::level::BLOCK_SIZE;

@@ -34,11 +34,16 @@ struct Trial {
     refusals: u64,
 }
 
-fn mount(machine: &Shared, purpose: Purpose, create: bool) -> Option<Arc<Volume>> {
+fn mount(machine: &Shared, salvages: bool, create: bool) -> Option<Arc<Volume>> {
     let text = format!("raif-branch d0\nbranch {}\nraif-rule all\nraif-level 0", path_of(0));
     let (raiftab, finder) = (Raiftab::parse(text.as_bytes()).unwrap(), Arc::new(machine.clone()));
     let options = Options { create, ..Options::default() };
-    Volume::open(purpose, b"raiftab", raiftab, options, finder, &mut |_| true).ok()
+    match salvages {
+        true => Volume::open_to_salvage(b"raiftab", raiftab, options, finder).ok(),
+        false => {
+            Volume::open(Purpose::Use, b"raiftab", raiftab, options, finder, &mut |_| true).ok()
+        }
+    }
 }
 
 fn summary(value: &[u8]) -> (u8, usize) {
@@ -50,7 +55,7 @@ impl Trial {
     fn new(seed: u64, ids: u64) -> Self {
         sys::seed_world(seed);
         let (machine, rng) = (Shared::new(1), Rng::with_seed(seed));
-        let volume = mount(&machine, Purpose::Use, true).unwrap();
+        let volume = mount(&machine, false, true).unwrap();
         let (model, fresh, spoiled) = Default::default();
         let mut trial = Self { machine, volume, rng, ids, model, fresh, spoiled, refusals: 0 };
         (0..ids).for_each(|id| trial.change(id, id % 8 > 0));
@@ -97,7 +102,7 @@ impl Trial {
         self.machine.lock().pending = Some((Fault::PowerCut, self.rng.u32(..12)));
         let _ = self.volume.store.restore_pages().and_then(|_| self.volume.store.checkpoint());
         self.machine.lock().cycle_power(&mut self.rng);
-        self.volume = mount(&self.machine, Purpose::Use, false).unwrap();
+        self.volume = mount(&self.machine, false, false).unwrap();
     }
 
     fn check_get(&mut self, id: u64) {
@@ -194,7 +199,7 @@ fn giving_up_pages_keeps_all_that_could_be_read() {
         let mut trial = Trial::new(seed, 400);
         trial.play(80);
         trial.volume.close();
-        trial.volume = mount(&trial.machine, Purpose::Salvage, false).unwrap();
+        trial.volume = mount(&trial.machine, true, false).unwrap();
         let store = &trial.volume.store;
         let mut next = Some(Key::default());
         while let Some(from) = next {
@@ -216,7 +221,7 @@ fn a_lost_page_above_the_leaves_costs_a_salvage_nothing() {
     for lost in [&pages[..1], &pages[1..2], &pages[..2]] {
         trial.machine.lock().bays[0].disk = disk.clone();
         lost.iter().for_each(|&(_, page)| drop(Spoiled::new(&trial.machine, 0, page)));
-        trial.volume = mount(&trial.machine, Purpose::Salvage, false).unwrap();
+        trial.volume = mount(&trial.machine, true, false).unwrap();
         trial.volume.store.give_up_lost_pages().unwrap();
         trial.assert_whole();
     }

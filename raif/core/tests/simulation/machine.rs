@@ -2,11 +2,11 @@
 
 //! Disks as the branches of a volume, with faults that strike after a chosen number of operations.
 
-use crate::disk::{Disk, BLOCK};
+use super::disk::{Disk, BLOCK};
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::lower::{
-    Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
+    Appearance, Figures, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
 };
 use raif_core::sys::{self, Buffer};
 use std::ops::Range;
@@ -237,6 +237,10 @@ impl Lower for Branch {
     }
 
     fn space(&self) -> Result<Space> {
+        self.figures().map(|figures| figures.space)
+    }
+
+    fn figures(&self) -> Result<Figures> {
         self.mount.read(|disk| {
             let bytes = disk.block_limit.map_or([DISK_BYTES; 3], |most| {
                 let free = most.saturating_sub(disk.used_blocks());
@@ -245,7 +249,7 @@ impl Lower for Branch {
             let files = disk.inode_limit.map_or([0; 2], |most| {
                 [most.max(disk.used_inodes()), most.saturating_sub(disk.used_inodes())]
             });
-            Ok(Space::of_statfs(bytes, files))
+            Ok(Figures::of_statfs(bytes, files))
         })
     }
 
@@ -376,6 +380,7 @@ impl LowerFile for File {
         assert!([offset, range.start as u64, range.end as u64]
             .iter()
             .all(|bound| bound % BLOCK == 0));
+        super::meter::note_transfer();
         self.mount.read(|disk| {
             disk.fetch(self.inode, offset..offset + range.len() as u64)?;
             Ok(disk.read(self.inode, offset, &mut buffer[range]))
@@ -383,6 +388,7 @@ impl LowerFile for File {
     }
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
+        super::meter::note_transfer();
         self.mount
             .change_open_file(|disk| disk.write_over_scars(self.inode, offset, &buffer[range]))
     }

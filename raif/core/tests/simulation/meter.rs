@@ -3,12 +3,20 @@
 //! What a thread's work costs, in figures that do not depend on the machine.
 
 use raif_core::sys;
-use std::cell::Cell;
+use std::backtrace::Backtrace;
+use std::cell::{Cell, RefCell};
 
 thread_local! {
     static LOOKUPS: Cell<u64> = const { Cell::new(0) };
     static BAD_LOOKUPS: Cell<u64> = const { Cell::new(0) };
     static LOOKUP_NANOS: Cell<u64> = const { Cell::new(0) };
+    /// While it is set, the stack of each read and write of a disk.
+    pub static TRANSFERS: RefCell<Option<Vec<Backtrace>>> = const { RefCell::new(None) };
+}
+
+pub fn note_transfer() {
+    TRANSFERS
+        .with_borrow_mut(|all| all.iter_mut().for_each(|all| all.push(Backtrace::force_capture())));
 }
 
 /// Counts one name of a path that a disk has looked up.

@@ -2,7 +2,7 @@
 
 //! Bad sectors and bad inodes, as a file system with a page cache shows them.
 
-use crate::disk::{Disk, BLOCK};
+use super::disk::{Disk, BLOCK};
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
 use raif_core::format::paths;

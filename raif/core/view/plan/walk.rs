@@ -153,9 +153,9 @@ impl Planner<'_> {
         let place = place.filter(|&place| is_here(place));
         self.show(name, wanted, Some(op.clone()))?;
         let Some(place) = place else { return Ok(false) };
-        let own_chore =
+        let own_op =
             self.views.find_merged(self.plan.branch, &self.plan.directories.deep_op(place)?)?;
-        own_chore.map_or(Ok(()), |key| self.plan.ops.push(key)).map(|()| true)
+        own_op.map_or(Ok(()), |key| self.plan.ops.push(key)).map(|()| true)
     }
 
     /// Has the view of a directory pruned from the cookie `from` on, and says up to which.

@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::Relaxed;
 const GRAIN: u64 = 1 << 20;
 
 /// The longest file of `layout` whose pieces have at most `longest_piece` bytes.
-fn reach(layout: &Layout, longest_piece: u64) -> u64 {
+fn longest_file(layout: &Layout, longest_piece: u64) -> u64 {
     let stripes = (longest_piece / BLOCK_BYTES).checked_div(layout.unit()).unwrap_or(0);
     let striped = stripes.saturating_mul(layout.stripe_blocks() * BLOCK_BYTES);
     // No piece is longer than its file.
@@ -21,13 +21,13 @@ fn reach(layout: &Layout, longest_piece: u64) -> u64 {
 impl FileRef<'_> {
     /// Fails unless the branches can hold the file's first `size` bytes. Writeback would find that
     /// out too late to tell the writer.
-    pub(crate) fn require_reach(&self, size: u64) -> Result {
+    pub(crate) fn require_size_fits(&self, size: u64) -> Result {
         let accounts = &self.files.space.accounts;
         if size <= accounts.longest_piece_anywhere() / GRAIN * GRAIN {
             return Ok(());
         }
         let require = |layout: Layout| {
-            let fits = size <= reach(&layout, accounts.longest_piece(layout.branches()));
+            let fits = size <= longest_file(&layout, accounts.longest_piece(layout.branches()));
             fits.then_some(()).ok_or(Error::TooBig)
         };
         if let Some(body) = self.content().body.filter(|body| !body.placeholder) {

@@ -173,7 +173,7 @@ impl Executor<'_> {
                     Err(error) => {
                         stuck += 1;
                         if self.on.forgive(if_possible(Err(error)))?.is_none() {
-                            let op = DeferredOp::Show { directory: node, name, deep: false };
+                            let op = DeferredOp::Show { directory: node, name, deep: true };
                             self.leftovers.add(&op.encode()?, error)?;
                         }
                         self.on.note_answer();

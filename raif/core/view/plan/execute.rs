@@ -136,10 +136,11 @@ impl Executor<'_> {
                     return self.leftovers.add(&directories.deep_op(culprit)?.encode()?, error);
                 }
                 match (self.culprit(directory, error)?, action) {
-                    (None, Action::Show { name, .. }) => DeferredOp::Show {
+                    (None, Action::Show { name, wanted, .. }) => DeferredOp::Show {
                         directory: directories.get(directory)?.node,
                         name,
-                        deep: false,
+                        // What could not be cleared must not stay in a later directory of that name.
+                        deep: !matches!(wanted, Wanted::Directory { .. }),
                     },
                     _ => directories.deep_op(directory)?,
                 }

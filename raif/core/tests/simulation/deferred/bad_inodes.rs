@@ -113,3 +113,17 @@ fn all_but_a_bad_inode_leaves_the_old_name_of_a_tree() {
         assert_eq!([b"old", b"new"].map(|top| disk.walk(top).len()), [2, 3 + 3 * FILES - 1]);
     });
 }
+
+#[test]
+fn what_could_not_be_cleared_does_not_stay_in_a_new_directory_of_that_name() {
+    let bench = Bench::new();
+    fill(&directory(&directory(&bench.root, "old"), "a"), FILES);
+    bench.sync();
+    bench.with_disk(SICK, |disk| disk.bad_inodes.insert(disk.find(b"old/a/20").unwrap()));
+    rename_old(&bench);
+    bench.sync();
+    drop(directory(&bench.root, "old"));
+    bench.with_disk(SICK, |disk| disk.bad_inodes.clear());
+    bench.sync();
+    bench.assert_exact();
+}

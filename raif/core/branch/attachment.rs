@@ -108,7 +108,7 @@ impl Attachment {
             }
         })?;
         if matches!(which, BranchFile::Log(_) | BranchFile::Stage(_)) {
-            self.runways.extend(which, &*file.bare()?, bytes)?;
+            self.runways.extend(&*self.lower, which, &*file.bare()?, bytes)?;
         }
         Ok(file)
     }

@@ -8,12 +8,14 @@
 use crate::error::Result;
 use crate::format::paths::BranchFile;
 use crate::level::BLOCK_SIZE;
-use crate::lower::LowerFile;
+use crate::lower::{Lower, LowerFile};
 use crate::sys::{mutex, Buffer, Map, Mutex};
 use core::ops::Range;
 
 const STEP_BLOCKS: usize = 64;
 const STEP: u64 = (STEP_BLOCKS * BLOCK_SIZE) as u64;
+/// With less free than this, the zeros of the logs and stages could take what a real write needs.
+const LEAST_FREE: u64 = 8 * STEP;
 
 /// For each file, where the bytes end that are written or about to be. Zeros go only past that.
 pub(super) struct Runways(Mutex<Map<BranchFile, u64>>);
@@ -26,13 +28,14 @@ impl Runways {
     /// Must come before each write of `bytes` to a log or a stage.
     pub(super) fn extend(
         &self,
+        lower: &dyn Lower,
         which: BranchFile,
         file: &dyn LowerFile,
         bytes: Range<u64>,
     ) -> Result {
         let mut ends = self.0.lock();
         let end = ends.get(&which).map_or_else(|| file.size(), |&end| Ok(end))?;
-        let needs_zeros = bytes.end > end && bytes.end - bytes.start < STEP;
+        let needs_zeros = bytes.end > end && bytes.end - bytes.start < STEP && lower.space().is_ok_and(|space| space.free >= LEAST_FREE);
         let new_end = if needs_zeros { bytes.end + STEP } else { bytes.end.max(end) };
         ends.insert(which, new_end)?;
         if needs_zeros {

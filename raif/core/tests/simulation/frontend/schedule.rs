@@ -24,7 +24,7 @@ const NAMES: [&str; 3] = ["a", "b", "c"];
 const DISKS: usize = 4;
 /// Calls start below this offset.
 const SPAN: u64 = 100 * BLOCK;
-const SMALL_DISK_BLOCKS: u64 = (12 << 20) / BLOCK;
+const SMALL_DISK_BLOCKS: u64 = (6 << 20) / BLOCK;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Adversity {

@@ -23,6 +23,8 @@ pub struct Report {
     pub raiftab: Bytes,
     pub health: Health,
     pub read_only: bool,
+    #[serde(default)]
+    pub stopped_by_bug: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub files: usize,

@@ -98,6 +98,7 @@ impl Report {
         let lost =
             self.branches.iter().find(|branch| branch.trouble.is_some() && !is_covered(branch));
         Some(match lost {
+            _ if self.stopped_by_bug => return None,
             _ if self.health == Health::Unreachable => {
                 (format!("status --lost {mount}"), "to list the files")
             }
@@ -167,6 +168,14 @@ impl fmt::Display for Report {
                     "Branch {label} has no hard links, so it does not show the tree."
                 ));
             }
+        }
+        if self.stopped_by_bug {
+            notes.push(
+                "A bug in RAIF has turned the volume read-only. No disk is at fault, and what was \
+                 synced is safe. Unmount it, mount it again, and report what this prints:\n  \
+                 dmesg | grep 'broken invariant'"
+                    .into(),
+            );
         }
         if self.lost_catalog_pages > 0 {
             notes.push(format!(

@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# A broken invariant turns its own volume read-only, and is not blamed on a disk.
+# seconds: 12
+# machine: --disks 4 --size 128M
+
+# shellcheck source=tests/guest/lib/all.sh
+. /src/tests/guest/lib/all.sh
+# shellcheck source=tests/guest/lib/faults.sh
+. /src/tests/guest/lib/faults.sh
+
+# Breaks one while a file has unsynced bytes, and prints what fsync then says of them.
+break_invariant() {
+    python3 -S - "$VOLUME/unsynced" <<'END'
+import ctypes, errno, fcntl, os, struct, sys
+CONTROL = 0xC020D701
+file = os.open(sys.argv[1], os.O_CREAT | os.O_WRONLY)
+os.write(file, b"unsynced")
+words, reply = ctypes.create_string_buffer(b"break-invariant", 15), ctypes.create_string_buffer(999)
+places = (number for it in (words, reply) for number in (ctypes.addressof(it), len(it)))
+fcntl.ioctl(file, CONTROL, bytearray(struct.pack("4Q", *places)))
+try:
+    os.fsync(file)
+except OSError as error:
+    print(errno.errorcode[error.errno])
+END
+}
+
+one_volume_stops() {
+    local other=/mnt/other
+    new_volume_from < <(branches d1 d2 && rule default 1)
+    { branches d3 d4 && rule default 1; } >/etc/other
+    RAIFTAB=/etc/other VOLUME=$other mount_volume -o create
+    echo synced >$VOLUME/synced
+    sync
+
+    assert_equal "what fsync says" "$(break_invariant)" EROFS
+    assert_contains "the kernel log" "$(kernel_log)" 'control/mod.rs:' 'broken invariant' 'no disk is at fault'
+    assert_refused "Read-only file system" touch $VOLUME/new
+    assert_refused "Read-only file system" rm $VOLUME/synced
+    echo 3 >/proc/sys/vm/drop_caches
+    assert_equal "the synced file" "$(<$VOLUME/synced)" synced
+    assert_equal "the status" "$(volume_status '[.read_only, .stopped_by_bug] | all')" true
+    assert_equal "the disks' faults" "$(volume_status '[.branches[] | .errors + .mismatches] | add')" 0
+    assert_contains "the status" "$(raifctl status $VOLUME)" "A bug in RAIF" "No disk is at fault"
+
+    echo other >$other/file
+    sync $other/file
+    assert_equal "the other volume" "$(VOLUME=$other volume_status '.read_only or .stopped_by_bug')" false
+
+    unmount_volume
+    mount_volume
+    assert_health healthy
+    assert_equal "the synced file after a new mount" "$(<$VOLUME/synced)" synced
+    echo new >$VOLUME/new
+    sync $VOLUME/new
+    unmount_all_volumes
+    raifctl fsck $RAIFTAB
+}
+
+check "a broken invariant stops one volume until it is mounted again" one_volume_stops
+finish

@@ -7,7 +7,7 @@
 
 use raif_core::format::chunk::{self, Cell};
 use raif_core::format::codec::{Field, Writer};
-use raif_core::format::items::{self, DeferredOp, Counters, Misplaced, StoredEntry};
+use raif_core::format::items::{self, Counters, DeferredOp, Misplaced, StoredEntry};
 use raif_core::format::key::MAX_VALUE;
 use raif_core::format::page::{Page, Pointer, MAX_HEIGHT, PAGE_SIZE};
 use raif_core::format::record::{Attributes, Content, Note};

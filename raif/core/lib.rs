@@ -13,27 +13,44 @@
 #[cfg(not(MODULE))]
 extern crate std;
 
-/// The layers, from the bottom up. Each may import only those before it.
+/// The layers, from the bottom up. Each may import only those before it. The blank lines keep
+/// rustfmt from sorting them.
 #[path = ""]
-#[rustfmt::skip]
 mod layers {
     pub(crate) mod base;
+
     pub mod format;
+
     pub mod raiftab;
+
     pub mod branch;
+
     pub mod members;
+
     pub mod store;
+
     pub mod catalog;
+
     pub(crate) mod space;
+
     pub(crate) mod stripe;
+
     pub(crate) mod placement;
+
     pub(crate) mod file;
+
     pub(crate) mod namespace;
+
     pub(crate) mod view;
+
     pub(crate) mod sync;
+
     pub mod jobs;
+
     pub(crate) mod admin;
+
     pub mod volume;
+
     pub mod frontend;
 }
 

@@ -17,15 +17,15 @@ impl Admin {
     /// Takes changed rules, new branches, and the removal of drained ones.
     pub(crate) fn reload(&self, raiftab: Raiftab) -> Result<(), Refusal> {
         let _command = self.begin_command()?;
-        let mut scan = BranchScan::take(&raiftab, &self.members.finder, true, self.branches.timeout())?;
+        let mut scan =
+            BranchScan::take(&raiftab, &self.members.finder, true, self.branches.timeout())?;
         scan.check_sites(&raiftab, &self.members.source)?;
         let mut planned = self.members.membership.lock().roster.duplicate()?;
         let known = planned.slot_ids();
-        let ids =
-            match_entries(&raiftab, &mut planned, &scan, &mut |table, entry, probe| {
-                self.members.check_vacant(entry, probe)?;
-                add_slot(table, entry)
-            })?;
+        let ids = match_entries(&raiftab, &mut planned, &scan, &mut |table, entry, probe| {
+            self.members.check_vacant(entry, probe)?;
+            add_slot(table, entry)
+        })?;
         let listed: BranchSet = ids.iter().copied().collect();
         let (added, removed) = (listed - known, known - listed);
         self.check_removable(removed, &planned)?;
@@ -105,8 +105,7 @@ impl Admin {
 }
 
 fn add_slot(table: &mut MemberTable, entry: &BranchEntry) -> Result<BranchId, Refusal> {
-    let Some(id) =
-        (0..MAX_BRANCHES).map(BranchId::from_index).find(|&id| table.slot(id).is_none())
+    let Some(id) = (0..MAX_BRANCHES).map(BranchId::from_index).find(|&id| table.slot(id).is_none())
     else {
         refuse!(Error::Invalid, "the volume has {MAX_BRANCHES} branches, which is the limit; remove one and reload, then add the new one");
     };
@@ -128,4 +127,3 @@ fn remove_slots(table: &mut MemberTable, removed: BranchSet) {
         *set = *set - removed;
     }
 }
-

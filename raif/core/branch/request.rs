@@ -188,11 +188,7 @@ impl Branches {
 
     /// Waits for a request. If it gets no answer in time, its branch is set aside. Time spent waiting
     /// for its turn does not count while the requests before it get answers.
-    pub fn finish<T: Send + 'static>(
-        &self,
-        request: &mut Request<T>,
-        limit: Timeout,
-    ) -> Result<T> {
+    pub fn finish<T: Send + 'static>(&self, request: &mut Request<T>, limit: Timeout) -> Result<T> {
         let Request { branch: id, attached_at, waiting_since, lanes, task } = request;
         let mut timer = Timer::new(waiting_since, lanes, self.timeout() * limit as u64);
         loop {

@@ -35,7 +35,9 @@ impl Runways {
     ) -> Result {
         let mut ends = self.0.lock();
         let end = ends.get(&which).map_or_else(|| file.size(), |&end| Ok(end))?;
-        let needs_zeros = bytes.end > end && bytes.end - bytes.start < STEP && lower.space().is_ok_and(|space| space.free >= LEAST_FREE);
+        let needs_zeros = bytes.end > end
+            && bytes.end - bytes.start < STEP
+            && lower.space().is_ok_and(|space| space.free >= LEAST_FREE);
         let new_end = if needs_zeros { bytes.end + STEP } else { bytes.end.max(end) };
         ends.insert(which, new_end)?;
         if needs_zeros {

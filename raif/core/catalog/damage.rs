@@ -93,7 +93,9 @@ impl Catalog {
 
     /// Whether a file's directories and pins are sure to be known, which its rule may depend on.
     pub(crate) fn knows_all_rules(&self) -> bool {
-        !self.has_gap_in(Entries.all()) && !self.has_gap_in(Links.all()) && !self.has_gap_in(Pins.all())
+        !self.has_gap_in(Entries.all())
+            && !self.has_gap_in(Links.all())
+            && !self.has_gap_in(Pins.all())
     }
 
     /// The worst that a node suffers from the pages that are known to be lost.
@@ -114,7 +116,9 @@ impl Catalog {
             mode::DIRECTORY if !self.is_readable(Entries.rest_of(own))? => NodeDamage::Entries,
             mode::FILE if lacks_blocks()? => NodeDamage::Blocks,
             mode::SYMLINK if !self.is_readable(Targets.rest_of(own))? => NodeDamage::Target,
-            _ if attributes.has_xattrs && !self.is_readable(Xattrs.rest_of(own))? => NodeDamage::Xattrs,
+            _ if attributes.has_xattrs && !self.is_readable(Xattrs.rest_of(own))? => {
+                NodeDamage::Xattrs
+            }
             _ if id == NodeId::ROOT && self.has_root_stand_in() => NodeDamage::Access,
             _ => return Ok(None),
         }))

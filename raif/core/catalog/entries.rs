@@ -67,7 +67,11 @@ impl Catalog {
     }
 
     /// Calls `visit` with every entry of `directory`. It may use the catalog.
-    pub(crate) fn each_entry(&self, directory: NodeId, mut visit: impl FnMut(Entry) -> Result) -> Result {
+    pub(crate) fn each_entry(
+        &self,
+        directory: NodeId,
+        mut visit: impl FnMut(Entry) -> Result,
+    ) -> Result {
         let mut from = 0;
         loop {
             let entries = self.list(directory, from)?;

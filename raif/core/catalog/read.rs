@@ -127,8 +127,9 @@ impl Catalog {
         mut visit: impl FnMut(T::Key, &[u8]) -> Result<Next>,
     ) -> Result {
         // Through one type of visitor, so that the module has the store's scan only once.
-        let visit: &mut dyn FnMut(Key, &[u8]) -> Result<Next> =
-            &mut |key, bytes| typed_key::<T>(key)?.map_or(Ok(Next::Continue), |it| visit(it, bytes));
+        let visit: &mut dyn FnMut(Key, &[u8]) -> Result<Next> = &mut |key, bytes| {
+            typed_key::<T>(key)?.map_or(Ok(Next::Continue), |it| visit(it, bytes))
+        };
         match lost {
             Lost::Fail => self.store.scan(keys.raw, visit),
             Lost::Skip => self.store.scan_readable(keys.raw, visit),

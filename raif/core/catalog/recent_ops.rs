@@ -86,7 +86,11 @@ impl RecentOps {
     /// must follow.
     pub(super) fn admit(&mut self, new: &NewOp, ticket: u64, batch: &mut Batch) -> Result {
         new.branches.iter().try_for_each(|branch| {
-            self.of(branch)?.admit(new, raw_key(DeferredOps, QueuePlace::new(branch, ticket)), batch)
+            self.of(branch)?.admit(
+                new,
+                raw_key(DeferredOps, QueuePlace::new(branch, ticket)),
+                batch,
+            )
         })
     }
 

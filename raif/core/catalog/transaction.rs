@@ -189,7 +189,11 @@ impl Transaction<'_> {
     }
 
     /// Removes the entry that `node` has at a cookie.
-    pub(crate) fn remove_entry(&mut self, (directory, cookie): (NodeId, u64), node: NodeId) -> Result {
+    pub(crate) fn remove_entry(
+        &mut self,
+        (directory, cookie): (NodeId, u64),
+        node: NodeId,
+    ) -> Result {
         self.write(Entries, (directory, cookie), None)?;
         self.write(Links, (node, cookie), None)
     }
@@ -235,7 +239,8 @@ impl Transaction<'_> {
     ) -> Result {
         self.write(Contents, file, None)?;
         before.map_or(Ok(()), |&body| {
-            self.bodies.push(BodyChange { body, lost_from: Some(body.layout.branches() & branches) })
+            self.bodies
+                .push(BodyChange { body, lost_from: Some(body.layout.branches() & branches) })
         })
     }
 
@@ -319,9 +324,10 @@ impl Transaction<'_> {
         counters.map_or(Ok(()), |it| self.write(tables::Counters, (), Some(&it)))?;
         self.listed.iter().for_each(|list| self.catalog.lists.note_addition(list));
         // Under the lock of the state, operations reach the catalog in the order of their tickets.
-        let admitted = self.ops.iter().try_for_each(|op| {
-            state.recent_ops.admit(op, self.catalog.ticket(), &mut self.batch)
-        });
+        let admitted = self
+            .ops
+            .iter()
+            .try_for_each(|op| state.recent_ops.admit(op, self.catalog.ticket(), &mut self.batch));
         let stored = admitted.and_then(|()| self.store());
         let version = stored.inspect_err(|_| state.recent_ops.forget(self.owed))?;
         state.counters = counters.unwrap_or(state.counters);

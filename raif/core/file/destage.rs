@@ -94,7 +94,8 @@ impl Files {
             }
             Ok(if in_use == [true; 2] { Next::Stop } else { Next::Continue })
         };
-        let (catalog, queue) = (&self.catalog, ChunkQueue::Staged.starting_at(QueuedChunk::first_on(id)));
+        let (catalog, queue) =
+            (&self.catalog, ChunkQueue::Staged.starting_at(QueuedChunk::first_on(id)));
         if catalog.unless_lost(catalog.scan(queue.clone(), &mut note))?.is_none() {
             catalog.scan_readable(queue, note)?;
             hidden = hidden.or(Some(0));
@@ -105,7 +106,8 @@ impl Files {
     /// Whether the file or the chunk of an entry in a branch's queue is in a lost page.
     fn is_hidden(&self, file: NodeId, entry: QueuedChunk) -> bool {
         let chunk = || self.catalog.contains(Chunks, (entry.body, entry.chunk));
-        self.catalog.lost_pages() > 0 && self.node(file).and_then(|_| chunk()) == Err(Error::Damaged)
+        self.catalog.lost_pages() > 0
+            && self.node(file).and_then(|_| chunk()) == Err(Error::Damaged)
     }
 
     /// Copies the first chunks that a branch's queue lists from `from` on, and says where to go on.
@@ -139,6 +141,8 @@ impl Files {
             // One file's fault must not hold up the others.
             Err(_) => Recopied { refused: true, ..Recopied::default() },
         };
-        Ok(key.next().map(|next| (next.max(QueuedChunk { chunk: copied.next_chunk, ..key }), copied)))
+        Ok(key
+            .next()
+            .map(|next| (next.max(QueuedChunk { chunk: copied.next_chunk, ..key }), copied)))
     }
 }

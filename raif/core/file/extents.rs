@@ -34,14 +34,9 @@ pub struct Extent {
 
 impl FileRef<'_> {
     /// The first block from `from` on that lies in a stripe with any chunk.
-    pub(super) fn next_mapped_block(
-        &self,
-        body: &Body,
-        from: u64,
-    ) -> Result<Option<u64>> {
+    pub(super) fn next_mapped_block(&self, body: &Body, from: u64) -> Result<Option<u64>> {
         let layout = &body.layout;
-        let row =
-            self.next_mapped_row(body, layout.rows_around(&(from..from)).start)?;
+        let row = self.next_mapped_row(body, layout.rows_around(&(from..from)).start)?;
         Ok(row.map(|row| layout.block_at(row - row % layout.unit(), 0).max(from)))
     }
 

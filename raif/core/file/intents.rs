@@ -57,7 +57,9 @@ impl Files {
         let mut transaction = self.catalog.begin();
         transaction.put(WriteIntents, file.id, &())?;
         cache.intents.insert(file.id, ())?;
-        file.raise_barrier(transaction.apply().inspect_err(|_| _ = cache.intents.remove(&file.id))?);
+        file.raise_barrier(
+            transaction.apply().inspect_err(|_| _ = cache.intents.remove(&file.id))?,
+        );
         file.set_has_intent(true);
         Ok(())
     }

@@ -22,9 +22,9 @@ mod nodes;
 mod operations;
 mod pieces;
 mod promises;
-mod size_limit;
 mod read;
 mod rows;
+mod size_limit;
 mod state;
 
 pub use editor::{Editor, Extents, Recopied, Scrubbed, Shift, Source};

@@ -55,7 +55,11 @@ impl Files {
 
     /// Stores what `edit` makes of a node's attributes, and says whether that leaves work to a
     /// branch.
-    pub(crate) fn change_attributes(&self, node: &LiveNode, edit: impl FnOnce(&mut Attributes)) -> Result<bool> {
+    pub(crate) fn change_attributes(
+        &self,
+        node: &LiveNode,
+        edit: impl FnOnce(&mut Attributes),
+    ) -> Result<bool> {
         let mut change = self.begin_change();
         change.edit_attributes(node, edit)?;
         change.apply().map(|()| change.transaction.defers_work())
@@ -172,8 +176,12 @@ impl NodeChange<'_> {
 
     fn cache_and_apply(&mut self, id: NodeId, attributes: Attributes) -> Result<Option<Arc<File>>> {
         let file = (attributes.kind() == mode::FILE).then(|| self.add_file(id)).transpose()?;
-        let node =
-            CachedNode { users: 1, attributes: Some(attributes), file: file.clone(), xattr_changes: 0 };
+        let node = CachedNode {
+            users: 1,
+            attributes: Some(attributes),
+            file: file.clone(),
+            xattr_changes: 0,
+        };
         self.cache.nodes.insert(id, node)?;
         self.apply().map(|()| file)
     }

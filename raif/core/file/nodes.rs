@@ -111,7 +111,9 @@ impl Files {
     fn add_user(&self, id: NodeId) -> Result<Option<Option<Arc<File>>>> {
         let nodes = &mut self.nodes.lock().nodes;
         let Some(node) = nodes.get_mut(&id) else {
-            return nodes.insert(id, CachedNode { users: 1, ..CachedNode::default() }).map(|()| None);
+            return nodes
+                .insert(id, CachedNode { users: 1, ..CachedNode::default() })
+                .map(|()| None);
         };
         node.users += 1;
         Ok(node.attributes.map(|_| node.file.clone()))

@@ -15,18 +15,17 @@ use core::ops::Range;
 #[derive(Clone, Copy, Default)]
 pub(super) struct KnownPieces(BodyId, BranchSet);
 
-    /// The branches that a write of `blocks` goes to.
-    pub(super) fn branches_for(layout: &Layout, blocks: Range<u64>) -> BranchSet {
-        let mut members = MemberSet::EMPTY;
-        // So many segments hold a whole stripe, which has every member.
-        for segment in layout.segments(blocks).take(2 * layout.width()) {
-            let order = layout.row(segment.row);
-            let columns =
-                [segment.column].into_iter().chain(layout.data_columns()..layout.columns());
-            members = members | columns.flat_map(|column| order.holders(column)).collect();
-        }
-        layout.branches_of(members)
+/// The branches that a write of `blocks` goes to.
+pub(super) fn branches_for(layout: &Layout, blocks: Range<u64>) -> BranchSet {
+    let mut members = MemberSet::EMPTY;
+    // So many segments hold a whole stripe, which has every member.
+    for segment in layout.segments(blocks).take(2 * layout.width()) {
+        let order = layout.row(segment.row);
+        let columns = [segment.column].into_iter().chain(layout.data_columns()..layout.columns());
+        members = members | columns.flat_map(|column| order.holders(column)).collect();
     }
+    layout.branches_of(members)
+}
 
 impl FileRef<'_> {
     /// Charges `branches` for their piece of `body`, unless it is known to exist.
@@ -50,20 +49,21 @@ impl FileRef<'_> {
     }
 
     /// Those of `branches` that have no piece of `body`, or cannot be asked.
-    pub(super) fn missing_pieces(
-        &self,
-        body: &Body,
-        branches: BranchSet,
-    ) -> Result<BranchSet> {
+    pub(super) fn missing_pieces(&self, body: &Body, branches: BranchSet) -> Result<BranchSet> {
         let (KnownPieces(known_of, known), id) = (self.live.lock().pieces, body.id);
         let mut missing = if known_of == id { branches - known } else { branches };
         let look =
             move |_, on: &IoContext| on.lower.status(BranchFile::Piece(id).path()?.as_bytes());
-        self.files.members.branches.run_each(missing, Timeout::Normal, look, |request, status| {
-            if status.is_ok() {
-                missing.remove(request.branch);
-            }
-        })?;
+        self.files.members.branches.run_each(
+            missing,
+            Timeout::Normal,
+            look,
+            |request, status| {
+                if status.is_ok() {
+                    missing.remove(request.branch);
+                }
+            },
+        )?;
         self.note_pieces(id, branches - missing);
         Ok(missing)
     }

@@ -38,11 +38,7 @@ impl FileRef<'_> {
 
     /// Makes `rows` what readers see, all or nothing, along with `change` to the content.
     /// Only an update calls it.
-    pub(super) fn save_rows(
-        &self,
-        rows: &Rows,
-        change: impl FnOnce(&mut Content),
-    ) -> Result {
+    pub(super) fn save_rows(&self, rows: &Rows, change: impl FnOnce(&mut Content)) -> Result {
         for part in rows.parts() {
             let (cells, length) =
                 (rows.cells.span(part.cells.clone())?, part.first + part.cells.len());
@@ -74,11 +70,7 @@ impl FileRef<'_> {
 
     /// The next batch of whole chunks from row `from` on. Near a lost page of the catalog it is the
     /// next chunk that can be read.
-    pub(super) fn next_readable_rows(
-        &self,
-        body: &Body,
-        from: u64,
-    ) -> Result<Option<Rows>> {
+    pub(super) fn next_readable_rows(&self, body: &Body, from: u64) -> Result<Option<Rows>> {
         let load = |first: Option<u64>, count: u64| {
             first.map(|first| self.load_rows(body, first..first + count)).transpose()
         };
@@ -109,11 +101,7 @@ impl FileRef<'_> {
     }
 
     /// The first row from `from` on whose chunk has any cell that is not a plain hole.
-    pub(super) fn next_mapped_row(
-        &self,
-        body: &Body,
-        from: u64,
-    ) -> Result<Option<u64>> {
+    pub(super) fn next_mapped_row(&self, body: &Body, from: u64) -> Result<Option<u64>> {
         let per_chunk = rows_per_chunk(&body.layout);
         let pending = self.pending_chunk_from(from / per_chunk);
         let stored = self.files.catalog.first_key(Chunks.rest_of((body.id, from / per_chunk)))?;

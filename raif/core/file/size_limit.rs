@@ -35,7 +35,11 @@ impl FileRef<'_> {
         }
         // The answer depends on the members, so they are chosen now, unless it is no anyway.
         let expected = self.expected_size.fetch_max(size, Relaxed);
-        let likely = self.files.placement.choose_body(&self.facts(), None).and_then(|body| require(body.layout));
+        let likely = self
+            .files
+            .placement
+            .choose_body(&self.facts(), None)
+            .and_then(|body| require(body.layout));
         likely.inspect_err(|_| self.expected_size.store(expected, Relaxed))?;
         require(self.prepare_and_edit()?.body_for_writing()?.layout)
     }

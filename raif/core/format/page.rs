@@ -148,7 +148,8 @@ impl Page {
     /// The value of an item.
     pub fn value(&self, index: usize) -> Result<&[u8]> {
         let end_of = |index| -> Result<usize> {
-            let field = self.bytes.span(header_offset(index) + Key::SIZE..header_offset(index + 1))?;
+            let field =
+                self.bytes.span(header_offset(index) + Key::SIZE..header_offset(index + 1))?;
             Reader::new(field).get::<u16>().map(usize::from)
         };
         let start = index.checked_sub(1).map_or(Ok(header_offset(self.count)), end_of)?;

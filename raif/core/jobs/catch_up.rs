@@ -69,8 +69,12 @@ impl CatalogCopier {
         }
         match (behind - self.failed).iter().next() {
             Some(next) => {
-                self.catch_up =
-                    jobs.catalog.store.begin_catch_up(next).inspect_err(|_| self.failed.insert(next)).ok()
+                self.catch_up = jobs
+                    .catalog
+                    .store
+                    .begin_catch_up(next)
+                    .inspect_err(|_| self.failed.insert(next))
+                    .ok()
             }
             None => {
                 self.failed = BranchSet::EMPTY;

@@ -43,24 +43,28 @@ impl Jobs {
     /// Says whether the leaving branches are empty. If so, clears their views and frees the spares.
     fn finish_draining(&self) -> Result<bool> {
         let leaving = self.members.config().leaving;
-        if leaving.iter().any(|id| self.catalog.has_files_on(id) || self.catalog.is_census_partial()) {
+        if leaving
+            .iter()
+            .any(|id| self.catalog.has_files_on(id) || self.catalog.is_census_partial())
+        {
             return Ok(false);
         }
         self.views.review(leaving)?;
         // Once the labels have freed a spare, nothing would ask for its view to be cleared again.
         self.catalog.commit()?;
-        self.members.change(self.catalog.occupancy(), |table| {
-            for slot in table
-                .seats
-                .iter_mut()
-                .filter(|slot| leaving.contains(slot.id) && slot.stands_for.is_some())
-            {
-                slot.stands_for = None;
-                table.leaving.remove(slot.id);
-            }
-            Ok(())
-        })
-        .map_err(|refusal| refusal.error)?;
+        self.members
+            .change(self.catalog.occupancy(), |table| {
+                for slot in table
+                    .seats
+                    .iter_mut()
+                    .filter(|slot| leaving.contains(slot.id) && slot.stands_for.is_some())
+                {
+                    slot.stands_for = None;
+                    table.leaving.remove(slot.id);
+                }
+                Ok(())
+            })
+            .map_err(|refusal| refusal.error)?;
         Ok(true)
     }
 

@@ -83,7 +83,8 @@ impl Rebuilder {
     ) -> Result {
         let from = self.cursor.filter(|key| key.branch == branch);
         let queue = ChunkQueue::Missed.starting_at(from.unwrap_or(QueuedChunk::first_on(branch)));
-        let Some((key, file)) = jobs.catalog.first_intact(queue, |key, entry| Ok((key, entry.file)))?
+        let Some((key, file)) =
+            jobs.catalog.first_intact(queue, |key, entry| Ok((key, entry.file)))?
         else {
             self.left.remove(branch);
             self.cursor = None;
@@ -125,7 +126,8 @@ impl Rebuilder {
             return Ok(None);
         };
         let passed = QueuedChunk { chunk: next.chunk.saturating_sub(1), ..next };
-        let chunks = jobs.catalog.keys(ChunkQueue::Missed.between(key, passed), usize::MAX)?.len().max(1);
+        let chunks =
+            jobs.catalog.keys(ChunkQueue::Missed.between(key, passed), usize::MAX)?.len().max(1);
         record.done = record.done.saturating_add(chunks as u64);
         record.bytes += copied.bytes;
         record.files += u64::from(copied.bytes > 0 && self.last_done.replace(file) != Some(file));
@@ -137,7 +139,10 @@ impl Rebuilder {
             if jobs.branches.may_log() {
                 crate::sys::log(
                     Severity::Error,
-                    format_args!("{} has blocks that cannot be rebuilt", jobs.catalog.describe(file)),
+                    format_args!(
+                        "{} has blocks that cannot be rebuilt",
+                        jobs.catalog.describe(file)
+                    ),
                 );
             }
         }

@@ -100,13 +100,15 @@ impl JobRunner {
 
     fn start_what_is_due(&mut self, jobs: &Jobs, now: u64) -> Result {
         let first_step = *self.first_step.get_or_insert(now);
-        for kind in JobKind::ALL.into_iter().filter(|&kind| jobs.record(kind).phase == Phase::Idle) {
+        for kind in JobKind::ALL.into_iter().filter(|&kind| jobs.record(kind).phase == Phase::Idle)
+        {
             let is_due = jobs.has_work_for(kind)
                 || (kind == JobKind::Search && jobs.is_search_due(now - first_step));
             if !is_due {
                 self.pauses.remove(&kind);
             }
-            let must_wait = self.pauses.get(&kind).is_some_and(|pause| !pause.is_over(&jobs.branches, now));
+            let must_wait =
+                self.pauses.get(&kind).is_some_and(|pause| !pause.is_over(&jobs.branches, now));
             jobs.table.lock().set_stalled(kind, must_wait);
             if is_due && !must_wait {
                 if kind == JobKind::Handover {

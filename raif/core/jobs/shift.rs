@@ -10,7 +10,12 @@ use core::sync::atomic::Ordering::Relaxed;
 impl Jobs {
     /// Moves the file's blocks, all or none, while the caller keeps its writers off. Returns false,
     /// with nothing changed, once `may_go_on` says no.
-    pub(crate) fn shift(&self, file: FileRef<'_>, shift: Shift, may_go_on: &dyn Fn() -> bool) -> Result<bool> {
+    pub(crate) fn shift(
+        &self,
+        file: FileRef<'_>,
+        shift: Shift,
+        may_go_on: &dyn Fn() -> bool,
+    ) -> Result<bool> {
         if file.content().blocks == 0 {
             return file.set_size(shift.size).map(|()| true);
         }
@@ -26,7 +31,12 @@ impl Jobs {
         Ok(false)
     }
 
-    fn try_shift(&self, file: FileRef<'_>, shift: Shift, may_go_on: &dyn Fn() -> bool) -> Result<bool> {
+    fn try_shift(
+        &self,
+        file: FileRef<'_>,
+        shift: Shift,
+        may_go_on: &dyn Fn() -> bool,
+    ) -> Result<bool> {
         let (began, body) = (self.branches.tick(), file.choose_body()?);
         let (shadow, members) = (self.new_shadow(file, body)?, body.layout.branches());
         let mut next = Some(0);

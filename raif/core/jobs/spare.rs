@@ -58,8 +58,7 @@ impl Spares {
         jobs.members.change(jobs.catalog.occupancy(), stand_in).map_err(|refusal| refusal.error)?;
         let name = Names(&jobs.branches, BranchSet::of(spare));
         let name = crate::text::Text::format(format_args!("{name}"))?;
-        jobs
-            .branches
+        jobs.branches
             .get(lost)
             .log(Severity::Warning, format_args!("is lost, so the spare {name} steps in"));
         jobs.start(JobKind::Handover)
@@ -86,7 +85,8 @@ impl Jobs {
     ) -> Option<(BranchId, BranchId)> {
         let (members, availability) = (layout.branches(), self.members.availability());
         let fits = |&(lost, spare): &(BranchId, BranchId)| {
-            (members - self.branches.online()).contains(lost) && (availability.serving - members).contains(spare)
+            (members - self.branches.online()).contains(lost)
+                && (availability.serving - members).contains(spare)
         };
         stand_ins.iter().copied().find(fits).filter(|_| availability.takes_writes(layout))
     }
@@ -94,14 +94,21 @@ impl Jobs {
     /// What decides which files can be rebuilt.
     pub(super) fn circumstances(&self) -> Circumstances {
         let stand_ins = self.members.config().stand_ins.iter().map(|&(_, spare)| spare).collect();
-        Circumstances { serving: self.branches.serving(), lagging: self.members.lagging(), stand_ins }
+        Circumstances {
+            serving: self.branches.serving(),
+            lagging: self.members.lagging(),
+            stand_ins,
+        }
     }
 
     pub(super) fn has_files_for_spares(&self) -> bool {
         let config = self.members.config();
         !config.stand_ins.is_empty()
             && self.table.lock().spares_tried_with != Some(self.circumstances())
-            && self.catalog.count_files(|layout| self.substitution(&config.stand_ins, layout).is_some()) > 0
+            && self
+                .catalog
+                .count_files(|layout| self.substitution(&config.stand_ins, layout).is_some())
+                > 0
     }
 
     /// Such a piece could be taken for a new one with its name.
@@ -121,7 +128,11 @@ impl Jobs {
     }
 
     /// Gives the file's lost members to their spares, and says whether there were any.
-    pub(super) fn hand_to_spares(&self, editor: &mut Editor<'_>, file: FileRef<'_>) -> Result<bool> {
+    pub(super) fn hand_to_spares(
+        &self,
+        editor: &mut Editor<'_>,
+        file: FileRef<'_>,
+    ) -> Result<bool> {
         let Some(body) = file.content().body else { return Ok(false) };
         match self.substitution(&self.members.config().stand_ins, &body.layout) {
             None => return Ok(false),

@@ -68,13 +68,7 @@ impl JobRunner {
         }
     }
 
-    fn visit(
-        &mut self,
-        jobs: &Jobs,
-        kind: JobKind,
-        id: NodeId,
-        record: &mut JobRecord,
-    ) -> Result {
+    fn visit(&mut self, jobs: &Jobs, kind: JobKind, id: NodeId, record: &mut JobRecord) -> Result {
         jobs.space.prepare_change()?;
         if record.node != id {
             (record.node, record.row) = (id, 0);
@@ -96,7 +90,9 @@ impl JobRunner {
                 (record.files, record.done) = (record.files + 1, record.done.saturating_add(1))
             }
             Ok(Step::Nothing) => {}
-            Err(Error::NotFound) => list_of(kind).map_or(Ok(()), |list| jobs.files.unlist(list, id))?,
+            Err(Error::NotFound) => {
+                list_of(kind).map_or(Ok(()), |list| jobs.files.unlist(list, id))?
+            }
             // A file that a handover passed over would be believed on a disk that is blank.
             Err(error) if kind == JobKind::Handover && error != Error::Damaged => {
                 return Err(error)

@@ -23,13 +23,19 @@ pub(super) enum Step {
 impl Jobs {
     /// The body that a job would move a file to.
     fn destination(&self, kind: JobKind, file: FileRef<'_>) -> Result<Option<Body>> {
-        let is_leaving = |body: Body| !(body.layout.branches() & self.members.config().leaving).is_empty();
+        let is_leaving =
+            |body: Body| !(body.layout.branches() & self.members.config().leaving).is_empty();
         match kind {
             JobKind::Drain if file.content().body.is_some_and(is_leaving) => {
                 self.placement.body_under_rule(&file.facts())
             }
-            JobKind::Move => Ok(self.placement.body_under_new_rule(&file.facts())?.or(self.placement.body_round_defects(file.content().body))),
-            JobKind::Apply if self.catalog.knows_all_rules() => self.placement.body_under_rule(&file.facts()),
+            JobKind::Move => Ok(self
+                .placement
+                .body_under_new_rule(&file.facts())?
+                .or(self.placement.body_round_defects(file.content().body))),
+            JobKind::Apply if self.catalog.knows_all_rules() => {
+                self.placement.body_under_rule(&file.facts())
+            }
             JobKind::Rebalance => self.placement.body_for_balance(&file.facts()),
             _ => Ok(None),
         }
@@ -60,7 +66,12 @@ impl Jobs {
         Ok(if has_changed { Step::Done } else { Step::Nothing })
     }
 
-    fn check(&self, node: &JobNode, record: &mut JobRecord, lost_so_far: &mut bool) -> Result<Step> {
+    fn check(
+        &self,
+        node: &JobNode,
+        record: &mut JobRecord,
+        lost_so_far: &mut bool,
+    ) -> Result<Step> {
         let (Ok(file), id) = (node.file(), node.id) else { return Ok(Step::Nothing) };
         if record.row == 0 {
             *lost_so_far = false;
@@ -79,18 +90,22 @@ impl Jobs {
         file.edit().flush_and_publish()?;
         self.files.unlist(List::Suspect, id)?;
         let availability = self.members.availability();
-        let has_seen_all = file.content().body.is_none_or(|it| availability.has_all_members(&it.layout));
+        let has_seen_all =
+            file.content().body.is_none_or(|it| availability.has_all_members(&it.layout));
         match *lost_so_far && self.catalog.is_listed(List::Lost, id)? {
             true => Err(Error::Damaged),
-            false if has_seen_all => {
-                self.files.unlist(List::Lost, id).map(|()| Step::Done)
-            }
+            false if has_seen_all => self.files.unlist(List::Lost, id).map(|()| Step::Done),
             false => Ok(Step::Done),
         }
     }
 
     /// Gives a file new checksums. `record.row` is 0 until that has begun.
-    fn convert(&self, file: FileRef<'_>, record: &mut JobRecord, has_failed: &mut bool) -> Result<Step> {
+    fn convert(
+        &self,
+        file: FileRef<'_>,
+        record: &mut JobRecord,
+        has_failed: &mut bool,
+    ) -> Result<Step> {
         if record.row == 0 {
             *has_failed = false;
             if !file.has_old_checksums()? {
@@ -129,7 +144,6 @@ impl Jobs {
             }
         })
     }
-
 }
 
 impl JobRunner {

@@ -62,11 +62,7 @@ pub(crate) fn newest_table(raiftab: &Raiftab, scan: &BranchScan) -> Result<Membe
 }
 
 fn slot_named(table: &MemberTable, entry: &BranchEntry) -> Option<BranchId> {
-    table
-        .seats
-        .iter()
-        .find(|slot| slot.name.eq_ignore_ascii_case(&entry.label))
-        .map(|slot| slot.id)
+    table.seats.iter().find(|slot| slot.name.eq_ignore_ascii_case(&entry.label)).map(|slot| slot.id)
 }
 
 /// The slot of each of the raiftab's branches: the one with its label, or else one that lies at its
@@ -75,11 +71,7 @@ pub(crate) fn match_entries(
     raiftab: &Raiftab,
     table: &mut MemberTable,
     scan: &BranchScan,
-    slot_anew: &mut dyn FnMut(
-        &mut MemberTable,
-        &BranchEntry,
-        &Probe,
-    ) -> Result<BranchId, Refusal>,
+    slot_anew: &mut dyn FnMut(&mut MemberTable, &BranchEntry, &Probe) -> Result<BranchId, Refusal>,
 ) -> Result<Vec<BranchId>, Refusal> {
     let named: BranchSet =
         raiftab.branches.iter().filter_map(|entry| slot_named(table, entry)).collect();
@@ -110,9 +102,7 @@ pub(crate) fn attach_all(
     }
     let mut attached = BranchSet::EMPTY;
     for (entry, probe) in config.raiftab.branches.iter().zip(scan.0.iter_mut()) {
-        if let Some(id) =
-            probe.identify(&labels.roster).ok().filter(|&id| !attached.contains(id))
-        {
+        if let Some(id) = probe.identify(&labels.roster).ok().filter(|&id| !attached.contains(id)) {
             probe.attach(id, &entry.path, branches, &mut labels)?;
             attached.insert(id);
         }
@@ -124,8 +114,7 @@ pub(crate) fn attach_all(
             continue;
         };
         branches.get(id).link.lock().path = Vec::from_slice(&entry.path)?;
-        branches
-            .set_aside(id, probe.identify(&labels.roster).err().unwrap_or(Fault::Displaced));
+        branches.set_aside(id, probe.identify(&labels.roster).err().unwrap_or(Fault::Displaced));
     }
     Ok(())
 }

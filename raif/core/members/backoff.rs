@@ -25,8 +25,8 @@ impl Backoff {
 
     pub(crate) fn start(&mut self, branches: &Branches, now: u64) {
         let online = branches.serving();
-        self.length =
-            if online == self.online { self.length * 2 } else { 0 }.clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        self.length = if online == self.online { self.length * 2 } else { 0 }
+            .clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         (self.until, self.online) = (now + self.length, online);
     }
 }

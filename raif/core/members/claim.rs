@@ -16,11 +16,7 @@ use crate::text::Escaped;
 impl Members {
     /// Refuses a directory that holds more than an interrupted claim leaves: a first label that is
     /// torn, or that the other branches never heard of.
-    pub(crate) fn check_vacant(
-        &self,
-        entry: &BranchEntry,
-        probe: &Probe,
-    ) -> Result<(), Refusal> {
+    pub(crate) fn check_vacant(&self, entry: &BranchEntry, probe: &Probe) -> Result<(), Refusal> {
         let identity = probe.identify(&self.membership.lock().roster);
         let may_be_leftover = matches!(
             identity,

@@ -113,7 +113,11 @@ impl Config {
     }
 
     /// The place in the raiftab of the branch with this label, and its id.
-    pub(crate) fn find(&self, label: &[u8], branches: &Branches) -> Result<(usize, BranchId), Refusal> {
+    pub(crate) fn find(
+        &self,
+        label: &[u8],
+        branches: &Branches,
+    ) -> Result<(usize, BranchId), Refusal> {
         let Some(index) =
             self.raiftab.branches.iter().position(|entry| entry.label.eq_ignore_ascii_case(label))
         else {

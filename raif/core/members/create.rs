@@ -148,4 +148,3 @@ pub(crate) fn restart_names(
     (table.secret, table.unfinished) = ([random(), random()], true);
     Ok(membership.record(&mut labels)?)
 }
-

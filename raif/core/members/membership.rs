@@ -5,6 +5,7 @@
 //! An update is two writes of every member's label. Nothing relies on it until the second, which
 //! tells each member that all the others have had the first.
 
+use super::witness::Witness;
 use crate::branch::{Attachment, Branches, Fault, IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::label::{Features, Label, LabelError, MemberTable, LABEL_SIZE};
@@ -13,7 +14,6 @@ use crate::invariant::OrBug;
 use crate::lower::Finder;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::sys::{self, mutex, Arc, Guard, Map, Mutex};
-use super::witness::Witness;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// The newest label on a branch.
@@ -123,7 +123,8 @@ impl Membership {
         current.set(table.current);
         let (confirmed, in_second_half) = (Map::new(), BranchSet::EMPTY);
         let features = mutex!(Config, table.features)?;
-        let labels = mutex!(Labels, Labels { roster: table, confirmed, in_second_half, witness: None })?;
+        let labels =
+            mutex!(Labels, Labels { roster: table, confirmed, in_second_half, witness: None })?;
         Ok(Self {
             branches,
             labels,

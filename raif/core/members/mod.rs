@@ -285,7 +285,10 @@ impl Members {
     /// Refuses to change a volume that a broken invariant has halted.
     pub(crate) fn check_not_halted(&self) -> Result<(), Refusal> {
         if self.branches.halt().is_set() {
-            refuse!(Error::ReadOnly, "a bug in RAIF has turned the volume read-only; unmount it and mount it again");
+            refuse!(
+                Error::ReadOnly,
+                "a bug in RAIF has turned the volume read-only; unmount it and mount it again"
+            );
         }
         Ok(())
     }

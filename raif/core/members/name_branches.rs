@@ -2,7 +2,7 @@
 
 //! Chooses the name branches.
 
-use super::{Config, refuse, Refusal};
+use super::{refuse, Config, Refusal};
 use crate::branch::Branches;
 use crate::error::Error;
 use crate::format::label::MemberTable;

@@ -125,7 +125,8 @@ impl Witness {
         });
         if let (Err(error), false) = (outcome, self.is_failing) {
             let (path, volume) = (Escaped(DIRECTORY), self.volume);
-            let notice = "the volume may not go on with half of its branches until that is put right";
+            let notice =
+                "the volume may not go on with half of its branches until that is put right";
             sys::log(
                 Severity::Warning,
                 format_args!("cannot write {path}/{volume} ({error}); {notice}"),

@@ -52,7 +52,9 @@ impl Namespace {
     pub(crate) fn pin(&self, id: NodeId, rule: Option<&[u8]>) -> Result {
         self.catalog.change(|transaction| {
             match rule {
-                Some(name) if self.members.config().rule_named(name).is_none() => Err(Error::NotFound),
+                Some(name) if self.members.config().rule_named(name).is_none() => {
+                    Err(Error::NotFound)
+                }
                 Some(name) => transaction.put(Pins, id, &name),
                 None => transaction.delete(Pins, id),
             }?;

@@ -6,7 +6,7 @@ use super::Namespace;
 use crate::catalog::tables::Entries;
 use crate::catalog::{Cause, List};
 use crate::error::{Error, Result};
-use crate::file::{Files, NewNode, LiveNode, NodeChange, NodeRef};
+use crate::file::{Files, LiveNode, NewNode, NodeChange, NodeRef};
 use crate::format::items::{is_name, DeferredOp, StoredEntry};
 use crate::format::record::{mode, NodeId};
 use crate::format::{paths, MAX_NAME};
@@ -31,7 +31,11 @@ impl Namespace {
     }
 
     /// A place that a new name can take.
-    pub(super) fn vacant_place<'a>(&self, directory: NodeId, name: &'a [u8]) -> Result<NamePlace<'a>> {
+    pub(super) fn vacant_place<'a>(
+        &self,
+        directory: NodeId,
+        name: &'a [u8],
+    ) -> Result<NamePlace<'a>> {
         match name {
             _ if name.len() > MAX_NAME => return Err(Error::NameTooLong),
             _ if !is_name(name) => return Err(Error::Invalid),
@@ -71,7 +75,13 @@ impl Namespace {
     }
 
     /// Gives `node` one more name.
-    pub(crate) fn link(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
+    pub(crate) fn link(
+        &self,
+        directory: NodeId,
+        name: &[u8],
+        node: &LiveNode,
+        now: Time,
+    ) -> Result {
         let (place, mut change) = (self.vacant_place(directory, name)?, self.begin(now));
         let attributes = change.nodes.attributes(node.id)?;
         match attributes.links {
@@ -84,7 +94,13 @@ impl Namespace {
     }
 
     /// Gives a node that has lost all its names one. It may be a directory.
-    pub(crate) fn attach(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
+    pub(crate) fn attach(
+        &self,
+        directory: NodeId,
+        name: &[u8],
+        node: &LiveNode,
+        now: Time,
+    ) -> Result {
         let (place, mut change) = (self.vacant_place(directory, name)?, self.begin(now));
         let attributes = change.nodes.attributes(node.id)?;
         if !attributes.is_directory() {
@@ -95,7 +111,13 @@ impl Namespace {
     }
 
     /// Takes away the name of a file or an empty directory.
-    pub(crate) fn remove(&self, directory: NodeId, name: &[u8], node: &LiveNode, now: Time) -> Result {
+    pub(crate) fn remove(
+        &self,
+        directory: NodeId,
+        name: &[u8],
+        node: &LiveNode,
+        now: Time,
+    ) -> Result {
         self.check_empty(node)?;
         let (place, mut change) = (self.place(directory, name), self.begin(now));
         change.unlink(node.id)?;

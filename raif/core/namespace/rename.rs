@@ -4,7 +4,7 @@
 
 use super::Namespace;
 use crate::error::Result;
-use crate::file::{NewNode, LiveNode};
+use crate::file::{LiveNode, NewNode};
 use crate::format::record::NodeId;
 use crate::lower::Time;
 

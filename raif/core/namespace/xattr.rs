@@ -60,7 +60,11 @@ impl Namespace {
     }
 
     /// Calls `visit` with the name and value of each.
-    pub(crate) fn each_xattr(&self, id: NodeId, visit: &mut dyn FnMut(&[u8], &[u8]) -> Result) -> Result {
+    pub(crate) fn each_xattr(
+        &self,
+        id: NodeId,
+        visit: &mut dyn FnMut(&[u8], &[u8]) -> Result,
+    ) -> Result {
         read_xattrs(&self.xattr_list(id)?, visit)
     }
 

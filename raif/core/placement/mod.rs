@@ -58,7 +58,11 @@ impl BranchSource for Placement {
 }
 
 impl Placement {
-    pub(crate) fn new(members: Arc<Members>, catalog: Arc<Catalog>, accounts: Arc<Accounts>) -> Self {
+    pub(crate) fn new(
+        members: Arc<Members>,
+        catalog: Arc<Catalog>,
+        accounts: Arc<Accounts>,
+    ) -> Self {
         Self { members, catalog, accounts, turn: AtomicU64::new(0) }
     }
 
@@ -136,7 +140,9 @@ impl Placement {
 
     /// The body that a file should move to so that the branches fill more evenly, if any.
     pub(crate) fn body_for_balance(&self, file: &FileFacts) -> Result<Option<Body>> {
-        let Some(body) = file.content.body.filter(|body| !body.placeholder) else { return Ok(None) };
+        let Some(body) = file.content.body.filter(|body| !body.placeholder) else {
+            return Ok(None);
+        };
         let config = self.members.config();
         let found = self.match_rule(&config, file, None)?;
         let selector = self.selector(&config, &found);

@@ -82,11 +82,7 @@ impl Placement {
                     best = Some(found);
                 }
                 seen += 1;
-                Ok(if seen < MOST_NAMES {
-                    Next::Continue
-                } else {
-                    Next::Stop
-                })
+                Ok(if seen < MOST_NAMES { Next::Continue } else { Next::Stop })
             });
             self.unless_hidden(matched)?;
         }
@@ -94,7 +90,12 @@ impl Placement {
         best.map_or_else(|| self.match_name(config, file, &name.unwrap_or(nameless)), Ok)
     }
 
-    fn match_name<'a>(&self, config: &'a Config, file: &FileFacts, name: &Name) -> Result<RuleMatch<'a>> {
+    fn match_name<'a>(
+        &self,
+        config: &'a Config,
+        file: &FileFacts,
+        name: &Name,
+    ) -> Result<RuleMatch<'a>> {
         let directory = name.directory;
         if let Some(rule) = self.pinned_rule(config, file.id, directory)? {
             return Ok(RuleMatch { rule, directory, is_pinned: true, near: [rule; 2] });
@@ -141,9 +142,8 @@ impl Placement {
         }
         let above = self.unless_hidden(self.catalog.ancestry(directory))?.unwrap_or_default();
         for id in [file].into_iter().chain(above.iter().map(|(id, _)| *id)).chain([NodeId::ROOT]) {
-            if let Some(rule) = self
-                .catalog.get_with(Pins, id, |name| Ok(config.rule_named(name)))?
-                .flatten()
+            if let Some(rule) =
+                self.catalog.get_with(Pins, id, |name| Ok(config.rule_named(name)))?.flatten()
             {
                 return Ok(Some(rule));
             }

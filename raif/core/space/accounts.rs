@@ -451,7 +451,8 @@ impl Accounts {
         let Account { blocks, inodes, .. } = account;
         let (spent_blocks, spent_inodes) = (blocks.spent.load(Relaxed), inodes.spent.load(Relaxed));
         let catalog_grown = self.catalog.grown();
-        let (Figures { space, files }, sharers) = (lower.figures()?, account.sharers.load(Relaxed).max(1));
+        let (Figures { space, files }, sharers) =
+            (lower.figures()?, account.sharers.load(Relaxed).max(1));
 
         let (total, free) = (space.total / sharers, space.free / sharers);
         let stage_limit = (total / 128).clamp(256 << 10, 64 << 20);

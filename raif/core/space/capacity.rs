@@ -72,7 +72,8 @@ impl SpaceManager {
     pub(crate) fn capacity(&self) -> Capacity {
         // The last figures will do if there is no memory for new ones.
         let _ = self.measure(self.members.branches.local());
-        let (spread, accounts, names) = (Spread::of(self), &self.accounts, self.members.membership.current());
+        let (spread, accounts, names) =
+            (Spread::of(self), &self.accounts, self.members.membership.current());
         let data_bytes = |figure: &dyn Fn(BranchId) -> u64| {
             let rows_beside = |catalog: u64| {
                 spread.rows(figure, &|id| if names.contains(id) { catalog } else { 0 })

@@ -57,14 +57,15 @@ impl SpaceManager {
         }
         let (shared, mut answered) = (accounts.clone(), BranchSet::EMPTY);
         let measure = move |id, on: &IoContext| on.forgive(shared.measure(id, &*on.lower));
-        let asked = branches.run_each(which, Timeout::Normal, measure, |request, space| match space {
-            Ok(Some(space)) => {
-                branches.get(request.branch).link.lock().space = space;
-                answered.insert(request.branch);
-            }
-            Ok(None) => {}
-            Err(error) => branches.blame(request, error),
-        });
+        let asked =
+            branches.run_each(which, Timeout::Normal, measure, |request, space| match space {
+                Ok(Some(space)) => {
+                    branches.get(request.branch).link.lock().space = space;
+                    answered.insert(request.branch);
+                }
+                Ok(None) => {}
+                Err(error) => branches.blame(request, error),
+            });
         accounts.end_measuring(answered, members.all() - branches.online(), members.spares());
         self.catalog.owing.add(self.with_new_surplus(which));
         asked
@@ -121,7 +122,8 @@ impl SpaceManager {
     /// Writes a checkpoint while it still fits. Whatever it copies is then free for the next.
     fn checkpoint_if_pressed(&self) {
         let (accounts, names) = (&self.accounts, self.members.serving_names());
-        if accounts.has_room_everywhere() || accounts.lacking(names, Need::Checkpoint, 0).is_empty() {
+        if accounts.has_room_everywhere() || accounts.lacking(names, Need::Checkpoint, 0).is_empty()
+        {
             return;
         }
         // A branch that something else has filled must not cost a checkpoint for each call.
@@ -170,7 +172,8 @@ impl SpaceManager {
     /// its view, or is passed over when the file is placed.
     pub(crate) fn has_room_for_node(&self) -> bool {
         let (accounts, known) = (&self.accounts, self.members.working() & self.accounts.measured());
-        known.is_empty() || known.iter().any(|id| accounts.inodes(id) > accounts.unshown.load(Relaxed))
+        known.is_empty()
+            || known.iter().any(|id| accounts.inodes(id) > accounts.unshown.load(Relaxed))
     }
 
     /// Counts a new node of this kind against the views of the name branches.

@@ -13,7 +13,8 @@ impl SpaceManager {
     /// Whether the catalog's files are longer than the room that some name branch has left.
     pub(crate) fn is_catalog_in_the_way(&self) -> bool {
         let size = self.catalog.store.file_bytes() / BLOCK_BYTES;
-        self.catalog.store.is_stalled() || self.members.serving_names().iter().any(|id| self.accounts.room(id) < size)
+        self.catalog.store.is_stalled()
+            || self.members.serving_names().iter().any(|id| self.accounts.room(id) < size)
     }
 
     /// Does a step, and says whether there is more to do. With room to spare, only a large gain is

@@ -64,8 +64,9 @@ impl Surplus {
 
     fn take(&self, lower: &dyn Lower, needs_inode: bool) -> Result {
         let Self { accounts, branch, has_run_out } = self;
-        let fits =
-            || accounts.can_spare_block(*branch) && (!needs_inode || accounts.can_spare_inode(*branch));
+        let fits = || {
+            accounts.can_spare_block(*branch) && (!needs_inode || accounts.can_spare_inode(*branch))
+        };
         // A whole block is more than most take, so the branch itself has the last word.
         if !fits()
             && (has_run_out.load(Relaxed) || !accounts.measure(*branch, lower).map(|_| fits())?)

@@ -151,7 +151,8 @@ impl Store {
         if !is_complete {
             by_key.insert(gap.first, NOWHERE)?;
             for &(first, page) in found.clone() {
-                let (_, leaf) = self.descend(tree, PagePlace { page, first, end: None }, Key::LAST)?;
+                let (_, leaf) =
+                    self.descend(tree, PagePlace { page, first, end: None }, Key::LAST)?;
                 let last = leaf.map(|leaf| leaf.key(leaf.count() - 1)).transpose()?;
                 let after =
                     last.and_then(Key::next).filter(|&key| gap.end.is_none_or(|end| key < end));

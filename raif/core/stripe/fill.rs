@@ -65,7 +65,12 @@ impl StripeBatch {
         Ok(changed)
     }
 
-    fn fill_segment(&mut self, segment: &Segment, fill: Fill<'_>, checksum: Option<Checksum>) -> Result {
+    fn fill_segment(
+        &mut self,
+        segment: &Segment,
+        fill: Fill<'_>,
+        checksum: Option<Checksum>,
+    ) -> Result {
         let holders = self.layout().row(segment.row).holders(segment.column);
         for (offset, block) in self.offsets_of(segment) {
             let Fill::Bytes { copy, size } = fill else {

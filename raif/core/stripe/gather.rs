@@ -2,7 +2,7 @@
 
 //! Gets the needed columns of a batch from whichever members can supply them, and computes parity.
 
-use super::batch::{block_range, StripeBatch, Columns};
+use super::batch::{block_range, Columns, StripeBatch};
 use super::transfer::Reading;
 use crate::branch::Branches;
 use crate::error::Result;
@@ -22,11 +22,7 @@ struct Preference {
 
 impl StripeBatch {
     /// Fills in the needed columns of every row that is not then `lost`.
-    pub(crate) fn gather(
-        &mut self,
-        branches: &Branches,
-        reading: Reading,
-    ) -> Result {
+    pub(crate) fn gather(&mut self, branches: &Branches, reading: Reading) -> Result {
         if self.states.iter().all(|state| state.needed.is_empty()) {
             return Ok(());
         }

@@ -34,9 +34,14 @@ impl Rows {
     }
 
     /// The least range that has every row with a cell of `members` which passes `test`.
-    pub(crate) fn narrow(&self, members: MemberSet, test: impl Fn(Cell) -> bool) -> Option<Range<u64>> {
+    pub(crate) fn narrow(
+        &self,
+        members: MemberSet,
+        test: impl Fn(Cell) -> bool,
+    ) -> Option<Range<u64>> {
         let has_any = |found: MemberSet| !(found & members).is_empty();
-        let mut selected = (0..self.count()).filter(|&row| self.members(row, &test).is_ok_and(has_any));
+        let mut selected =
+            (0..self.count()).filter(|&row| self.members(row, &test).is_ok_and(has_any));
         let first = selected.next()?;
         Some(self.number(first)..self.number(selected.next_back().unwrap_or(first)) + 1)
     }

@@ -68,7 +68,12 @@ impl<'a> Batches<'a> {
                 let (from, to) = (segment.row.max(start), (segment.row + segment.length).min(end));
                 if from < to {
                     let block = segment.block + (from - segment.row);
-                    self.in_batch.push(Segment { block, row: from, length: to - from, ..*segment })?;
+                    self.in_batch.push(Segment {
+                        block,
+                        row: from,
+                        length: to - from,
+                        ..*segment
+                    })?;
                     hull = hull.start.min(from)..hull.end.max(to);
                 }
             }

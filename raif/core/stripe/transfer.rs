@@ -153,7 +153,9 @@ impl StripeBatch {
             let (file, at) = match self.rows.cell(offset, member)?.place {
                 Place::Piece => (BranchFile::Piece(self.rows.body.id), self.rows.number(offset)),
                 Place::Staged(half, slot) => (BranchFile::Stage(half), slot.into()),
-                Place::Missed | Place::Reserved => return Err(broken("a chosen block has a place")),
+                Place::Missed | Place::Reserved => {
+                    return Err(broken("a chosen block has a place"))
+                }
             };
             let buffer = buffer_of(offset).or_bug()?;
             let follows = |last: &&mut Run| {

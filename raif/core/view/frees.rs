@@ -88,7 +88,8 @@ impl FreeBatch {
     /// Gives the outcomes of the first entries, as many as there was time for.
     fn carry_out(&self, on: &IoContext, allowed: u64) -> Result<Vec<FreeOutcome>> {
         let until = sys::monotonic_nanos() + allowed;
-        let (mut outcomes, mut shelves) = (Vec::with_capacity(self.bodies.len())?, Shelves::new(on));
+        let (mut outcomes, mut shelves) =
+            (Vec::with_capacity(self.bodies.len())?, Shelves::new(on));
         for &(_, body) in self.bodies.iter() {
             let freed = self.free(&mut shelves, body);
             on.forgive(freed)?;
@@ -148,7 +149,10 @@ impl Views {
                 Ok(if bodies.len() < BATCH { Next::Continue } else { Next::Stop })
             })?;
             if !bodies.is_empty() {
-                let view_is_exact = self.catalog.first_key(DeferredOps.starting_at(QueuePlace::new(branch, 0)))?.is_none();
+                let view_is_exact = self
+                    .catalog
+                    .first_key(DeferredOps.starting_at(QueuePlace::new(branch, 0)))?
+                    .is_none();
                 return Ok(Some(FreeBatch { bodies, view_is_exact }));
             }
             *cursor.keys() = None;
@@ -166,13 +170,17 @@ impl Views {
         let (lists, allowed, since) =
             (share(lists)?, self.branches.timeout() / 2, self.branches.tick());
         let (mut ended, shared) = (Vec::with_capacity(branches.len())?, lists.clone());
-        let free = move |branch, on: &IoContext| {
-            shared.get(&branch).or_bug()?.carry_out(on, allowed)
-        };
-        self.branches.run_each(branches, Timeout::Long, free, |request, outcome| match outcome {
-            Ok(outcomes) => drop(ended.push((request.branch, outcomes))),
-            Err(error) => self.branches.blame(request, error),
-        })?;
+        let free =
+            move |branch, on: &IoContext| shared.get(&branch).or_bug()?.carry_out(on, allowed);
+        self.branches.run_each(
+            branches,
+            Timeout::Long,
+            free,
+            |request, outcome| match outcome {
+                Ok(outcomes) => drop(ended.push((request.branch, outcomes))),
+                Err(error) => self.branches.blame(request, error),
+            },
+        )?;
         let changed: BranchSet = ended
             .iter()
             .filter(|(_, outcomes)| outcomes.contains(&FreeOutcome::Freed))
@@ -180,9 +188,9 @@ impl Views {
             .collect();
         let durable = self.branches.flush(changed)? & self.branches.intact_since(since);
         let mut open = BranchSet::EMPTY;
-        for (branch, outcomes) in ended.iter().filter(|(id, _)| !(changed - durable).contains(*id)) {
-            let (list, progress) =
-                lists.get(branch).zip(all.get_mut(branch)).or_bug()?;
+        for (branch, outcomes) in ended.iter().filter(|(id, _)| !(changed - durable).contains(*id))
+        {
+            let (list, progress) = lists.get(branch).zip(all.get_mut(branch)).or_bug()?;
             self.record_outcomes(*branch, list, outcomes, &mut progress.frees)?;
             open.insert(*branch);
         }
@@ -227,7 +235,8 @@ impl Views {
     /// Deletes the chunks of released bodies, and says whether it got to the end.
     pub(super) fn collect_garbage(&self, may_go_on: &dyn Fn() -> bool) -> Result<bool> {
         // A steady stream of deletions must not keep a sync here for ever.
-        let (bodies, mut is_finished) = (Garbage.between(BodyId(0), self.catalog.next_body()), true);
+        let (bodies, mut is_finished) =
+            (Garbage.between(BodyId(0), self.catalog.next_body()), true);
         self.catalog.scan(bodies, |body, layout| loop {
             self.space.prepare_change()?;
             let is_empty = match self.catalog.collect_some(body, &layout) {

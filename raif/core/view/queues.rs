@@ -43,7 +43,8 @@ impl Queue {
 
     /// The keys from `first` to the end of the queue.
     pub(super) fn rest(self, first: QueuePlace) -> Keys<DeferredOps> {
-        DeferredOps.between(first, QueuePlace { ticket: *self.ids().end(), index: u64::MAX, ..first })
+        DeferredOps
+            .between(first, QueuePlace { ticket: *self.ids().end(), index: u64::MAX, ..first })
     }
 
     pub(super) fn all_on(self, branch: BranchId) -> Keys<DeferredOps> {
@@ -73,7 +74,10 @@ impl Views {
     ) -> Result<Option<QueuePlace>> {
         let key = self.home_of(Queue::Merged, branch, op);
         let is_same = |stored: StoredOp<'_>| Ok(stored.decode().as_ref() == Ok(op));
-        Ok(self.catalog.get_with(DeferredOps, key, is_same)?.and_then(|is_same| is_same.then_some(key)))
+        Ok(self
+            .catalog
+            .get_with(DeferredOps, key, is_same)?
+            .and_then(|is_same| is_same.then_some(key)))
     }
 }
 
@@ -108,7 +112,8 @@ impl<'a> Requeue<'a> {
     pub(super) fn merge(&mut self, queue: Queue, op: &DeferredOp<'_>) -> Result<bool> {
         let mut key = self.views.home_of(queue, self.branch, op);
         loop {
-            let stored = self.views.catalog.get_with(DeferredOps, key, |op| Vec::from_slice(op.0))?;
+            let stored =
+                self.views.catalog.get_with(DeferredOps, key, |op| Vec::from_slice(op.0))?;
             let merged = match self.edits.get(&key).unwrap_or(&stored) {
                 Some(old) => DeferredOp::decode(old).ok().and_then(|old| union(old, op)),
                 None => Some(op.clone()),
@@ -133,7 +138,12 @@ impl<'a> Requeue<'a> {
             match edit.as_deref() {
                 None => transaction.delete(DeferredOps, key)?,
                 // A retry that changes nothing writes nothing.
-                Some(new) if catalog.get_with(DeferredOps, key, |old| Ok(old.0 == new))? == Some(true) => continue,
+                Some(new)
+                    if catalog.get_with(DeferredOps, key, |old| Ok(old.0 == new))?
+                        == Some(true) =>
+                {
+                    continue
+                }
                 Some(new) => transaction.put(DeferredOps, key, &StoredOp(new))?,
             }
             has_changes = true;

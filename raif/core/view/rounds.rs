@@ -115,7 +115,8 @@ impl Views {
         }
         let (progress, now) = (all.get_mut(&branch).or_bug()?, sys::monotonic_nanos());
         if retry == Retry::AfterPause && !self.space.take_new_surplus(branch) {
-            if progress.cursor.retry_from.is_some() || !progress.pause.is_over(&self.branches, now) {
+            if progress.cursor.retry_from.is_some() || !progress.pause.is_over(&self.branches, now)
+            {
                 return Ok(());
             }
             progress.pause.start(&self.branches, now);
@@ -192,7 +193,8 @@ impl Views {
         let (allowed, unflushed) = (self.branches.timeout() / 2, self.unflushed.get());
         for plan in plans {
             self.unflushed.add(BranchSet::of(plan.branch));
-            if let Ok(request) = self.branches.start(plan.branch, move |on| plan.carry_out(on, allowed))
+            if let Ok(request) =
+                self.branches.start(plan.branch, move |on| plan.carry_out(on, allowed))
             {
                 requests.push(request)?;
             }

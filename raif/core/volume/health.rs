@@ -50,9 +50,15 @@ impl Volume {
         let planned_for = self.members.name_branches() | self.members.config().staying().collect();
         let is_needed = |id| planned_for.contains(id) || self.catalog.has_files_on(id);
         let has_names = !(self.members.membership.current() & self.branches.readable()).is_empty();
-        let is_beyond =
-            || !weak.is_empty() && self.catalog.count_files(|layout| availability.is_beyond_tolerance(layout)) > 0;
-        if !has_names || self.catalog.has_any(List::Lost) || self.catalog.may_have_damaged_nodes() || is_beyond() {
+        let is_beyond = || {
+            !weak.is_empty()
+                && self.catalog.count_files(|layout| availability.is_beyond_tolerance(layout)) > 0
+        };
+        if !has_names
+            || self.catalog.has_any(List::Lost)
+            || self.catalog.may_have_damaged_nodes()
+            || is_beyond()
+        {
             Health::Unreachable
         } else if self.catalog.has_any(List::Suspect)
             || self.catalog.lost_pages() > 0

@@ -16,7 +16,9 @@ mod worker;
 mod writing;
 
 pub use crate::catalog::{Entry, Name};
-pub use crate::file::{Editor, Exposure, Extent, Extents, File, NewNode, Scrubbed, Seek, Shift, Source};
+pub use crate::file::{
+    Editor, Exposure, Extent, Extents, File, NewNode, Scrubbed, Seek, Shift, Source,
+};
 pub use crate::format::label::VolumeId;
 pub use crate::format::record::{Attributes, NodeId};
 pub use crate::format::MAX_FILE_SIZE;

@@ -60,8 +60,7 @@ impl Volume {
         if is_new && options.read_only {
             refuse!(Error::ReadOnly, "a new volume has to be written; leave out -o ro");
         }
-        if table.unfinished && matches!(purpose, Purpose::Use | Purpose::Rewind)
-        {
+        if table.unfinished && matches!(purpose, Purpose::Use | Purpose::Rewind) {
             return Err(Refusal::new(Error::Damaged, format_args!("'raifctl adopt' or 'raifctl fsck --repair' was interrupted on this volume; run it again")).with_remedy(Purpose::Rescue));
         }
         if !claim(table.volume) {

@@ -54,7 +54,8 @@ impl BackgroundWorker {
         let is_watching = self.scan(volume, now, is_asked).unwrap_or(true);
         let _ = volume.files.destage(&|id| volume.files.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;
-        let is_due = |id| self.pauses.get(&id).is_none_or(|pause| pause.is_over(&volume.branches, now));
+        let is_due =
+            |id| self.pauses.get(&id).is_none_or(|pause| pause.is_over(&volume.branches, now));
         let owing = (volume.catalog.owing.get() & volume.branches.serving()).filter(is_due);
         if is_round {
             self.next_round = now + PERIOD;
@@ -126,7 +127,8 @@ impl BackgroundWorker {
             // Blocks that could not be destaged wait for the next that are staged, or for a sync.
             let is_periodic = self.rounds_since_destage >= ROUNDS_PER_DESTAGE && !is_quiet;
             let _ = volume
-                .files.destage(&|id| is_periodic || volume.branches.get(id).stage.lock().is_fresh());
+                .files
+                .destage(&|id| is_periodic || volume.branches.get(id).stage.lock().is_fresh());
             self.rounds_since_destage = 0;
         }
         if is_quiet {

@@ -19,7 +19,8 @@ impl Volume {
         }
         self.members.check_not_halted()?;
         // Branches that were found for reading cannot write.
-        let (Members { branches, membership, finder, .. }, config) = (&*self.members, self.members.config());
+        let (Members { branches, membership, finder, .. }, config) =
+            (&*self.members, self.members.config());
         let mut scan = BranchScan::take(&config.raiftab, finder, true, branches.timeout())?;
         attach_all(&config, &mut scan, branches, membership)?;
         if !membership.believes_labels() {

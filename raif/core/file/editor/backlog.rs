@@ -2,8 +2,8 @@
 
 //! The blocks that a move has yet to copy.
 
-use crate::file::extents::MAX_BLOCKS;
 use crate::error::Result;
+use crate::file::extents::MAX_BLOCKS;
 use crate::layout::hull;
 use crate::sys::Vec;
 use core::ops::Range;

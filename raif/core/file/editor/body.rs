@@ -78,7 +78,8 @@ impl Editor<'_> {
         } else {
             // A crash that forgets another body sweeps its pieces, or removes them with its shadow.
             (live.pending, live.barrier) = (Default::default(), Version::default());
-            *self.progress = Progress { lost: self.progress.lost, ..Progress::new(&content, version) };
+            *self.progress =
+                Progress { lost: self.progress.lost, ..Progress::new(&content, version) };
             file.looks_changed.store(true, Relaxed);
         }
         Ok(())

@@ -3,7 +3,6 @@
 //! Clears a file's pieces of bytes that no chunk vouches for. They are never read, but they take
 //! space, and the view would show them.
 
-use crate::stripe::whole_chunk_rows;
 use super::Editor;
 use crate::branch::IoContext;
 use crate::error::{Error, Result};
@@ -15,6 +14,7 @@ use crate::layout::{Member, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::{LowerFile, Open};
 use crate::set::{BranchId, BranchSet};
+use crate::stripe::whole_chunk_rows;
 use crate::sys::{Buffer, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -77,11 +77,7 @@ impl Editor<'_> {
         };
         let mut from = rows.start;
         while from < rows.end {
-            let mapped = self
-                .file
-                .next_mapped_row(body, from)?
-                .unwrap_or(rows.end)
-                .min(rows.end);
+            let mapped = self.file.next_mapped_row(body, from)?.unwrap_or(rows.end).min(rows.end);
             let mut count = add(from..mapped, false)?;
             from = rows.end.min(mapped + whole_chunk_rows(&body.layout));
             let cells = self.file.load_rows(body, mapped..from)?;

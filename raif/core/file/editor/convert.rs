@@ -31,7 +31,10 @@ fn is_old(cell: Cell) -> bool {
 impl FileRef<'_> {
     /// Whether the volume has been upgraded, and some blocks have checksums from before.
     pub(crate) fn has_old_checksums(&self) -> Result<bool> {
-        let body = self.content().body.filter(|_| self.files.members.membership.features().has_old_checksums());
+        let body = self
+            .content()
+            .body
+            .filter(|_| self.files.members.membership.features().has_old_checksums());
         let Some(body) = body.filter(|body| body.checksums) else { return Ok(false) };
         let mut from = 0;
         while let Some(first) = self.next_mapped_row(&body, from)? {
@@ -69,7 +72,9 @@ impl Editor<'_> {
         tally: &mut Converted,
     ) -> Result<bool> {
         self.publish_quietly()?;
-        let Some(rows) = self.file.narrow(body, rows, ALL_MEMBERS, is_old)? else { return Ok(true) };
+        let Some(rows) = self.file.narrow(body, rows, ALL_MEMBERS, is_old)? else {
+            return Ok(true);
+        };
         let mut update = self.begin_update(body, rows)?;
         let batch = &mut update.batch;
         tally.blocks = tally.blocks.max(batch.rows.allocated_blocks()?);

@@ -16,16 +16,16 @@ use crate::set::BranchSet;
 use crate::stripe::StripeBatch;
 use core::ops::Range;
 
-    /// The file and offset of a member's block of `row`, if it has one.
-    fn address(body: &Body, row: u64, cell: Cell) -> Option<(BranchFile, u64)> {
-        match cell.place {
-            _ if !cell.is_stored() => None,
-            Place::Staged(half, number) => {
-                Some((BranchFile::Stage(half), u64::from(number) * BLOCK_BYTES))
-            }
-            _ => Some((BranchFile::Piece(body.id), row * BLOCK_BYTES)),
+/// The file and offset of a member's block of `row`, if it has one.
+fn address(body: &Body, row: u64, cell: Cell) -> Option<(BranchFile, u64)> {
+    match cell.place {
+        _ if !cell.is_stored() => None,
+        Place::Staged(half, number) => {
+            Some((BranchFile::Stage(half), u64::from(number) * BLOCK_BYTES))
         }
+        _ => Some((BranchFile::Piece(body.id), row * BLOCK_BYTES)),
     }
+}
 
 impl Editor<'_> {
     /// Whether the place of a member's block of `row` is known to stay bad.
@@ -68,8 +68,7 @@ impl Editor<'_> {
 
     /// Gives a stuck block its bytes and a place in the stage.
     fn choose_if_stuck(&self, batch: &mut StripeBatch, offset: usize, member: Member) -> Result {
-        let (body, row, branches) =
-            (batch.rows.body, batch.rows.number(offset), self.branches());
+        let (body, row, branches) = (batch.rows.body, batch.rows.number(offset), self.branches());
         let (cell, branch) = (batch.rows.cell(offset, member)?, body.layout.branch(member));
         let place = address(&body, row, cell).filter(|_| self.is_stuck(&body, row, member, cell));
         let Some((which, at)) = place else { return Ok(()) };

@@ -50,8 +50,7 @@ impl Editor<'_> {
         }
         self.file.expected_size.store(size, core::sync::atomic::Ordering::Relaxed);
         // It stays as it is until its rule changes, or is applied.
-        let body =
-            Body { rule: self.file.choose_body()?.rule, checksums: false, ..body };
+        let body = Body { rule: self.file.choose_body()?.rule, checksums: false, ..body };
         let content = Content { size, body: Some(body), ..Content::default() };
         self.switch_body(content, Origin::Existing)?;
 
@@ -73,7 +72,11 @@ impl Editor<'_> {
                     .members()
                     .filter(|&member| row * BLOCK_BYTES < layout.piece_size(member, size))
                 {
-                    update.batch.rows.set(offset, member, cell_for(layout, pieces, row, member)?)?;
+                    update.batch.rows.set(
+                        offset,
+                        member,
+                        cell_for(layout, pieces, row, member)?,
+                    )?;
                 }
             }
             self.catalog().limit_memory()?;

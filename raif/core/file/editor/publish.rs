@@ -118,7 +118,8 @@ impl Editor<'_> {
 
     /// Flushes and publishes, but leaves any loss of writes for the file's own sync to report.
     pub(crate) fn publish_quietly(&mut self) -> Result {
-        self.flush_and_publish().or_else(|error| if self.is_published() { Ok(()) } else { Err(error) })
+        self.flush_and_publish()
+            .or_else(|error| if self.is_published() { Ok(()) } else { Err(error) })
     }
 
     /// The same, but fails if writes have been lost that no sync has reported.
@@ -128,7 +129,11 @@ impl Editor<'_> {
     }
 
     /// Returns the branches that have durably all that was written to them, but for what is in doubt.
-    pub(super) fn sync_members(&mut self, body: &Body, unpublished: &Unpublished) -> Result<BranchSet> {
+    pub(super) fn sync_members(
+        &mut self,
+        body: &Body,
+        unpublished: &Unpublished,
+    ) -> Result<BranchSet> {
         let branches = self.branches();
         let written = unpublished.branches() & branches.intact_since(unpublished.since);
         let flushed = branches.flushed_after(written, unpublished.until);

@@ -125,7 +125,8 @@ impl Editor<'_> {
             Recopy::Resync => {
                 let full = self.accounts().exhausted(serving, Need::Resync);
                 let short = self.file.without_inode(body, serving - full)?;
-                let missed = || self.file.narrow(body, rows, layout.members_on(short), Cell::is_missed);
+                let missed =
+                    || self.file.narrow(body, rows, layout.members_on(short), Cell::is_missed);
                 tally.refused |= !full.is_empty() || (!short.is_empty() && missed()?.is_some());
                 serving - full - short
             }
@@ -139,17 +140,20 @@ impl Editor<'_> {
         what: Recopy,
         tally: &mut Recopied,
     ) -> Result<Option<Update>> {
-        let (takers, is_meant) = (self.takers(body, rows.clone(), what, tally)?, belongs_in(what.queue()));
+        let (takers, is_meant) =
+            (self.takers(body, rows.clone(), what, tally)?, belongs_in(what.queue()));
         let Some(rows) = self.file.narrow(body, rows, takers, is_meant)? else { return Ok(None) };
         let (mut update, branches) = (self.begin_update(body, rows)?, self.branches());
         let batch = &mut update.batch;
         for offset in 0..batch.rows.count() {
-            let (members, order) = (batch.rows.members(offset, is_meant)? & takers, batch.order(offset));
+            let (members, order) =
+                (batch.rows.members(offset, is_meant)? & takers, batch.order(offset));
             batch.states.at_mut(offset)?.needed =
                 members.iter().map(|member| order.column(member)).collect();
         }
         batch.gather_patiently(branches)?;
-        tally.lost |= batch.has_loss() && self.members().availability().has_all_members(&body.layout);
+        tally.lost |=
+            batch.has_loss() && self.members().availability().has_all_members(&body.layout);
 
         let mut changes = false;
         for offset in 0..batch.rows.count() {
@@ -191,7 +195,12 @@ impl Editor<'_> {
     }
 
     /// Whether the catalog is sure to have no block of `chunk` on `branch` that belongs in `queue`.
-    pub(crate) fn has_none_in(&self, queue: ChunkQueue, chunk: u64, branch: BranchId) -> Result<bool> {
+    pub(crate) fn has_none_in(
+        &self,
+        queue: ChunkQueue,
+        chunk: u64,
+        branch: BranchId,
+    ) -> Result<bool> {
         let Some(body) = self.file.content().body.filter(|_| self.is_published()) else {
             return Ok(false);
         };

@@ -25,8 +25,7 @@ impl Editor<'_> {
         segments: &[Segment],
         sink: Sink<'_>,
     ) -> Result {
-        let mut batch =
-            self.file.gather(body, rows.clone(), segments, Reading::Background)?;
+        let mut batch = self.file.gather(body, rows.clone(), segments, Reading::Background)?;
         if batch.has_unexplained_loss() || batch.has_unreadable_blocks(self.branches()) {
             batch = self.file.gather(body, rows, segments, Reading::Careful)?;
         }
@@ -47,7 +46,8 @@ impl Editor<'_> {
             (layout.members_on(branches.supplying()), layout.members_on(branches.serving()));
         let (mut damaged, mut any_lost) = (MemberSet::EMPTY, false);
         for offset in 0..batch.rows.count() {
-            let (state, stored) = (*batch.states.at(offset)?, batch.rows.members(offset, Cell::is_stored)?);
+            let (state, stored) =
+                (*batch.states.at(offset)?, batch.rows.members(offset, Cell::is_stored)?);
             let is_rebuilt = |member| batch.has_bytes_for(offset, member);
             batch.states.at_mut(offset)?.chosen = (state.bad & online & stored).filter(is_rebuilt);
             for member in state.rotten.iter() {
@@ -91,7 +91,8 @@ impl Editor<'_> {
     /// Writes the right bytes over bad ones, which no crash can make worse. Returns the members that
     /// have taken theirs.
     fn write_back(&mut self, update: &mut Update) -> Result<MemberSet> {
-        let (body, chosen, branches) = (update.batch.rows.body, update.batch.chosen(), self.branches());
+        let (body, chosen, branches) =
+            (update.batch.rows.body, update.batch.chosen(), self.branches());
         if chosen.is_empty() {
             return Ok(MemberSet::EMPTY);
         }

@@ -129,10 +129,8 @@ impl Editor<'_> {
     /// Turns `blocks` into holes, at a cost that follows the data among them.
     pub(super) fn clear(&mut self, body: &Body, blocks: Range<u64>) -> Result {
         let mut from = blocks.start;
-        while let Some(mapped) = self
-            .file
-            .next_mapped_block(body, from)?
-            .filter(|&block| block < blocks.end)
+        while let Some(mapped) =
+            self.file.next_mapped_block(body, from)?.filter(|&block| block < blocks.end)
         {
             self.catalog().limit_memory()?;
             let group = rest_of_group(&body.layout, mapped);
@@ -180,8 +178,7 @@ impl Editor<'_> {
         // Refuse what cannot fit before filling the branches with the part that can.
         let fresh =
             blocks.end.saturating_sub(blocks.start).saturating_sub(self.file.content().blocks);
-        self.accounts()
-            .check(body.layout.branches(), fresh / body.layout.data_columns() as u64)?;
+        self.accounts().check(body.layout.branches(), fresh / body.layout.data_columns() as u64)?;
         let mut batches = Batches::of(&body.layout, blocks);
         while let Some((rows, segments)) = batches.take()? {
             self.catalog().limit_memory()?;

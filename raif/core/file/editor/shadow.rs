@@ -153,10 +153,7 @@ impl Editor<'_> {
     fn runs(&self, blocks: &Range<u64>, test: impl Fn(Cell) -> bool) -> Result<Vec<Range<u64>>> {
         let (mut runs, mut from) = (Vec::new(), blocks.start);
         while let Some(start) = self.file.find(from..blocks.end, &test)? {
-            from = self
-                .file
-                .find(start..blocks.end, |cell| !test(cell))?
-                .unwrap_or(blocks.end);
+            from = self.file.find(start..blocks.end, |cell| !test(cell))?.unwrap_or(blocks.end);
             runs.push(start..from)?;
         }
         Ok(runs)

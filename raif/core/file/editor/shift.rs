@@ -4,10 +4,10 @@
 //!
 //! A block's place follows from its number, so the whole file is copied to a shadow.
 
-use crate::file::extents::MAX_BLOCKS;
 use super::shadow::{slice_from, Part};
 use super::Editor;
 use crate::error::Result;
+use crate::file::extents::MAX_BLOCKS;
 use crate::format::chunk::Cell;
 
 /// Block `from` becomes block `to`, with all that follows it. The blocks before both stay.
@@ -39,9 +39,7 @@ impl Editor<'_> {
     ) -> Result<Option<u64>> {
         self.finish_cutting()?;
         for part in shift.parts().map(|part| part.within(&(next..MAX_BLOCKS))) {
-            if let Some(first) =
-                self.file.find(part.from.clone(), Cell::is_allocated)?
-            {
+            if let Some(first) = self.file.find(part.from.clone(), Cell::is_allocated)? {
                 let slice = slice_from(part.place_of(first), &self.bodies(shadow)?.1.layout);
                 self.copy(shadow, &shift.parts().map(|part| part.within(&slice)), shift.size)?;
                 return Ok(Some(slice.end));

@@ -59,7 +59,8 @@ impl Update {
         member: Member,
         mut visit: impl FnMut(Cell, &mut Cell) -> Result,
     ) -> Result {
-        let (StripeBatch { rows, states, .. }, width) = (&mut self.batch, self.before.body.layout.width());
+        let (StripeBatch { rows, states, .. }, width) =
+            (&mut self.batch, self.before.body.layout.width());
         for (offset, _) in states.iter().enumerate().filter(|it| it.1.chosen.contains(member)) {
             let index = offset * width + member.0;
             visit(*self.before.cells.at(index)?, rows.cells.at_mut(index)?)?;
@@ -98,7 +99,11 @@ impl Editor<'_> {
     }
 
     /// The first half of that, for a caller with other rows to read meanwhile.
-    pub(super) fn start(&mut self, update: &mut Update, effect: Effect) -> Result<Requests<Written>> {
+    pub(super) fn start(
+        &mut self,
+        update: &mut Update,
+        effect: Effect,
+    ) -> Result<Requests<Written>> {
         let mut members = update.batch.chosen();
         if effect.has_new_bytes() {
             let unpublished = self.begin_visible_change()?;

@@ -5,10 +5,11 @@
 //! The last link of a file is never removed here: it is not a piece's, so it may be someone's only
 //! copy. Such a file moves to the strays.
 
-use super::execute::{from_top, if_possible, Outcome, Executor};
 use super::directories::DirectoryId;
+use super::execute::{from_top, if_possible, Executor, Outcome};
 use super::reach::{hold, ViewPath};
 use super::Expected;
+use crate::catalog::push_name;
 use crate::error::{Error, Result};
 use crate::format::items::{cookie, DeferredOp};
 use crate::format::{paths, MAX_NAME};
@@ -16,7 +17,6 @@ use crate::invariant::{InBounds, OrBug};
 use crate::lower::{Kind, Lower, Status};
 use crate::sys::{self, Arc, Severity, Vec};
 use crate::text::{Escaped, Text};
-use crate::catalog::push_name;
 
 /// About this many names are in memory at once, on all levels together.
 const LISTING: usize = 4096;

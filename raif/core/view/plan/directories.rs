@@ -3,13 +3,13 @@
 //! The directories that a plan goes through. Each is kept once, with its parent in place of a path,
 //! so a deep tree costs no more than a wide one.
 
+use crate::catalog::push_name;
 use crate::error::Result;
 use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
 use crate::invariant::InBounds;
 use crate::lower::Appearance;
 use crate::sys::Vec;
-use crate::catalog::push_name;
 
 /// A directory's place in its plan. A parent's is lower than its child's.
 pub(super) type DirectoryId = usize;

@@ -2,17 +2,17 @@
 
 //! Carries out a plan on its branch.
 
-use super::directories::{DirectoryId, Directories};
-use super::reach::{ViewPath, Lookup};
+use super::directories::{Directories, DirectoryId};
+use super::reach::{Lookup, ViewPath};
 use super::{Action, Leftovers, Plan, Wanted};
 use crate::branch::IoContext;
 use crate::error::{Error, Result};
 use crate::format::items::DeferredOp;
 use crate::invariant::InBounds;
 use crate::lower::{Kind, Status};
+use crate::space::Surplus;
 use crate::sys::{self, Vec};
 use crate::view::shelves::{unless_missing, Shelves};
-use crate::space::Surplus;
 
 /// How far an action has come.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -7,25 +7,25 @@
 //! goes on.
 
 mod clear;
-mod planner;
-mod execute;
-mod sweep;
 mod directories;
-mod walk;
+mod execute;
+mod planner;
 mod reach;
+mod sweep;
+mod walk;
 
 pub(super) use planner::Planner;
 pub(super) use walk::Walk;
 
-use crate::error::{Error, Result};
 use crate::catalog::QueuePlace;
+use crate::error::{Error, Result};
 use crate::format::record::{BodyId, NodeId};
 use crate::lower::Appearance;
 use crate::set::BranchId;
-use crate::sys::{Arc, Vec};
 use crate::space::Surplus;
+use crate::sys::{Arc, Vec};
 use core::ops::RangeInclusive;
-use directories::{DirectoryId, Directories};
+use directories::{Directories, DirectoryId};
 
 /// What a name in the view should be.
 enum Wanted {

@@ -2,18 +2,18 @@
 
 //! Finds out from the catalog what a branch should show.
 
-use super::directories::{Directory, DirectoryId, Directories, ROOT};
+use super::directories::{Directories, Directory, DirectoryId, ROOT};
 use super::walk::{Course, Walk};
 use super::{Action, Leftovers, Plan, Wanted};
+use crate::catalog::tables::{Contents, Targets};
+use crate::catalog::{Name, QueuePlace, MAX_DEPTH};
 use crate::error::{Error, Result};
 use crate::format::items::DeferredOp;
-use crate::catalog::tables::{Contents, Targets};
 use crate::format::record::{mode, Attributes, Content, NodeId, Note};
 use crate::lower::Appearance;
 use crate::set::{BranchId, BranchSet};
 use crate::store::Next;
 use crate::sys::{share, Arc, Map, Vec};
-use crate::catalog::{Name, QueuePlace, MAX_DEPTH};
 use crate::view::Views;
 use core::ops::Range;
 
@@ -62,7 +62,8 @@ impl<'a> Planner<'a> {
         drop(link);
         // A spare hears of no renames, so it must not keep directories from when it stood in.
         let is_drained = views.members.spares().contains(branch)
-            || views.members.config().leaving.contains(branch) && !views.catalog.has_files_on(branch);
+            || views.members.config().leaving.contains(branch)
+                && !views.catalog.has_files_on(branch);
         Ok(Self {
             views,
             plan,
@@ -224,7 +225,9 @@ impl<'a> Planner<'a> {
             mode::DIRECTORY => {
                 Wanted::Directory { appearance: self.appearance(&attributes), always: holds_names }
             }
-            mode::SYMLINK if holds_names => Wanted::Symlink(self.views.catalog.join_fragments(Targets, id)?),
+            mode::SYMLINK if holds_names => {
+                Wanted::Symlink(self.views.catalog.join_fragments(Targets, id)?)
+            }
             mode::FILE => {
                 let content = self.content(id)?;
                 let body = content
@@ -268,11 +271,17 @@ impl<'a> Planner<'a> {
             place = place.map_or(Ok(None), |parent| self.add_directory(parent, node, name))?;
             self.places.insert(node, place)?;
         }
-        self.longest_way = self.longest_way.max((depth, self.plan.directories.weight() - weight_before));
+        self.longest_way =
+            self.longest_way.max((depth, self.plan.directories.weight() - weight_before));
         Ok(place)
     }
 
-    fn add_directory(&mut self, parent: DirectoryId, node: NodeId, name: Vec<u8>) -> Result<Option<DirectoryId>> {
+    fn add_directory(
+        &mut self,
+        parent: DirectoryId,
+        node: NodeId,
+        name: Vec<u8>,
+    ) -> Result<Option<DirectoryId>> {
         let depth = self.plan.directories.get(parent)?.depth + 1;
         let Some(attributes) = self.attributes(node)?.filter(|_| depth <= MAX_DEPTH) else {
             return Ok(None);

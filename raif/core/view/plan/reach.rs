@@ -3,15 +3,15 @@
 //! Finds and makes the directories of a plan on its branch. Each is looked up once and then held, so
 //! that an action costs the same at any depth.
 
-use super::execute::{if_possible, Executor};
 use super::directories::{Directory, DirectoryId, ROOT};
+use super::execute::{if_possible, Executor};
+use crate::catalog::push_name;
 use crate::error::{Error, Result};
 use crate::format::paths;
 use crate::invariant::InBounds;
 use crate::lower::{Kind, Lower};
 use crate::sys::{Arc, Vec};
 use crate::view::shelves::{is_fault_of, unless_missing};
-use crate::catalog::push_name;
 
 /// What is known of a directory in the view.
 #[derive(Clone)]
@@ -69,7 +69,8 @@ impl Executor<'_> {
     /// Says whether the view has a directory. With `make`, makes it and those above it if need be.
     pub(super) fn reach(&mut self, directory: DirectoryId, make: bool) -> Result<bool> {
         let (mut below, mut place) = (Vec::new(), directory);
-        let is_open = |way: &Lookup| matches!((way, make), (Lookup::Unknown, _) | (Lookup::Missing, true));
+        let is_open =
+            |way: &Lookup| matches!((way, make), (Lookup::Unknown, _) | (Lookup::Missing, true));
         while is_open(self.lookups.at(place)?) {
             below.push(place)?;
             place = self.directories.get(place)?.parent;
@@ -99,7 +100,11 @@ impl Executor<'_> {
     }
 
     /// The broken directory that made something in `directory` fail with `error`, if there is one.
-    pub(super) fn culprit(&mut self, directory: DirectoryId, error: Error) -> Result<Option<DirectoryId>> {
+    pub(super) fn culprit(
+        &mut self,
+        directory: DirectoryId,
+        error: Error,
+    ) -> Result<Option<DirectoryId>> {
         match *self.lookups.at(directory)? {
             Lookup::Broken(culprit, _) => return Ok(Some(culprit)),
             Lookup::Found(_) if directory != ROOT => {}

@@ -2,7 +2,7 @@
 
 //! Removes the pieces that a crash left without a file.
 
-use super::execute::{Outcome, Executor};
+use super::execute::{Executor, Outcome};
 use crate::error::Result;
 use crate::format::paths;
 use crate::format::record::BodyId;

@@ -7,10 +7,10 @@
 
 use super::directories::{DirectoryId, ROOT};
 use super::{Action, Expected, Planner, Wanted};
-use crate::error::{Error, Result};
-use crate::format::items::DeferredOp;
 use crate::catalog::tables::Entries;
 use crate::catalog::{Name, QueuePlace, Table};
+use crate::error::{Error, Result};
+use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
 use crate::store::Next;
 use crate::sys::{share, Arc, Vec};
@@ -121,8 +121,7 @@ impl Planner<'_> {
         };
         level.from = from;
         let Some((_, (node, name))) = entry else { return Ok(()) };
-        match self.show_entry(place, Name { directory, name: Vec::from_slice(&name)? }, node, op)
-        {
+        match self.show_entry(place, Name { directory, name: Vec::from_slice(&name)? }, node, op) {
             Ok(true) => levels.push(Level { directory: node, from: 0, pruned_to: None }),
             Ok(false) => Ok(()),
             Err(error) => self

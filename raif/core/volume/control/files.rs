@@ -55,8 +55,9 @@ impl Reporter<'_> {
     }
 
     fn report_node(&self, selection: Selection<'_>, id: NodeId, reply: &mut Json) -> Result {
-        let suffers =
-            || -> Result<bool> { Ok(self.catalog.lost_pages() > 0 && self.catalog.damage_of(id)?.is_some()) };
+        let suffers = || -> Result<bool> {
+            Ok(self.catalog.lost_pages() > 0 && self.catalog.damage_of(id)?.is_some())
+        };
         let wants_lost = matches!(selection, Selection::Exposed(Exposure::Lost));
         if wants_lost && suffers()? {
             return self.report_paths(id, reply);
@@ -79,16 +80,20 @@ impl Reporter<'_> {
         let config = match selection {
             Selection::Exposed(wanted) => return self.report_if_exposed(wanted, file, reply),
             Selection::All => &in_force,
-            Selection::Misfits if self.placement.body_under_rule(&file.facts())?.is_some() => &in_force,
+            Selection::Misfits if self.placement.body_under_rule(&file.facts())?.is_some() => {
+                &in_force
+            }
             Selection::On(branch, config) if body.layout.branches().contains(branch) => config,
             Selection::OldChecksums
-                if file.has_old_checksums()? && self.placement.body_under_rule(&file.facts())?.is_none() =>
+                if file.has_old_checksums()?
+                    && self.placement.body_under_rule(&file.facts())?.is_none() =>
             {
                 &in_force
             }
             Selection::Misfits | Selection::OldChecksums | Selection::On(..) => return Ok(()),
         };
-        let (rule, layout) = (self.placement.match_rule(config, &file.facts(), None)?.rule, &body.layout);
+        let (rule, layout) =
+            (self.placement.match_rule(config, &file.facts(), None)?.rule, &body.layout);
         let stored =
             layout.members().map(|member| layout.piece_size(member, content.blocks * BLOCK_BYTES));
         reply.open_object().bytes("rule", &rule.name).plain("size", content.size);

@@ -68,7 +68,9 @@ impl Volume {
         let (mut reply, (command, arguments)) = (Json::new(), split(request));
         match command {
             b"status" => Reporter(self).report_status(&mut reply)?,
-            b"where" => Reporter(self).report_location(self.files.with(about.file()?), &mut reply)?,
+            b"where" => {
+                Reporter(self).report_location(self.files.with(about.file()?), &mut reply)?
+            }
             _ if !privileged => return Err(Error::Denied),
             _ => match self.obey(command, arguments, about.id(), &mut reply) {
                 Ok(()) => {}

@@ -32,13 +32,18 @@ impl Reporter<'_> {
             "files_beyond_tolerance",
             self.catalog.count_files(|layout| availability.is_beyond_tolerance(layout)),
         );
-        reply.plain("has_lost_files", self.catalog.has_any(List::Lost) || self.catalog.may_have_damaged_nodes());
+        reply.plain(
+            "has_lost_files",
+            self.catalog.has_any(List::Lost) || self.catalog.may_have_damaged_nodes(),
+        );
         reply.plain("lost_catalog_pages", self.catalog.lost_pages());
         reply.plain("can_upgrade", self.can_upgrade());
         reply.plain("has_old_checksums", self.members.membership.features().has_old_checksums());
-        let is_copying_names =
-            !((self.members.name_branches() & self.branches.online()) - self.members.membership.current()).is_empty();
-        let has_surplus_names = (self.members.name_branches() - self.members.membership.current()).is_empty()
+        let is_copying_names = !((self.members.name_branches() & self.branches.online())
+            - self.members.membership.current())
+        .is_empty();
+        let has_surplus_names = (self.members.name_branches() - self.members.membership.current())
+            .is_empty()
             && self.members.name_branches() != self.members.membership.current();
         reply.plain(
             "is_copying_names",
@@ -75,7 +80,9 @@ impl Reporter<'_> {
         for (lost, _) in config.stand_ins.iter().filter(|(_, spare)| *spare == id) {
             reply.bytes("stands_for", &self.branches.get(*lost).link.lock().name);
         }
-        reply.plain("id", id.number()).plain("room_bytes", self.space.accounts.room(id) * BLOCK_BYTES);
+        reply
+            .plain("id", id.number())
+            .plain("room_bytes", self.space.accounts.room(id) * BLOCK_BYTES);
         reply.text("state", self.branch_state(id));
         let link = branch.link.lock();
         reply.bytes("label", &link.name).bytes("path", &link.path);
@@ -85,7 +92,9 @@ impl Reporter<'_> {
         if let Some(has_links) = link.attachment.as_ref().and_then(|to| to.known_to_have_links()) {
             reply.plain("has_view", has_links);
         }
-        reply.plain("holds_names", self.members.name_branches().contains(id)).plain("stale", is_stale);
+        reply
+            .plain("holds_names", self.members.name_branches().contains(id))
+            .plain("stale", is_stale);
         reply.plain("total_bytes", link.space.total).plain("free_bytes", link.space.free);
         reply.plain("delay_microseconds", branch.delay.mean() / 1000);
         for (name, counter) in branch.counters.by_name() {

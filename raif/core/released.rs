@@ -9,6 +9,7 @@
 
 use crate::error::Result;
 use crate::layers;
+use crate::lower::{Figures, Space};
 use core::ops::Range;
 use layers::branch::{Attachment, Tick};
 use layers::file::{Editor, Exposure, Extent, File, Recopied, Recopy, Seek, Source};
@@ -229,3 +230,10 @@ methods!(Editor<'_> {
         &self, chunk: u64, branch: crate::set::BranchId, what: data::Mend
     ) -> Result<bool> = self.has_none_in(what, chunk, branch);
 });
+
+impl Space {
+    #[deprecated = "use Figures::of_statfs"]
+    pub fn of_statfs(bytes: [u64; 3], files: [u64; 2]) -> Self {
+        Figures::of_statfs(bytes, files).space
+    }
+}

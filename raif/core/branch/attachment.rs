@@ -189,7 +189,7 @@ impl Attachment {
     }
 
     /// The same, for a caller that asks [`Self::has_lost_since`] afterwards.
-    pub fn sync_remains(&self, which: BranchFile) -> Result {
+    pub(crate) fn sync_remains(&self, which: BranchFile) -> Result {
         self.sync(which)
             .or_else(|error| if may_be_defect(error) { self.sync(which) } else { Err(error) })
     }
@@ -206,7 +206,7 @@ impl Attachment {
 
     /// Reserves up to `most` bytes of a file from `start` on. A tiny disk gives less, since it may
     /// hold several name branches and needs room for data too.
-    pub fn preallocate(&self, which: BranchFile, start: u64, most: u64) -> Result {
+    pub(crate) fn preallocate(&self, which: BranchFile, start: u64, most: u64) -> Result {
         let bytes = (self.lower.space()?.total / 32).max(BLOCK_BYTES).min(most);
         self.file(which, Open::Existing)?.allocate(start..start.saturating_add(bytes))
     }

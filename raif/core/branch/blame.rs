@@ -30,7 +30,7 @@ impl Branches {
     }
 
     /// Counts a failure that cost only the place where it happened.
-    pub fn note_defect(&self, id: BranchId, error: Error) {
+    pub(crate) fn note_defect(&self, id: BranchId, error: Error) {
         let branch = self.get(id);
         // A file that is written all the time must not fill the log.
         if (branch.counters.errors.fetch_add(1, Relaxed) + 1).is_power_of_two() {
@@ -43,7 +43,7 @@ impl Branches {
 
     /// Sets aside the branches whose file systems have given up, and reports the bad places that
     /// writes have gone round. Does no I/O on a branch that is well.
-    pub fn review(&self) {
+    pub(crate) fn review(&self) {
         for id in self.readable().iter() {
             let branch = self.get(id);
             let link = branch.link.lock();

@@ -29,7 +29,7 @@ impl Attachment {
 
     /// Sorts the outcome of a change. The inner error is that of one place, on a branch that takes
     /// other writes. Any other failure is the outer one.
-    pub fn confine<T>(&self, outcome: Result<T>) -> Result<Result<T>> {
+    pub(crate) fn confine<T>(&self, outcome: Result<T>) -> Result<Result<T>> {
         let read_only_or_dead =
             |error| if error == Error::ReadOnly { self.read_only_or_dead() } else { error };
         self.sort(outcome).map_err(read_only_or_dead)
@@ -91,23 +91,23 @@ impl Attachment {
     }
 
     /// Whether writes to a file may have been lost since `since`.
-    pub fn has_lost_since(&self, which: BranchFile, since: Tick) -> bool {
+    pub(crate) fn has_lost_since(&self, which: BranchFile, since: Tick) -> bool {
         self.custody.defects.has_lost_since(which, since)
     }
 
     /// Notes that a file cannot be written at all, as with a bad inode.
-    pub fn condemn(&self, which: BranchFile) {
+    pub(crate) fn condemn(&self, which: BranchFile) {
         self.custody.defects.condemn(which);
     }
 
     /// Whether that has been noted.
-    pub fn is_condemned(&self, which: BranchFile) -> bool {
+    pub(crate) fn is_condemned(&self, which: BranchFile) -> bool {
         self.custody.defects.is_condemned(which)
     }
 
     /// Cuts off a file's last, partial block if it cannot be read, so that the file can change its
     /// length again. Says whether it did. The block then reads as zeros, so it needs a checksum.
-    pub fn drop_bad_tail(&self, which: BranchFile) -> bool {
+    pub(crate) fn drop_bad_tail(&self, which: BranchFile) -> bool {
         let cut = || {
             let file = self.file(which, Open::Existing)?;
             ends_in_bad_block(&*file, u64::MAX).then_some(()).ok_or(Error::Invalid)?;
@@ -117,7 +117,7 @@ impl Attachment {
     }
 
     /// When a write that goes round a bad place last had an answer, by the monotonic clock.
-    pub fn last_answer(&self) -> u64 {
+    pub(crate) fn last_answer(&self) -> u64 {
         self.custody.defects.last_answer.load(Relaxed)
     }
 

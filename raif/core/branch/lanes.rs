@@ -51,7 +51,7 @@ impl Lanes {
 
 impl Branches {
     /// The lanes of a branch, if it is attached.
-    pub fn lanes(&self, id: BranchId) -> Option<Arc<Lanes>> {
+    pub(crate) fn lanes(&self, id: BranchId) -> Option<Arc<Lanes>> {
         self.get(id).link.lock().attachment.as_ref().map(|to| to.lanes.clone())
     }
 
@@ -67,12 +67,12 @@ impl Branches {
     }
 
     /// Those of `branches` that should be asked last for what others have too.
-    pub fn backed_up(&self, branches: BranchSet) -> BranchSet {
+    pub(crate) fn backed_up(&self, branches: BranchSet) -> BranchSet {
         self.crowded(branches) | self.stalled(branches)
     }
 
     /// The most crowded branch that a read of `blocks` cannot do without, if any is crowded.
-    pub fn bottleneck(
+    pub(crate) fn bottleneck(
         &self,
         layout: &Layout,
         blocks: Range<u64>,

@@ -130,7 +130,7 @@ impl Branch {
     }
 
     /// When it was last put into service.
-    pub fn attached_at(&self) -> Tick {
+    pub(crate) fn attached_at(&self) -> Tick {
         Tick(self.attached_at.load(SeqCst))
     }
 
@@ -288,22 +288,27 @@ impl Branches {
     }
 
     /// Those of `branches` on which the file `which` may have lost writes since `since`.
-    pub fn with_loss(&self, branches: BranchSet, which: BranchFile, since: Tick) -> BranchSet {
+    pub(crate) fn with_loss(
+        &self,
+        branches: BranchSet,
+        which: BranchFile,
+        since: Tick,
+    ) -> BranchSet {
         branches.filter(|id| self.ask(id, |to| to.has_lost_since(which, since)) == Some(true))
     }
 
     /// Those of `branches` on which the file `which` cannot be written at all.
-    pub fn condemning(&self, branches: BranchSet, which: BranchFile) -> BranchSet {
+    pub(crate) fn condemning(&self, branches: BranchSet, which: BranchFile) -> BranchSet {
         branches.filter(|id| self.ask(id, |to| to.is_condemned(which)) == Some(true))
     }
 
     /// Those of `branches` that have a block in a piece or a stage which stays bad.
-    pub fn with_stuck_blocks(&self, branches: BranchSet) -> BranchSet {
+    pub(crate) fn with_stuck_blocks(&self, branches: BranchSet) -> BranchSet {
         branches.filter(|id| self.ask(id, |to| to.custody.defects.has_stuck()) == Some(true))
     }
 
     /// Whether the block at `offset` is one of those.
-    pub fn is_stuck(&self, id: BranchId, which: BranchFile, offset: u64) -> bool {
+    pub(crate) fn is_stuck(&self, id: BranchId, which: BranchFile, offset: u64) -> bool {
         self.has_stuck_in(id, which, offset..offset + 1)
     }
 
@@ -317,14 +322,14 @@ impl Branches {
     }
 
     /// Whether some staged blocks of a branch may be unable to reach their pieces.
-    pub fn strands_blocks(&self, id: BranchId) -> bool {
+    pub(crate) fn strands_blocks(&self, id: BranchId) -> bool {
         let look =
             |to: &Attachment| to.custody.defects.has_condemned() || to.custody.defects.has_stuck();
         self.ask(id, look) == Some(true)
     }
 
     /// Takes `count` consecutive blocks of a branch's stage, and returns the file and the first.
-    pub fn take_stage_blocks(&self, id: BranchId, count: u32) -> Result<(Half, u32)> {
+    pub(crate) fn take_stage_blocks(&self, id: BranchId, count: u32) -> Result<(Half, u32)> {
         let look =
             |to: &Attachment| Half::BOTH.map(|half| to.is_condemned(BranchFile::Stage(half)));
         let condemned = self.ask(id, look).unwrap_or_default();

@@ -24,12 +24,12 @@ pub struct Salvaged {
 
 impl Salvaged {
     /// Whether the branch gave no error.
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         !self.has_bad_inode && self.gaps.is_empty()
     }
 
     /// Whether the branch gave an error for the block at `offset`.
-    pub fn is_unreadable_at(&self, offset: usize) -> bool {
+    pub(crate) fn is_unreadable_at(&self, offset: usize) -> bool {
         self.has_bad_inode || self.gaps.binary_search(&offset).is_ok()
     }
 

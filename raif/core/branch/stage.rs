@@ -45,7 +45,7 @@ impl Stage {
     }
 
     /// Sends new blocks to the other file, if only the present one is `bad` or used up.
-    pub fn avoid(&mut self, mut bad: [bool; 2]) {
+    pub(crate) fn avoid(&mut self, mut bad: [bool; 2]) {
         bad.iter_mut().zip(self.free_from).for_each(|(bad, free)| *bad |= free >= MAX_STAGE_BLOCKS);
         if *self.active.pick(&mut bad) && !*self.active.other().pick(&mut bad) {
             self.active = self.active.other();
@@ -74,12 +74,12 @@ impl Stage {
     }
 
     /// Takes the blocks handed out so far for ones that have been offered to their pieces.
-    pub fn discount(&mut self) {
+    pub(crate) fn discount(&mut self) {
         self.taken = 0;
     }
 
     /// Keeps the blocks that were handed out before `reason` last changed, until there is none.
-    pub fn keep_for(&mut self, reason: Option<u64>) {
+    pub(crate) fn keep_for(&mut self, reason: Option<u64>) {
         let same = self.kept.filter(|kept| Some(kept.1) == reason);
         self.kept = same.or(reason.map(|reason| (self.free_from, reason)));
     }

@@ -26,7 +26,7 @@ impl Catalog {
     }
 
     /// What `take` makes of the value at `key`. It must not use the catalog.
-    pub fn get_with<T: Table, R>(
+    pub(crate) fn get_with<T: Table, R>(
         &self,
         table: T,
         key: T::Key,

@@ -130,7 +130,7 @@ impl Cell {
     }
 
     /// Whether its member has bytes for it.
-    pub fn is_stored(self) -> bool {
+    pub(crate) fn is_stored(self) -> bool {
         !self.is_hole() && !self.is_missed()
     }
 

@@ -180,7 +180,7 @@ pub fn frame(magic: &[u8; 8], seed: u32, payload: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// The length, header included, that the frame at the start of `bytes` claims to have.
-pub fn claimed_length(magic: &[u8; 8], bytes: &[u8]) -> Option<usize> {
+pub(crate) fn claimed_length(magic: &[u8; 8], bytes: &[u8]) -> Option<usize> {
     let mut reader = Reader::new(bytes.strip_prefix(magic)?);
     let (_checksum, length): (u32, u32) = (reader.get().ok()?, reader.get().ok()?);
     Some(FRAME_HEADER + length as usize)

@@ -18,7 +18,7 @@ impl Features {
     pub const NEWEST: Self = Self { compatible: 0, read_only: 0, incompatible: NH_CHECKSUMS };
 
     /// The incompatible flags that are not known here.
-    pub fn unknown_incompatible(self) -> u64 {
+    pub(crate) fn unknown_incompatible(self) -> u64 {
         self.incompatible & !(Self::GAPS | NH_CHECKSUMS)
     }
 
@@ -44,7 +44,7 @@ impl Features {
     }
 
     /// These, once all have been converted.
-    pub fn without_old_checksums(self) -> Self {
+    pub(crate) fn without_old_checksums(self) -> Self {
         Self { compatible: self.compatible & !OLD_CHECKSUMS, ..self }
     }
 }

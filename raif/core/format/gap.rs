@@ -67,12 +67,12 @@ pub struct Gap {
 
 impl Gap {
     /// Whether the page may hold `key`.
-    pub fn may_hold(&self, key: Key) -> bool {
+    pub(crate) fn may_hold(&self, key: Key) -> bool {
         self.stretch(key).0
     }
 
     /// The same, and the next key for which the answer may differ.
-    pub fn stretch(&self, key: Key) -> (bool, Option<Key>) {
+    pub(crate) fn stretch(&self, key: Key) -> (bool, Option<Key>) {
         if key < self.first {
             return (false, Some(self.first));
         }
@@ -88,7 +88,7 @@ impl Gap {
     }
 
     /// The first of `keys` that the page may hold.
-    pub fn first_of(&self, keys: RangeInclusive<Key>) -> Option<Key> {
+    pub(crate) fn first_of(&self, keys: RangeInclusive<Key>) -> Option<Key> {
         let mut key = *keys.start();
         while key <= *keys.end() {
             match self.stretch(key) {

@@ -97,7 +97,7 @@ impl Key {
 
     /// Whether the item only lists work or a preference, so that the volume can go on without it.
     /// The list of staged blocks is no such table, since it keeps their places from being reused.
-    pub fn can_wait(self) -> bool {
+    pub(crate) fn can_wait(self) -> bool {
         use Table::*;
         self.is_in(&[Orphans, Untidy, Garbage, Missed, Chores, Frees])
             || self.is_in(&[Jobs, Moves, Pins, Suspects, Lost])

@@ -138,7 +138,7 @@ impl MemberTable {
     }
 
     /// The ids of all slots.
-    pub fn slot_ids(&self) -> BranchSet {
+    pub(crate) fn slot_ids(&self) -> BranchSet {
         self.seats.iter().map(|slot| slot.id).collect()
     }
 
@@ -159,7 +159,7 @@ impl MemberTable {
     }
 
     /// The slot with this id, for changing.
-    pub fn slot_mut(&mut self, id: BranchId) -> Option<&mut Slot> {
+    pub(crate) fn slot_mut(&mut self, id: BranchId) -> Option<&mut Slot> {
         self.seats.iter_mut().find(|slot| slot.id == id)
     }
 

@@ -64,7 +64,7 @@ impl RootRecord {
     }
 
     /// How long a root says that it is, going by its first block alone.
-    pub fn claimed_length(bytes: &[u8]) -> Option<usize> {
+    pub(crate) fn claimed_length(bytes: &[u8]) -> Option<usize> {
         claimed_length(ROOT_MAGIC, bytes)
     }
 

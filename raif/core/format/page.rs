@@ -17,7 +17,7 @@ pub const PAGE_SIZE: usize = 4 * BLOCK_SIZE;
 /// The bytes that a page has for slots and values.
 pub const PAGE_CAPACITY: usize = PAGE_SIZE - HEADER_SIZE;
 /// The bytes that an item takes beyond its value.
-pub const ITEM_HEADER_SIZE: usize = Key::SIZE + 2;
+pub(crate) const ITEM_HEADER_SIZE: usize = Key::SIZE + 2;
 /// No tree is higher than this.
 pub const MAX_HEIGHT: u8 = 8;
 
@@ -109,7 +109,7 @@ impl Page {
     }
 
     /// Whether `bytes` start as a page does.
-    pub fn has_magic(bytes: &[u8]) -> bool {
+    pub(crate) fn has_magic(bytes: &[u8]) -> bool {
         bytes.starts_with(MAGIC)
     }
 

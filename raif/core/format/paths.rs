@@ -84,12 +84,12 @@ pub const CATALOG_FILES: [BranchFile; 5] = [
 
 impl BranchFile {
     /// Whether it holds blocks of users' files.
-    pub fn has_file_data(self) -> bool {
+    pub(crate) fn has_file_data(self) -> bool {
         matches!(self, Self::Piece(_) | Self::Stage(_))
     }
 
     /// The path of a copy that is about to take the file's place.
-    pub fn path_of_renewal(self) -> Result<Text> {
+    pub(crate) fn path_of_renewal(self) -> Result<Text> {
         Text::format(format_args!("{}.new", self.path()?))
     }
 

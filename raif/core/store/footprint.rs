@@ -29,7 +29,7 @@ pub struct Claim {
 
 impl Claim {
     /// How much its files have grown since the mount. Shrinking them takes nothing off.
-    pub fn grown(&self) -> u64 {
+    pub(crate) fn grown(&self) -> u64 {
         self.grown.load(Relaxed)
     }
 
@@ -39,17 +39,17 @@ impl Claim {
     }
 
     /// The most that the changes in memory will add to the logs and to the pages in use.
-    pub fn lasting(&self) -> u64 {
+    pub(crate) fn lasting(&self) -> u64 {
         self.lasting.load(Relaxed)
     }
 
     /// That, and the copies that their checkpoint makes of the pages that it changes.
-    pub fn peak(&self) -> u64 {
+    pub(crate) fn peak(&self) -> u64 {
         self.peak.load(Relaxed)
     }
 
     /// The commits since the last checkpoint.
-    pub fn logged(&self) -> u64 {
+    pub(crate) fn logged(&self) -> u64 {
         self.logged.load(Relaxed)
     }
 }

@@ -68,7 +68,7 @@ impl Losses {
 
 impl Store {
     /// Says which ids no key has yet. Call it once, before the first change.
-    pub fn set_horizon(&self, horizon: Horizon) {
+    pub(crate) fn set_horizon(&self, horizon: Horizon) {
         let losses = &mut *self.losses.lock();
         (losses.at_mount.1, losses.latest) = (horizon, horizon);
         losses.found.iter_mut().for_each(|gap| gap.horizon = horizon);
@@ -163,7 +163,7 @@ impl Store {
     }
 
     /// Rises with each page that is found to be lost.
-    pub fn loss_reports(&self) -> u64 {
+    pub(crate) fn loss_reports(&self) -> u64 {
         self.losses.lock().reports
     }
 

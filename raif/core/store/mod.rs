@@ -304,7 +304,7 @@ impl Store {
     }
 
     /// Fails if the tree is a single page, and that is lost. Then there is nothing to go on with.
-    pub fn check_not_all_lost(&self) -> Result {
+    pub(crate) fn check_not_all_lost(&self) -> Result {
         let snapshot = self.layers.lock().snapshot();
         let only = snapshot.tree.top.filter(|top| top.height == 0 && snapshot.gaps.is_none());
         only.map_or(Ok(()), |page| self.page(snapshot.tree, page).map(drop))

@@ -19,7 +19,7 @@ const SLICE_LEAVES: usize = 64;
 
 impl Store {
     /// Whether a gap's page may have become readable since the last call.
-    pub fn take_may_restore(&self) -> bool {
+    pub(crate) fn take_may_restore(&self) -> bool {
         self.may_restore.swap(false, SeqCst) && self.lost_pages() > 0
     }
 

@@ -246,7 +246,7 @@ impl Volume {
     }
 
     /// All of a sync but the report of lost writes.
-    pub fn sync_without_report(&self) -> Result {
+    pub(crate) fn sync_without_report(&self) -> Result {
         self.watched(|| self.syncer.sync_without_report())
     }
 
@@ -262,7 +262,7 @@ impl Volume {
     }
 
     /// Writes out all that only waits in memory for its turn.
-    pub fn release_memory(&self) -> Result {
+    pub(crate) fn release_memory(&self) -> Result {
         self.watched(|| self.syncer.release_memory())
     }
 

@@ -41,7 +41,7 @@ one_volume_stops() {
     assert_equal "the synced file" "$(<$VOLUME/synced)" synced
     assert_equal "the status" "$(volume_status '[.read_only, .stopped_by_bug] | all')" true
     assert_equal "the disks' faults" "$(volume_status '[.branches[] | .errors + .mismatches] | add')" 0
-    assert_contains "the status" "$(raifctl status $VOLUME)" "A bug in RAIF" "No disk is at fault"
+    assert_contains "the status" "$(raifctl status $VOLUME)" "stopped by a bug in RAIF" "No disk is at fault"
 
     echo other >$other/file
     sync $other/file

@@ -142,7 +142,8 @@ impl Halt {
     #[cold]
     fn set(&self) {
         if !self.0.swap(true, SeqCst) {
-            let advice = "no disk is at fault; unmount it, mount it again, and report the bug";
+            let advice =
+                "no disk is at fault; unmount it everywhere, mount it again, and report the bug";
             sys::log(Severity::Error, format_args!("a volume has turned read-only; {advice}"));
         }
     }

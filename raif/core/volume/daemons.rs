@@ -3,7 +3,7 @@
 //! The two threads of a volume that is written.
 //!
 //! The *committer* only ever waits for what makes data durable. The *background worker* does the
-//! rest, a step at a time. Both find their work in the catalog, so none is lost in a crash.
+//! rest, a step at a time. It finds its work in the catalog, so none is lost in a crash.
 
 use super::{BackgroundWorker, Health, Volume};
 use crate::branch::SECOND;

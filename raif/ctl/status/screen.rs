@@ -81,11 +81,12 @@ impl Report {
             _ if self.has_lost_files => ": some files have blocks that cannot be rebuilt".into(),
             _ => ": no current name branch can be read".into(),
         };
-        format!(
-            "{} is {word}{}{detail}.",
-            self.mount,
-            if self.read_only { " and read-only" } else { "" }
-        )
+        let mode = match () {
+            () if self.stopped_by_bug => ", but stopped by a bug in RAIF",
+            () if self.read_only => " and read-only",
+            () => "",
+        };
+        format!("{} is {word}{mode}{detail}.", self.mount)
     }
 
     /// What to type next, and why.
@@ -172,8 +173,8 @@ impl fmt::Display for Report {
         if self.stopped_by_bug {
             notes.push(
                 "A bug in RAIF has turned the volume read-only. No disk is at fault, and what was \
-                 synced is safe. Unmount it, mount it again, and report what this prints:\n  \
-                 dmesg | grep 'broken invariant'"
+                 synced is safe. Unmount it everywhere, mount it again, and report what this \
+                 prints:\n  dmesg | grep 'broken invariant'"
                     .into(),
             );
         }

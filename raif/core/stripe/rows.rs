@@ -8,6 +8,7 @@ use crate::format::record::Body;
 use crate::invariant::InBounds;
 use crate::layout::{Member, MemberSet};
 use crate::sys::Vec;
+use core::num::NonZeroUsize;
 use core::ops::Range;
 
 /// The cells of some consecutive rows. A row is given by its offset from the first.
@@ -39,9 +40,11 @@ impl Rows {
         members: MemberSet,
         test: impl Fn(Cell) -> bool,
     ) -> Option<Range<u64>> {
-        let has_any = |found: MemberSet| !(found & members).is_empty();
-        let mut selected =
-            (0..self.count()).filter(|&row| self.members(row, &test).is_ok_and(has_any));
+        let width = NonZeroUsize::new(self.body.layout.width())?;
+        let passing = self.cells.iter().enumerate().filter(|(_, &cell)| test(cell));
+        let mut selected = passing
+            .filter(|&(index, _)| members.contains(Member(index % width)))
+            .map(|(index, _)| index / width);
         let first = selected.next()?;
         Some(self.number(first)..self.number(selected.next_back().unwrap_or(first)) + 1)
     }

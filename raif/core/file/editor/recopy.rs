@@ -41,10 +41,10 @@ impl Recopy {
     }
 }
 
-fn belongs_in(queue: ChunkQueue) -> fn(Cell) -> bool {
-    match queue {
-        ChunkQueue::Staged => Cell::is_staged,
-        ChunkQueue::Missed => Cell::is_missed,
+fn belongs_in(queue: ChunkQueue) -> impl Fn(Cell) -> bool + Copy {
+    move |cell| match queue {
+        ChunkQueue::Staged => cell.is_staged(),
+        ChunkQueue::Missed => cell.is_missed(),
     }
 }
 

@@ -5,7 +5,7 @@
 use crate::error::Result;
 use crate::format::chunk::{rows_per_chunk, Cell};
 use crate::format::record::Body;
-use crate::invariant::InBounds;
+use crate::invariant::{InBounds, OrBug};
 use crate::layout::{Member, MemberSet};
 use crate::sys::Vec;
 use core::num::NonZeroUsize;
@@ -81,15 +81,30 @@ impl Rows {
 
     /// The data blocks that take space.
     pub(crate) fn allocated_blocks(&self) -> Result<u64> {
-        let layout = &self.body.layout;
-        let mut blocks = 0;
-        for offset in 0..self.count() {
-            let (row, cells) = (layout.row(self.number(offset)), self.row(offset)?);
-            for column in 0..layout.data_columns() {
-                blocks += u64::from(cells.at(row.holder(column).0)?.is_allocated());
-            }
+        (0..self.count()).map(|offset| self.allocated_in(offset)).sum()
+    }
+
+    fn allocated_in(&self, offset: usize) -> Result<u64> {
+        let (layout, cells) = (&self.body.layout, self.row(offset)?);
+        let (row, mut blocks) = (layout.row(self.number(offset)), 0);
+        for column in 0..layout.data_columns() {
+            blocks += u64::from(cells.at(row.holder(column).0)?.is_allocated());
         }
         Ok(blocks)
+    }
+
+    /// The data blocks that took space `before` and that do now, in the rows where those can differ.
+    pub(crate) fn allocation_change(&self, before: &Self) -> Result<(u64, u64)> {
+        let width = NonZeroUsize::new(self.body.layout.width()).or_bug()?;
+        let (mut counts, mut counted) = ((0, 0), None);
+        for (index, (old, new)) in before.cells.iter().zip(self.cells.iter()).enumerate() {
+            if old.is_allocated() != new.is_allocated() && counted != Some(index / width) {
+                let offset = *counted.insert(index / width);
+                counts.0 += before.allocated_in(offset)?;
+                counts.1 += self.allocated_in(offset)?;
+            }
+        }
+        Ok(counts)
     }
 
     /// What each of their chunks has of them.

@@ -3,15 +3,14 @@
 //! Gives up a member's piece, so that it is built anew: on a new disk, or on a spare.
 
 use super::body::Origin;
-use super::update::Update;
 use super::Editor;
 use crate::catalog::tables::Chunks;
 use crate::catalog::Table;
 use crate::error::{Error, Result};
 use crate::format::chunk::Place;
 use crate::format::record::{Body, Content};
+use crate::layout::MemberSet;
 use crate::set::{BranchId, BranchSet};
-use crate::stripe::StripeBatch;
 
 impl Editor<'_> {
     /// Marks every block that the file has on `branch` as missed. The branch must not be serving.
@@ -27,7 +26,10 @@ impl Editor<'_> {
         }
         while let Some(rows) = self.file.next_readable_rows(&body, from)? {
             from = rows.range.end;
-            let mut update = Update::of(StripeBatch::new(rows)?)?;
+            let Some(stored) = rows.narrow(MemberSet::of(member), |cell| !cell.is_hole()) else {
+                continue;
+            };
+            let mut update = self.begin_update(&body, stored)?;
             let rows = &mut update.batch.rows;
             for offset in 0..rows.count() {
                 let cell = rows.cell(offset, member)?;

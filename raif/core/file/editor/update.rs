@@ -236,13 +236,10 @@ impl Editor<'_> {
     }
 
     fn save(&self, Update { batch, before }: &Update, effect: Effect) -> Result {
-        let (size, mut counts) = (self.size_after(effect), (0, 0));
-        if effect != Effect::Copies {
-            counts = (before.allocated_blocks()?, batch.rows.allocated_blocks()?);
-        }
+        let (size, (had, has)) = (self.size_after(effect), batch.rows.allocation_change(before)?);
         self.file.save_rows(&batch.rows, |content| {
             content.size = size;
-            content.blocks = (content.blocks + counts.1).saturating_sub(counts.0);
+            content.blocks = (content.blocks + has).saturating_sub(had);
         })
     }
 }

@@ -90,7 +90,7 @@ storm_of_renames() {
 os.chdir(sys.argv[1])
 for step in range(3000): os.rename(str(step), str(step + 1))' $VOLUME
     sync
-    # The chores of each rename, or its 50 new links, would take more than this.
+    # The deferred operations of each rename, or its 50 new links, would take more than this.
     assert_at_most "the sectors written to d1" $(($(sectors_written d1) - before)) 3000
     assert_exact_views
     assert_none_set_aside

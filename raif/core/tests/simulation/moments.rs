@@ -16,7 +16,7 @@ use raif_core::set::BranchId;
 use raif_core::sys;
 use raif_core::volume::BackgroundWorker;
 use raif_core::volume::Health;
-use raif_core::volume::{NewNode, Node, Options, Volume};
+use raif_core::volume::{NewNode, Node, NodeId, Options, Volume};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -65,7 +65,7 @@ fn assert_watched_is_one_of(_: &Shared, volume: &Arc<Volume>, allowed: Vec<Bytes
 }
 
 #[test]
-fn the_chores_of_one_truncation_do_not_carry_out_the_next_early() {
+fn the_deferred_operations_of_one_truncation_do_not_carry_out_the_next_early() {
     let truncate_twice = |_: &Shared, volume: &Arc<Volume>| {
         let Known(node, mut bytes) = Known::new(volume, b"watched", 100);
         volume.sync().unwrap();
@@ -83,7 +83,7 @@ fn the_chores_of_one_truncation_do_not_carry_out_the_next_early() {
 
 #[test]
 fn a_stage_is_not_reused_while_a_crash_could_need_its_blocks() {
-    /// Overwriting so many fills the stage on each disk, and the next write drains it.
+    /// Overwriting so many fills the stage on each disk, and the next write destages it.
     const BLOCKS: u64 = 300;
     let fill_both_stages = |_: &Shared, volume: &Arc<Volume>| {
         let [mut watched, mut emptied, _] =
@@ -92,7 +92,7 @@ fn a_stage_is_not_reused_while_a_crash_could_need_its_blocks() {
         watched.write(0..BLOCKS, 2);
         watched.0.sync().unwrap();
         emptied.write(0..BLOCKS, 3);
-        // The second drain has nothing to copy now, and so no other reason to commit.
+        // The second destaging has nothing to copy now, and so no other reason to commit.
         emptied.0.set_size(0).unwrap();
         vec![watched.1]
     };
@@ -105,6 +105,50 @@ fn a_stage_is_not_reused_while_a_crash_could_need_its_blocks() {
             .and_then(|()| last.sync());
     };
     cut_at_each_step(3, fill_both_stages, overwrite_last, assert_watched_is_one_of);
+}
+
+#[test]
+fn a_piece_is_not_freed_while_a_crash_could_bring_its_file_back() {
+    let remove_unshown_file = |_: &Shared, volume: &Arc<Volume>| {
+        let Known(node, bytes) = Known::new(volume, b"watched", 100);
+        // No view shows it yet, so its removal gives the worker no other reason to commit.
+        node.sync().unwrap();
+        client::open(volume, b"").unwrap().remove(b"watched", &node, sys::wall_time()).unwrap();
+        vec![bytes]
+    };
+    let came_back = Cell::new(false);
+    let assert_gone_or_whole = |machine: &Shared, volume: &Arc<Volume>, bytes| {
+        if volume.lookup(NodeId::ROOT, b"watched").unwrap().is_some() {
+            came_back.set(true);
+            assert_watched_is_one_of(machine, volume, bytes);
+        }
+    };
+    cut_at_each_step(3, remove_unshown_file, |volume| run_worker(volume, 1), assert_gone_or_whole);
+    assert!(came_back.get());
+}
+
+#[test]
+fn a_crash_does_not_take_back_that_a_branch_has_caught_up() {
+    let machine = Shared::new(3);
+    let volume = new_volume(&machine);
+    let mirrored = NewNode { mode: mode::FILE, uid: 1, ..NewNode::default() };
+    let node = client::open(&volume, b"").unwrap().create(Some(b"f"), &mirrored, sys::wall_time());
+    let mut file = Known(node.unwrap(), Bytes { size: 2 * BLOCK, ..Bytes::default() });
+    file.write(0..1, 1);
+    machine.lock().strike(Fault::Dead(0));
+    file.write(1..2, 1);
+    volume.sync().unwrap();
+    assert_eq!(volume.health(), Health::Degraded);
+    machine.lock().bays[0].fault = None;
+    let mut worker = BackgroundWorker::default();
+    assert!((0..30).any(|_| {
+        sys::advance_clock(worker.step(&volume));
+        volume.health() == Health::Healthy
+    }));
+    machine.lock().is_off = true;
+    drop((file, volume));
+    machine.lock().cycle_power(&mut Rng::with_seed(1));
+    assert_eq!(mount(&machine, Options::default()).health(), Health::Healthy);
 }
 
 #[test]

@@ -53,7 +53,7 @@ fn the_queues_of_an_absent_branch_stay_short_and_lose_nothing() {
     let first_ticket = BodyId::first_of_mount(1).0;
     let lane = Table::Chores.all_on(BranchId::new(AWAY as u8).unwrap());
     let keys = bench.volume.store.keys(lane, usize::MAX).unwrap();
-    assert!(keys.iter().any(|key| key.id < first_ticket), "no chore was merged");
+    assert!(keys.iter().any(|key| key.id < first_ticket), "no operation was merged");
     assert!(keys.iter().all(|key| key.index < first_ticket));
     bench.volume.commit().unwrap();
     let mut bench = bench.after_power_cut(1);

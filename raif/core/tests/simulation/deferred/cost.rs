@@ -59,7 +59,7 @@ fn many_renames_of_a_directory_cost_no_more_than_one() {
                 bench.volume.commit().unwrap();
             }
         }
-        assert!(bench.entries(Table::Chores, 0) <= 2, "the chores pile up");
+        assert!(bench.entries(Table::Chores, 0) <= 2, "the operations pile up");
         let cost = bench.sync();
         bench.assert_exact();
         cost.lookups

@@ -36,7 +36,7 @@ fn a_slow_disk_gets_its_work_in_turns_that_take_no_room_in_the_catalog() {
         assert!(bench.entries(Table::Chores, 0) <= 2);
         sys::advance_clock(rest);
         turns += 1;
-        assert!(turns < 1000, "the chores do not end");
+        assert!(turns < 1000, "the operations do not end");
     }
     assert!(turns > 10);
     bench.assert_exact();

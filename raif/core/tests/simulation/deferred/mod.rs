@@ -89,7 +89,7 @@ impl Bench {
     fn assert_exact(&self) {
         for bay in 0..DISKS {
             let owed = [Table::Chores, Table::Frees].map(|table| self.entries(table, bay));
-            assert_eq!(owed, [0, 0], "disk {bay} has chores or frees left");
+            assert_eq!(owed, [0, 0], "disk {bay} has operations or frees left");
             let disk = self.with_disk(bay, |disk| disk.clone());
             let (mut directories, mut shown) = (vec![(NodeId::ROOT, Some(0))], BTreeSet::new());
             while let Some((id, view)) = directories.pop() {

@@ -29,13 +29,13 @@ impl Editor<'_> {
             let Some(stored) = rows.narrow(MemberSet::of(member), |cell| !cell.is_hole()) else {
                 continue;
             };
+            has_blocks = true;
             let mut update = self.begin_update(&body, stored)?;
             let rows = &mut update.batch.rows;
             for offset in 0..rows.count() {
                 let cell = rows.cell(offset, member)?;
                 if !cell.is_hole() {
                     rows.set(offset, member, cell.at(Place::Missed))?;
-                    has_blocks = true;
                 }
             }
             self.publish_cells(&mut update)?;

@@ -2,9 +2,9 @@
 
 //! Checks of what must be true unless RAIF has a bug. What a branch stores is never such a thing.
 //!
-//! On a host a broken invariant panics. In the module it logs its place and fails the operation
-//! with `ReadOnly`. It also marks its thread, so that the volume [halts](Halt) even if the error is
-//! dropped on its way up.
+//! In a test or an offline command a broken invariant panics. In the module and the FUSE server it
+//! logs its place and fails the operation with `ReadOnly`. It also marks its thread, so that the
+//! volume [halts](Halt) even if the error is dropped on its way up.
 
 use super::error::{Error, Result};
 use crate::sys::{self, Severity};

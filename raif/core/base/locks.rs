@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The order of all locks. Host builds check it at every acquisition, and in the module each rank
-//! is at least one class of lockdep.
+//! The order of all locks. Host builds but the release FUSE server check it at every acquisition,
+//! and in the module each rank is at least one class of lockdep.
 //!
 //! It follows the layers from the top down. The locks of the VFS come before all of these, and a
 //! holder of one of these never waits for the page cache.

@@ -2,6 +2,7 @@
 
 //! What becomes of a broken invariant.
 
+use super::mode::is_server;
 use core::cell::Cell;
 
 std::thread_local! {
@@ -18,7 +19,7 @@ pub(crate) fn survive_broken_invariants() {
 /// Comes after this thread has broken the invariant `what`.
 #[track_caller]
 pub(crate) fn set_bug_mark(what: &str) {
-    assert!(SURVIVES.get(), "broken invariant: {what}");
+    assert!(is_server() || SURVIVES.get(), "broken invariant: {what}");
     IS_MARKED.set(true);
 }
 

@@ -3,7 +3,6 @@
 //! Containers whose allocations can fail.
 
 use crate::error::{Error, Result};
-use crate::level::BLOCK_SIZE;
 use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
@@ -152,32 +151,5 @@ impl<T> IntoIterator for Vec<T> {
 
     fn into_iter(self) -> IntoIter<T> {
         self.0.into_iter()
-    }
-}
-
-/// Whole blocks of private memory for I/O to a branch.
-pub struct Buffer(Vec<u8>);
-
-impl Buffer {
-    /// A buffer of `blocks` blocks, at least one. The module recycles buffers, so the bytes are
-    /// arbitrary; here they are a pattern that shows up if one is used unset.
-    pub fn new(blocks: usize) -> Result<Self> {
-        let mut bytes = Vec::new();
-        bytes.resize(blocks.max(1).checked_mul(BLOCK_SIZE).ok_or(Error::NoMemory)?, 0xa5)?;
-        Ok(Self(bytes))
-    }
-}
-
-impl Deref for Buffer {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Buffer {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
     }
 }

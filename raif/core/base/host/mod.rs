@@ -2,20 +2,25 @@
 
 //! The core's surroundings in user space. The module has a `sys` with the same names.
 //!
-//! Every allocation can fail, as in the kernel. Workers run at once on the caller's thread, so a
-//! simulation repeats exactly from its seed.
+//! Every allocation can fail, as in the kernel. Until [`use_threads`], workers run at once on the
+//! caller's thread, so a simulation repeats exactly from its seed.
 
 mod arithmetic;
+mod buffer;
 mod bugs;
 mod map;
 mod memory;
+mod mode;
 mod mutex;
+mod pool;
 mod threads;
 mod world;
 
 pub use arithmetic::{crc32c, recover_two, syndromes, xor};
+pub use buffer::Buffer;
 pub use map::Map;
-pub use memory::{fail_allocations, share, Arc, Buffer, IntoIter, Room, Vec};
+pub use memory::{fail_allocations, share, Arc, IntoIter, Room, Vec};
+pub use mode::use_threads;
 pub use mutex::{Guard, Mutex};
 pub use threads::{spawn, Lane, Signal, Task, Thread};
 pub use world::{

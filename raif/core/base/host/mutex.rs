@@ -3,6 +3,7 @@
 //! Locks that check their [order](Rank).
 
 use super::memory::may_allocate;
+use super::mode::is_server;
 use crate::error::Result;
 use crate::locks::Rank;
 use core::cell::Cell;
@@ -27,7 +28,17 @@ std::thread_local! {
         const { ([const { Cell::new(Rank::Threads) }; MOST_HELD], Cell::new(0)) };
 }
 
+/// A server that is built for release trusts the order, as a kernel without lockdep does.
+#[inline]
+fn is_checked() -> bool {
+    cfg!(debug_assertions) || !is_server()
+}
+
+#[inline]
 fn find_held(test: impl Fn(Rank) -> bool) -> Option<Rank> {
+    if !is_checked() {
+        return None;
+    }
     HELD.with(|(ranks, count)| ranks.iter().take(count.get()).map(Cell::get).find(|&it| test(it)))
 }
 
@@ -46,7 +57,8 @@ pub struct Mutex<T> {
 
 /// Holds a [`Mutex`] until it is dropped.
 pub struct Guard<'a, T> {
-    rank: Rank,
+    /// Unless it is not among those that the thread is known to hold.
+    rank: Option<Rank>,
     inner: MutexGuard<'a, T>,
 }
 
@@ -72,20 +84,24 @@ impl<T> Mutex<T> {
 
 impl<'a, T> Guard<'a, T> {
     fn new(rank: Rank, inner: MutexGuard<'a, T>) -> Self {
+        if !is_checked() {
+            return Self { rank: None, inner };
+        }
         HELD.with(|(ranks, count)| {
             assert!(count.get() < MOST_HELD, "too many locks are held");
             ranks.get(count.replace(count.get() + 1)).inspect(|place| place.set(rank));
         });
-        Self { rank, inner }
+        Self { rank: Some(rank), inner }
     }
 }
 
 impl<T> Drop for Guard<'_, T> {
     fn drop(&mut self) {
+        let Some(own) = self.rank else { return };
         HELD.with(|(ranks, count)| {
             let mut held = ranks.iter().take(count.replace(count.get() - 1));
             let Some(last) = held.next_back() else { return };
-            held.find(|rank| rank.get() == self.rank).inspect(|own| own.set(last.get()));
+            held.find(|rank| rank.get() == own).inspect(|place| place.set(last.get()));
         });
     }
 }

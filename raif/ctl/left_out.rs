@@ -2,8 +2,8 @@
 
 //! What `adopt` and `import` leave on a branch for good.
 
+use crate::host::stat_at;
 use crate::kernel::{Bytes, Refused};
-use crate::offline::lower::stat_at;
 use crate::output::{print_aside, Name};
 use anyhow::{bail, Result};
 use raif_core::raiftab::{is_within, Excluded, Exclusions};

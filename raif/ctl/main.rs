@@ -10,6 +10,7 @@ mod diagnostic;
 mod events;
 mod explain;
 mod fstab;
+mod host;
 mod import;
 mod init;
 mod interrupt;

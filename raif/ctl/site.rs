@@ -4,7 +4,7 @@
 
 use crate::mounts::{Mount, Mounts, REMOTE_KINDS};
 use raif_core::lower::{Identity, Site};
-use rustix::fs::{major, minor};
+use rustix::fs::{major, makedev, minor};
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
@@ -30,6 +30,7 @@ impl Location {
         if !path.is_dir() {
             return Err(io::ErrorKind::NotADirectory.into());
         }
+        let identity = |path: &Path| identity(path, mounts);
         let own = identity(&path)?;
         let mut paths = mounts.aliases(&path);
         // Another mount may cover an alias.
@@ -67,9 +68,18 @@ pub fn is_on_root_filesystem(path: &[u8], mounts: &Mounts) -> bool {
     filesystem_of(path, mounts).is_some_and(|own| Some(own) == filesystem_of(b"/", mounts))
 }
 
-fn identity(path: &Path) -> io::Result<Identity> {
+/// Each subvolume of btrfs has a device number of its own, though they share their disks and space.
+fn identity(path: &Path, mounts: &Mounts) -> io::Result<Identity> {
     let metadata = fs::metadata(path)?;
-    Ok(Identity { filesystem: metadata.dev(), inode: metadata.ino() })
+    let whole = mounts.holding(path).filter(|mount| mount.kind == "btrfs").and_then(|mount| {
+        let (major, minor) = mount.device.split_once(':')?;
+        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
+    });
+    let (device, inode) = (metadata.dev(), metadata.ino());
+    Ok(match whole {
+        Some(filesystem) => Identity { filesystem, inode: inode ^ device.rotate_left(40) },
+        None => Identity { filesystem: device, inode },
+    })
 }
 
 fn numbers(device: u64) -> String {

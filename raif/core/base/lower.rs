@@ -268,6 +268,11 @@ pub trait Lower: Send + Sync {
     fn has_barrier(&self) -> bool {
         !self.site().remote
     }
+    /// Whether the front end can keep few more files open, so that those which are open only until
+    /// they are synced should be synced now. Does no I/O.
+    fn is_short_of_handles(&self) -> bool {
+        false
+    }
     /// Whether each write gets a new place on the disk, unless space was set aside for it.
     fn copies_on_write(&self) -> bool {
         false

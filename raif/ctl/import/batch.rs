@@ -5,9 +5,9 @@
 
 use super::branch::Branch;
 use super::drafts::{Drafts, Original};
+use crate::host::open_at;
 use crate::kernel::Channel;
 use crate::offline::import::rows_with_data;
-use crate::offline::lower::open_at;
 use crate::offline::NOTE;
 use anyhow::{bail, ensure, Result};
 use raif_core::family::Family;

@@ -4,10 +4,10 @@
 
 use super::access::Access;
 use super::{Status, Volume};
+use crate::host::Tree;
 use crate::kernel::{Bytes, Channel, Refused};
 use crate::left_out::{Filter, Patterns};
 use crate::offline::join;
-use crate::offline::lower::Tree;
 use crate::offline::marks::Marks;
 use crate::output::shell_word;
 use crate::status::report;

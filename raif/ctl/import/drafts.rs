@@ -4,8 +4,8 @@
 //! mode and ACL. That is done in a directory of root's, which exists only during an import.
 
 use super::Status;
+use crate::host::{open_at, path_through, xattrs_at, Tree};
 use crate::kernel::Refused;
-use crate::offline::lower::{open_at, path_through, xattrs_at, Tree};
 use crate::offline::{NOTE, TRUSTED_NOTE};
 use anyhow::{bail, Result};
 use raif_core::format::paths;

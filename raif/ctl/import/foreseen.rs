@@ -4,8 +4,8 @@
 //! that another branch brings the same.
 
 use super::branch::Branch;
+use crate::host::Tree;
 use crate::offline::join;
-use crate::offline::lower::Tree;
 use anyhow::Result;
 use raif_core::format::paths;
 use raif_core::lower::split_last;

@@ -13,10 +13,10 @@ mod foreseen;
 mod scope;
 mod walk;
 
+use crate::host::Tree;
 use crate::interrupt::Interrupt;
 use crate::kernel::{Bytes, Channel, Refused};
 use crate::left_out::{LeftOut, Patterns};
-use crate::offline::lower::Tree;
 use crate::output::{bytes, counted, shell_word, Output};
 use crate::status::report::Report as Status;
 use crate::Exit;

@@ -4,9 +4,9 @@
 
 mod search;
 
+use crate::host::Tree;
 use crate::kernel::{Bytes, Channel};
 use crate::losses::FILES_SHOWN;
-use crate::offline::lower::Tree;
 use crate::output::{bytes, counted, print, shell_word, Output};
 use crate::status::report::{Branch, JobState, Report};
 use anyhow::Result;

@@ -5,9 +5,9 @@
 //! Listings give inode numbers, so a name of a piece is known without a look at the file. That keeps
 //! a disk of millions of files to one pass over its directories.
 
+use crate::host::{note_at, Tree};
 use crate::left_out::Object;
 use crate::offline::join;
-use crate::offline::lower::{note_at, Tree};
 use crate::offline::marks::Marks;
 use crate::output::{print_aside, Name};
 use raif_core::format::paths::{self, MODE_FOR_NOTE};

@@ -2,9 +2,9 @@
 
 //! `raifctl extract`: copies files out of whatever branches are left.
 
-use super::lower::{open_at, Tree};
 use super::rescue::LOST_AND_FOUND;
 use super::{join, timespec, Finding};
+use crate::host::{open_at, Tree};
 use crate::kernel::Refused;
 use crate::output::{bytes, counted, reason, Name, Output};
 use crate::source::Source;

@@ -2,9 +2,9 @@
 
 //! Reads the trees that lie on the branches, and puts what is chosen of them into a new catalog.
 
-use super::lower::{xattrs_at, Tree};
 use super::marks::Marks;
 use super::{join, NOTE, TRUSTED_NOTE};
+use crate::host::{xattrs_at, Tree};
 use crate::output::Name;
 use anyhow::{Context, Result};
 use raif_core::format::paths;

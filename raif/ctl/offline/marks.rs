@@ -2,7 +2,7 @@
 
 //! Reads and gives the marks by which a branch's view knows its own.
 
-use super::lower::{birth_at, note_at, set_note, Tree};
+use crate::host::{birth_at, note_at, set_note, Tree};
 use raif_core::family::{Family, Medium};
 use raif_core::format::marks::{split_note, stamp, tag_without_mark, Mark, Names, ROOT_TAG};
 use raif_core::format::paths::PRIVATE;

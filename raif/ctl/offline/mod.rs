@@ -9,19 +9,18 @@ mod extract;
 mod foresee;
 mod fsck;
 pub mod import;
-pub mod lower;
 pub mod marks;
 mod refill;
 mod remains;
 mod rescue;
 
+use crate::host::{Host, Tree};
 use crate::kernel::Refused;
 use crate::mounts::Mounts;
 use crate::output::{print_aside, Name, Output};
 use crate::source::Source;
 use crate::Exit;
 use anyhow::{bail, Result};
-use lower::Tree;
 use raif_core::lower::Time;
 use raif_core::raiftab::Raiftab;
 use raif_core::volume::{Options, Volume};
@@ -97,12 +96,12 @@ impl<'a> Offline<'a> {
         purpose: Purpose,
         options: Options,
     ) -> Result<Arc<Volume>, Refusal> {
-        let host = Arc::new(lower::Host(Mounts::read()));
+        let host = Arc::new(Host(Mounts::read()));
         Volume::open(purpose, self.source.path.0, raiftab, options, host, &mut |_| true)
     }
 
     fn salvage(&self, options: Options) -> Result<Result<Arc<Volume>, Refusal>> {
-        let (raiftab, host) = (parse(&self.source)?, Arc::new(lower::Host(Mounts::read())));
+        let (raiftab, host) = (parse(&self.source)?, Arc::new(Host(Mounts::read())));
         Ok(Volume::open_to_salvage(self.source.path.0, raiftab, options, host))
     }
 }
@@ -111,7 +110,7 @@ fn refused(refusal: Refusal) -> anyhow::Error {
     Refused(refusal.to_string()).into()
 }
 
-fn timespec(time: Time) -> rustix::fs::Timespec {
+pub fn timespec(time: Time) -> rustix::fs::Timespec {
     rustix::fs::Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds.into() }
 }
 

@@ -3,7 +3,7 @@
 //! The pieces that lie on the branches, and what they say of themselves.
 
 use super::import::{Found, Pieces, Trees};
-use super::lower::Tree;
+use crate::host::Tree;
 use anyhow::Result;
 use raif_core::format::paths;
 use raif_core::format::record::{mode, BodyId, Note};

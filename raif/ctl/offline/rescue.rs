@@ -3,9 +3,9 @@
 //! Makes a new catalog from what the pieces say of themselves, and from where the views show them.
 
 use super::import::{Found, Importer, Pieces, Trees};
-use super::lower::Tree;
 use super::remains::Remains;
 use super::{Finding, Offline};
+use crate::host::Tree;
 use crate::kernel::Refused;
 use crate::source::Source;
 use anyhow::Result;

@@ -5,10 +5,10 @@
 use super::pool::{Copy, Pool, Walk};
 use super::survey::look_alike;
 use super::undo::{unlock, FIRST_MOUNT};
+use crate::host::Tree;
 use crate::interrupt::Interrupt;
 use crate::left_out::Object;
 use crate::offline::import::{Found, Importer, Pieces, Trees};
-use crate::offline::lower::Tree;
 use crate::offline::marks::Marks;
 use crate::offline::{join, Offline};
 use crate::output::Name;

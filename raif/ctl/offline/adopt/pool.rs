@@ -2,12 +2,12 @@
 
 //! The directories that are to be adopted, seen as one tree.
 
+use crate::host::Tree;
 use crate::kernel::Refused;
 use crate::left_out::{Filter, LeftOut, Object, Patterns};
 use crate::mounts::Mounts;
 use crate::offline::import::{Found, Trees};
 use crate::offline::join;
-use crate::offline::lower::Tree;
 use crate::output::{reason, shell_word, Name};
 use anyhow::{bail, Context, Result};
 use raif_core::family::Family;

@@ -7,11 +7,11 @@
 
 use super::pool::Pool;
 use super::survey::Survey;
+use crate::host::{open_at, Host, Tree};
 use crate::kernel::Refused;
 use crate::left_out::Object;
 use crate::mounts::Mounts;
 use crate::offline::import::{time, Found};
-use crate::offline::lower::{open_at, Host, Tree};
 use crate::offline::{join, timespec};
 use crate::output::Name;
 use anyhow::{bail, Context, Result};

@@ -1,0 +1,23 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Branches, reached through system calls: what `raif/fs` has on the VFS, for the FUSE server and the
+//! offline commands. `Documentation/lower-file-systems.md` says how a sync is proved.
+
+mod access;
+mod branch;
+mod calls;
+mod descriptors;
+mod errno;
+mod finder;
+mod lock;
+mod object;
+mod piece;
+mod pulse;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+#[allow(unused_imports)]
+pub use finder::{Host, Mounter};
+pub use object::{birth_at, note_at, open_at, path_through, set_note, stat_at, xattrs_at};
+pub use tree::Tree;

@@ -67,7 +67,6 @@ pub(super) fn is_real_time(directory: impl AsFd) -> Result<bool> {
     const FSGETXATTR: rustix::ioctl::Opcode = opcode::read::<Fsxattr>(b'X', 31);
     const RTINHERIT: u32 = 0x100;
     // SAFETY: The request fills a `struct fsxattr`, which has that size and starts with the flags.
-    let [flags, ..] =
-        unsafe { rustix::ioctl::ioctl(directory, Getter::<FSGETXATTR, Fsxattr>::new()) }?;
-    Ok(flags & RTINHERIT != 0)
+    let found = unsafe { rustix::ioctl::ioctl(directory, Getter::<FSGETXATTR, Fsxattr>::new()) };
+    Ok(found?[0] & RTINHERIT != 0)
 }

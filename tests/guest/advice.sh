@@ -48,7 +48,6 @@ delete_lost() { { raifctl status --lost $VOLUME || true; } | (cd $VOLUME && xarg
 
 bad_sector() {
     unmount_volume
-    modprobe dm_flakey
     spoil_tree d2 "$(top_page)" 0
     mount_volume
     raifctl scrub $VOLUME
@@ -179,7 +178,7 @@ check_if_full "a crash" recovers crash
 check_if_full "rot" recovers rot
 check_if_full "a bad sector" recovers bad_sector
 check_if_full "a failed disk that works again" recovers failed 'works again' :
-check_if_full "a hung disk" recovers hung 'answers again' 'dmsetup resume d2'
+check_if_full "a hung disk" recovers hung 'answers again' 'heal_disk d2'
 check_if_full "a full disk" recovers full 'room' 'free_disk d2 || true'
 check_if_full "a read-only disk" recovers read_only 'only mounted read-only' :
 check_if_full "a read-only disk with errors" recovers read_only 'has errors' :

@@ -25,13 +25,13 @@ read_at_random() {
 # Leaves each disk's percentage of the sectors read in $share.
 measure() {
     local first second
-    echo 1 >/proc/sys/vm/drop_caches
+    forget_cached_data
     first=$(sectors_read d1) second=$(sectors_read d2)
     "$1"
     first=$(($(sectors_read d1) - first)) second=$(($(sectors_read d2) - second))
     assert_at_least "the number of sectors read" $((first + second)) $((16 * 2048))
     declare -gA share=([d1]=$((100 * first / (first + second))) [d2]=$((100 * second / (first + second))))
-    echo "<4>balance: d1 ${share[d1]}%, d2 ${share[d2]}%" >/dev/kmsg
+    echo "<4>balance: d1 ${share[d1]}%, d2 ${share[d2]}%" >>/dev/kmsg
 }
 
 equal_disks_share() {

@@ -90,7 +90,7 @@ mixed() {
         "$(kernel_log | sed -n "s/.*branch '\(.*\)' has mode 0755, so other users.*/\1/p" | xargs)" 'exfat smb'
     assert_layout $VOLUME/tree/large 'default 5 btrfs,encrypted,exfat,ext4,nfs,smb,tmpfs,xfs'
     unmount_all_volumes
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
 }
 
 # An empty directory covers the branch, as when its mount has failed.
@@ -121,7 +121,7 @@ for number in range(150):
     os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)'
     sleep 2
     unmount_volume
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
     mount_volume -o ro
     assert_same_lines "the files" "$(cat $VOLUME/{0..149})" "$(seq 0 149)"
     unmount_volume
@@ -134,7 +134,7 @@ smb_view_follows_a_rename() {
     echo text | tee $VOLUME/old/{one,album/two} >/dev/null
     unmount_volume
     sleep 2
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
     mount_volume
     mv $VOLUME/old $VOLUME/new
     unmount_volume
@@ -149,7 +149,7 @@ nfs_turns_read_only() {
     mount_volume
     export_by_nfs /srv/nfs root_squash,fsid=0,ro
     exportfs -f
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
     assert_sample $VOLUME/file 100K
 }
 

@@ -20,7 +20,7 @@ one_volume_stops() {
     assert_contains "the kernel log" "$(kernel_log)" 'control/mod.rs:' 'broken invariant' 'no disk is at fault'
     assert_refused "Read-only file system" touch $VOLUME/new
     assert_refused "Read-only file system" rm $VOLUME/synced
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
     assert_equal "the synced file" "$(<$VOLUME/synced)" synced
     assert_equal "the status" "$(volume_status '[.read_only, .stopped_by_bug] | all')" true
     assert_equal "the disks' faults" "$(volume_status '[.branches[] | .errors + .mismatches] | add')" 0

@@ -32,13 +32,9 @@ assert_filled() {
 
 # usage: spoil_sector FILE DISK BLOCK
 spoil_sector() {
-    local first device=/dev/${device_of[$2]}
+    local first
     first=$(filefrag -b512 -e "$(piece_of "$1" "$2")" | awk '$1 == "0:" { print $4 + 0 }')
-    first=$((first + $3 * 8))
-    printf '%s\n' "0 $first linear $device 0" "$first 8 error" \
-        "$((first + 8)) $(($(sectors_of "$2") - first - 8)) linear $device $((first + 8))" | dmsetup load "$2"
-    dmsetup resume --nolockfs "$2"
-    touch "/run/altered-$2"
+    spoil_sectors "$2" $((first + $3 * 8)):8:dead
     forget_cached_data
 }
 

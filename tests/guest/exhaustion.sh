@@ -13,12 +13,12 @@ mirror_on() {
     for disk in d1 d2; do
         device=/dev/mapper/$disk
         umount /branch/$disk
-        dmsetup load $disk --table "0 $(($2 * 2048)) linear /dev/${device_of[$disk]} 0"
-        dmsetup resume $disk
+        [ ! -e /run/altered-$disk ] || heal_disk $disk
         case $1 in
-        ext4) mkfs.ext4 -qF -b 4096 -E lazy_journal_init=1 "${@:3}" $device ;;
-        xfs | btrfs) "mkfs.$1" -qf "${@:3}" $device ;;
-        exfat) mkfs.exfat $device ;;
+        ext4) mkfs.ext4 -qF -b 4096 -E lazy_journal_init=1 "${@:3}" $device "$2M" ;;
+        xfs) mkfs.xfs -qf -d "size=$2m" $device ;;
+        btrfs) mkfs.btrfs -qf --byte-count "$2M" $device ;;
+        exfat) set_table $disk <<<"0 $(($2 * 2048)) linear /dev/${device_of[$disk]} 0" && mkfs.exfat $device ;;
         esac
         if [ "$1" = tmpfs ]; then
             mount -t tmpfs -o "size=$2M" "${@:3}" tmpfs /branch/$disk

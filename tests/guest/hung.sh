@@ -18,14 +18,6 @@ volume_with_timeout() {
     remount_with "timeout=$1"
 }
 
-has_ended() { [ ! -e "/proc/$1" ]; }
-
-is_waiting_for() {
-    local delayed_reads
-    read -r _ _ _ delayed_reads _ < <(dmsetup status "$1")
-    ((delayed_reads > 0))
-}
-
 files_go_on() {
     volume_with_timeout 2
     hang_disk "$1"

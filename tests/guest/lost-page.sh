@@ -16,7 +16,6 @@ FILES=200
 
 # Leaves an unmounted volume whose second leaf has nothing but records. The files hold a kilobyte each.
 make_volume() {
-    modprobe dm_flakey
     new_volume_from < <(branches "${BRANCHES[@]}" && echo 'name-branches d1,d2' && rule default 5)
     mkdir $VOLUME/many
     sample_bytes ${FILES}K | split --bytes 1K --numeric-suffixes --suffix-length 3 - $VOLUME/many/

@@ -33,13 +33,10 @@ fcntl.ioctl(os.open(sys.argv[1], os.O_RDONLY), FS_IOC_SHUTDOWN, NOLOGFLUSH.to_by
 # usage: kill_block FILE BLOCK
 # Makes one 4 KiB block of a file on d2 fail all I/O.
 kill_block() {
-    local device=/dev/${device_of[d2]} start
+    local start
     start=$(filefrag -e -b4096 "$1" | tr -s '.:' ' ' |
         awk -v block="$2" '$1 ~ /^[0-9]+$/ && $2 <= block && block <= $3 { print ($4 + block - $2) * 8 }')
-    printf '%s\n' "0 $start linear $device 0" "$start 8 error" \
-        "$((start + 8)) $(($(sectors_of d2) - start - 8)) linear $device $((start + 8))" | dmsetup load d2
-    dmsetup resume --nolockfs d2
-    touch /run/altered-d2
+    spoil_sectors d2 "$start:8:dead"
 }
 
 # So many files are synced by one barrier for each branch. They have reached the lower cache before.

@@ -17,7 +17,6 @@ describe() (
 a_pool_is_adopted_and_protected() {
     local index
     start_afresh
-    modprobe fuse
     mkdir -p /mnt/pool
     mergerfs -o category.create=mfs,minfreespace=1M,cache.attr=0 /branch/d1:/branch/d2:/branch/d3:/branch/d4 /mnt/pool
     mkdir /mnt/pool/films

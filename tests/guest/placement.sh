@@ -37,7 +37,7 @@ directories_stand_or_fall_whole() {
     done
     # The hash is keyed by the volume, and this is four standard deviations either way.
     ((whole >= 30 && whole <= 70)) || fail "$whole of 100 directories are readable"
-    echo "<4>placement: $whole of 100 directories are readable" >/dev/kmsg
+    echo "<4>placement: $whole of 100 directories are readable" >>/dev/kmsg
 }
 
 members_avoid_a_shared_domain() {

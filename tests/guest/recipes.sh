@@ -250,7 +250,7 @@ the_machine_died() {
     ends_well
 }
 
-mount_pool() { mkdir -p $POOL && modprobe fuse && mergerfs -o minfreespace=1M /branch/d1:/branch/d2:/branch/d3 $POOL; }
+mount_pool() { mkdir -p $POOL && mergerfs -o minfreespace=1M /branch/d1:/branch/d2:/branch/d3 $POOL; }
 
 mergerfs_is_left() {
     start_afresh
@@ -307,7 +307,6 @@ whole_files_in_the_raiftab() { { branches d1 d2 d3 && rule default 0 'width 1'; 
 # The import is skipped, the move to whole files is cancelled half-way, and nobody notices.
 raif_is_left() {
     three_disks
-    modprobe fuse
     setfattr --name user.note --value kept $VOLUME/films/two
     echo 'set aside' >/branch/d3/clash.bare
     echo 'in the volume' | tee $VOLUME/{clash,shadowed}.bare
@@ -337,7 +336,6 @@ raif_is_left() {
 
 raif_is_nearly_left() {
     three_disks
-    modprobe fuse
     ln -s films $VOLUME/link
     whole_files_in_the_raiftab
     type_from_recipe raifctl 'mount -o' mkdir mergerfs rsync

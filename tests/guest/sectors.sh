@@ -29,12 +29,9 @@ assert_no_branch_left() {
 
 # usage: fifty_bad_sectors TYPE SEED
 fifty_bad_sectors() {
-    local disk devices=()
-    modprobe dm_flakey
     volume_on "$1" 5
-    for disk in "${BRANCHES[@]}"; do devices+=("$disk=/dev/${device_of[$disk]}"); done
     rm -rf /tmp/expected
-    python3 -S /src/tests/guest/lib/sectors.py $VOLUME 50 "$2" 3 "${devices[@]}"
+    python3 -S /src/tests/guest/lib/sectors.py $VOLUME 50 "$2" 3 "${BRANCHES[@]}"
     raifctl scrub $VOLUME
     raifctl wait $VOLUME
     assert_health healthy
@@ -86,7 +83,7 @@ idle_disk_returns_under_another_name() {
     eventually "the volume has noticed" has_trouble d3
     umount --lazy /branch/d3
     eventually "the volume has let go" is_unused d3
-    dmsetup remove d3
+    withdraw_disk d3
     mount "/dev/${device_of[d3]}" /branch/d3
     wait_until_healthy
     unmount_volume

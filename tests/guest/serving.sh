@@ -28,7 +28,7 @@ nfs_across_a_remount() {
     stop_nfs_server
     remount_without d1
     serve_by_nfs
-    echo 3 >/proc/sys/vm/drop_caches
+    forget_cached_data
     assert_sample <(cat <&$file) 1M
     echo more >&$file
     exec {file}>&-

@@ -55,7 +55,7 @@ narrow_mirrors_use_unequal_disks() {
     mount_volume -o create
     fill 4
     stored=$(du -sk --apparent-size $VOLUME | cut -f 1)
-    echo "<4>space: $stored KiB stored of $((room / 2))" >/dev/kmsg
+    echo "<4>space: $stored KiB stored of $((room / 2))" >>/dev/kmsg
     assert_at_least "the KiB stored" "$stored" $((room * 9 / 20))
 }
 

@@ -7,6 +7,8 @@
 . /src/tests/guest/lib/assert.sh
 # shellcheck source=tests/guest/lib/disks.sh
 . /src/tests/guest/lib/disks.sh
+# shellcheck source=tests/guest/lib/front-end.sh
+. /src/tests/guest/lib/front-end.sh
 # shellcheck source=tests/guest/lib/volume.sh
 . /src/tests/guest/lib/volume.sh
 # shellcheck source=tests/guest/lib/samples.sh

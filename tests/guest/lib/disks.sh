@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The machine's disks as d1, d2 and so on: ext4 at /branch/dN, behind device-mapper so that they
-# can fail, slow down and come back.
+# The machine's disks as d1, d2 and so on: ext4 at /branch/dN, on a device /dev/mapper/dN that
+# can fail, slow down, hang and come back.
 
 declare -A device_of
 BRANCHES=()
@@ -11,23 +11,13 @@ done
 
 sectors_of() { echo "$(<"/sys/block/${device_of[$1]}/size")"; }
 
-# usage: set_target DISK TARGET [ARGUMENT]...
-# The file system above gets no warning, as with a real fault.
-set_target() {
-    dmsetup load "$1" --table "0 $(sectors_of "$1") ${*:2}"
-    dmsetup resume --nolockfs "$1"
-    touch "/run/altered-$1"
-}
-
-fail_disk() { set_target "$1" error; }
-
-# usage: delay_disk DISK MILLISECONDS
-delay_disk() { set_target "$1" delay "/dev/${device_of[$1]}" 0 "$2"; }
-
-heal_disk() {
-    set_target "$1" linear "/dev/${device_of[$1]}" 0
-    rm "/run/altered-$1"
-}
+if [ -n "${NATIVE:-}" ]; then
+    # shellcheck source=tests/guest/lib/loops.sh
+    . /src/tests/guest/lib/loops.sh
+else
+    # shellcheck source=tests/guest/lib/mapper.sh
+    . /src/tests/guest/lib/mapper.sh
+fi
 
 # usage: attach_disk DISK [MOUNT_POINT]
 # Without noinit_itable, ext4 would write on its own and spoil the counts of written sectors.
@@ -59,8 +49,7 @@ blank_disks() {
     rm -rf /branch
     mkdir -p "${BRANCHES[@]/#//branch/}"
     for disk in "${BRANCHES[@]}"; do
-        [ -e "/dev/mapper/$disk" ] ||
-            dmsetup create "$disk" --table "0 $(sectors_of "$disk") linear /dev/${device_of[$disk]} 0"
+        [ -e "/dev/mapper/$disk" ] || present_disk "$disk"
         [ ! -e "/run/altered-$disk" ] || heal_disk "$disk"
         mkfs.ext4 -qF -E lazy_itable_init=1,lazy_journal_init=1 "/dev/mapper/$disk"
         attach_disk "$disk"

@@ -9,13 +9,6 @@ scribble() {
     sample_bytes "${3:-16}" 99 | dd of="$1" bs=1M seek="$2" oflag=seek_bytes conv=notrunc,fsync status=none
 }
 
-hang_disk() {
-    dmsetup suspend --nolockfs --noflush "$1"
-    touch "/run/altered-$1"
-}
-
-is_unused() { [ "$(dmsetup info --columns --noheadings --options open "$1")" -eq 0 ]; }
-
 # ext4 stays dead after a failure, so it must be let go of and mounted anew, as a user would.
 revive_disk() {
     umount --lazy "/branch/$1"
@@ -39,7 +32,7 @@ has_state() { [ "$(branch_status "$1" state)" = "$2" ]; }
 # usage: assert_state DISK STATE
 assert_state() { assert_equal "the state of $1" "$(branch_status "$1" state)" "$2"; }
 
-# What the kernel has logged during this case.
+# What the module, or the FUSE server, has logged during this case.
 kernel_log() { dmesg --notime | tac | sed -n '/^case: /,$!p' | tac; }
 
 # usage: assert_set_aside DISK PART...
@@ -49,8 +42,6 @@ assert_set_aside() {
     assert_contains "the trouble of $1" "$(branch_status "$1" trouble)" "${@:2}"
     assert_contains "the kernel log" "$(kernel_log)" "'$1'" "${@:2}"
 }
-
-forget_cached_data() { echo 3 >/proc/sys/vm/drop_caches; }
 
 # Someone else takes all of a branch's file system, the blocks that ext4 keeps for root included.
 fill_disk() {

@@ -25,19 +25,11 @@ leaf_of() {
 
 # usage: spoil_tree DISK PAGE BLOCK
 # That block of the page takes writes, but cannot be read.
-# shellcheck disable=SC2154 # disks.sh fills device_of.
 spoil_tree() {
-    local device=/dev/${device_of[$1]} block size sector
+    local block size
     detach_disks "$1"
     size=$(dumpe2fs -h "/dev/mapper/$1" 2>/dev/null | sed -n 's/^Block size: *//p')
     block=$(debugfs -R "bmap /.raif/tree $((($2 * 4 + $3) * 4096 / size))" "/dev/mapper/$1" 2>/dev/null)
-    sector=$((block * size / 512))
-    dmsetup load "$1" <<TABLE
-0 $sector linear $device 0
-$sector 1 flakey $device $sector 0 1 1 error_reads
-$((sector + 1)) $(($(sectors_of "$1") - sector - 1)) linear $device $((sector + 1))
-TABLE
-    dmsetup resume "$1"
-    touch "/run/altered-$1"
+    spoil_sectors "$1" $((block * size / 512)):1:unreadable
     attach_disk "$1"
 }

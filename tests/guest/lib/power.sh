@@ -91,13 +91,11 @@ restore_power() {
     done
 }
 
-# After a boot, which forgot the mount points and device-mapper's tables.
+# After a boot, which forgot the mount points and all in /dev/mapper.
 find_disks() {
     local disk
     mkdir -p "${BRANCHES[@]/#//branch/}"
-    for disk in "${BRANCHES[@]}"; do
-        dmsetup create "$disk" --table "0 $(sectors_of "$disk") linear /dev/${device_of[$disk]} 0"
-    done
+    for disk in "${BRANCHES[@]}"; do present_disk "$disk"; done
 }
 
 # Prints the sums of what was checked and dropped.

@@ -1,8 +1,8 @@
 """Uses a level 5 volume, and meanwhile spoils sectors of its pieces and of RAIF's own files.
 
-usage: sectors.py VOLUME COUNT SEED ROUNDS DISK=DEVICE...
+usage: sectors.py VOLUME COUNT SEED ROUNDS DISK...
 
-Each disk is mounted at /branch/DISK, through the device-mapper device of that name. No two bad
+Each disk is mounted at /branch/DISK, from the device of that name in /dev/mapper. No two bad
 sectors lie in one row, or in one page of two copies. The files' contents are left in /tmp/expected.
 
 btrfs can give a freed, unreadable sector to a row that has a bad one already. Level 5 cannot make
@@ -26,12 +26,12 @@ FS_IOC_FIEMAP, FIEMAP_FLAG_SYNC, FIEMAP_EXTENT_UNWRITTEN = 0xC020660B, 1, 0x800
 FIEMAP_NO_PLACE = 0x2 | 0x4 | 0x8 | 0x100 | 0x200
 
 volume, count, seed, rounds = Path(sys.argv[1]), *map(int, sys.argv[2:5])
-devices = dict(argument.split("=") for argument in sys.argv[5:])
+disks = sys.argv[5:]
 rng = random.Random(seed)
 
 
-def run(*command, text=None):
-    return subprocess.run(command, input=text, text=True, check=True, stdout=subprocess.PIPE).stdout
+def run(*command):
+    return subprocess.run(command, text=True, check=True, stdout=subprocess.PIPE).stdout
 
 
 def written_blocks(path):
@@ -63,7 +63,7 @@ def address_map(disk):
 
 class Scars:
     def __init__(self):
-        self.kinds = {disk: {} for disk in devices}
+        self.kinds = {disk: {} for disk in disks}
         self.taken = set()
 
     def candidates(self, disk, is_own):
@@ -77,9 +77,9 @@ class Scars:
         ]
 
     def add(self, wanted):
-        maps = {disk: address_map(disk) for disk in devices}
+        maps = {disk: address_map(disk) for disk in disks}
         while wanted:
-            disk, is_own = rng.choice(sorted(devices)), rng.random() < 0.4
+            disk, is_own = rng.choice(sorted(disks)), rng.random() < 0.4
             path, name = rng.choice(self.candidates(disk, is_own))
             # Logs and stages are filled from their start.
             blocks = written_blocks(path)[: 32 if name.stem in ("log", "stage") else None]
@@ -103,24 +103,13 @@ class Scars:
             )
             print(f"{disk}: block {block} of {name} is {self.kinds[disk][sector]}")
             wanted -= 1
-        for disk in devices:
+        for disk in disks:
             self.load(disk)
 
     def load(self, disk):
-        device, table, done = devices[disk], [], 0
-        end = int(Path(f"/sys/class/block/{Path(device).name}/size").read_text())
-        for sector, kind in [*sorted(self.kinds[disk].items()), (end, None)]:
-            if done < sector:
-                table.append(f"{done} {sector - done} linear {device} {done}")
-            if kind:
-                target = (
-                    "error" if kind == "dead" else f"flakey {device} {sector} 0 1 1 error_reads"
-                )
-                table.append(f"{sector} {SECTORS} {target}")
-            done = sector + SECTORS
-        run("dmsetup", "load", disk, text="\n".join(table))
-        run("dmsetup", "resume", "--nolockfs", disk)
-        Path(f"/run/altered-{disk}").touch()
+        scars = [f"{sector}:{SECTORS}:{kind}" for sector, kind in sorted(self.kinds[disk].items())]
+        script = '. /src/tests/guest/lib/disks.sh; spoil_sectors "$@"'
+        run("bash", "-ec", script, "bash", disk, *scars)
 
 
 class Programs:
@@ -165,16 +154,16 @@ class Programs:
 
 programs, scars = Programs(), Scars()
 for done in range(rounds):
-    os.sync()
+    run("sync")
     programs.work()
-    os.sync()
+    run("sync")
     scars.add(count * (done + 1) // rounds - count * done // rounds)
     programs.work()
 for name, data in programs.files.items():
     programs.read(name)
     # Every bad sector of a piece is met by a write too.
     programs.write(name, 0, len(data))
-os.sync()
+run("sync")
 Path("/tmp/expected").mkdir()
 for name, data in programs.files.items():
     Path("/tmp/expected", name).write_bytes(data)

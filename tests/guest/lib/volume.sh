@@ -13,14 +13,22 @@ branches() {
 # usage: rule NAME LEVEL [LINE]...
 rule() { printf '%s\n' "raif-rule $1" "raif-level $2" "${@:3}"; }
 
+volume_type() {
+    local target type last=''
+    while read -r _ target type _; do [ "$target" != "$VOLUME" ] || last=$type; done </proc/mounts
+    echo "$last"
+}
+
 mount_volume() {
     [ -d "$VOLUME" ] || mkdir -p "$VOLUME"
-    mount -t raif "$@" "$RAIFTAB" "$VOLUME"
+    mount -t "$(mount_type)" "$@" "$RAIFTAB" "$VOLUME" || return
+    # A test of the module must not pass on the fallback.
+    assert_equal "the type of the mount" "$(volume_type)" "$(mounted_type)"
 }
 
 unmount_volume() { umount "$VOLUME"; }
 
-unmount_all_volumes() { umount --all --types raif; }
+unmount_all_volumes() { umount --all --types "$RAIF_TYPES"; }
 
 # Whatever is read after this comes from the disks.
 remount_with() {

@@ -14,8 +14,13 @@ bindings := raif/vfs/bindings_generated.rs
 targets += $(bindings)
 export RAIF_BINDINGS := $(abspath $(obj)/$(bindings))
 
-# The kernel's advice on awkward types, less the attributes that only its own crate understands.
-bindgen_flags = $(shell grep -Ev '^$(pound)|cfi_encoding|MaybeZeroable' $(srctree)/rust/bindgen_parameters) \
+# Types that Rust cannot lay out, such as packed ones with aligned members. The kernel has such a
+# list in rust/bindgen_parameters, which Arch's and Fedora's headers leave out.
+opaque_types := xregs_state desc_struct arch_lbr_state local_apic alt_instr x86_msi_.* spinlock \
+	lowcore tod_clock tpi_info
+
+bindgen_flags = $(foreach type,$(opaque_types),--opaque-type '$(type)') --no-doc-comments \
+	--blocklist-type '__kernel_(s?size|ptrdiff)_t' --blocklist-function '__list_.*_report' \
 	--rust-target 1.85 --use-core --ctypes-prefix kernel::ffi --with-derive-default \
 	--no-layout-tests --no-debug '.*' --allowlist-function '.*' \
 	--allowlist-var 'constant_.*|init_user_ns|fs_kobj'

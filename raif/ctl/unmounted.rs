@@ -51,7 +51,7 @@ impl Tables {
     pub fn missing_mount(&self, path: &Path) -> Option<&Path> {
         let present = &self.mounts.holding(path)?.mount_point;
         let disks =
-            self.fstab.0.iter().filter(|it| it.kind != "raif" && !it.kind.ends_with("mergerfs"));
+            self.fstab.0.iter().filter(|it| !it.is_volume() && !it.kind.ends_with("mergerfs"));
         disks
             .map(|entry| &*entry.mount_point)
             .filter(|above| path.starts_with(above) && !present.starts_with(above))

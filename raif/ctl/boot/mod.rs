@@ -4,16 +4,21 @@
 //!
 //! A volume wants its branches and does not require them, so that it mounts with a dead disk.
 
+mod needs;
+mod systemd;
+mod units;
+
 use crate::fstab::{resolve, Entry, Fstab, FSTAB};
-use crate::output::{reason, Name, Output};
+use crate::output::Output;
 use crate::source::Source;
 use crate::Exit;
-use anyhow::{anyhow, Context, Result};
+use anyhow::{anyhow, ensure, Result};
+use needs::Needs;
 use raif_core::raiftab::Raiftab;
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use units::Units;
 
 /// Write the systemd units that mount volumes at boot
 #[derive(clap::Args)]
@@ -28,15 +33,20 @@ pub struct Arguments {
     raiftab: PathBuf,
 }
 
-const HEADER: &str = "# Made by raif-generator. See raif(5).\n\n";
-
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
+    // A copy of the raiftab in the initrd names paths of the real root.
+    if systemd::is_in_initrd() {
+        return Ok(Exit::Success);
+    }
     let (fstab, directory) = (Fstab::read(&arguments.fstab), &arguments.directory);
-    let listed = || fstab.0.iter().filter(|entry| entry.kind == "raif");
-    let mut outcomes: Vec<_> =
-        listed().map(|entry| order_listed(entry, &fstab, directory)).collect();
+    let mut outcomes = Vec::new();
+    if systemd::uses_fstab() {
+        let listed = fstab.in_effect().filter(|entry| entry.is_volume());
+        outcomes.extend(listed.map(|entry| order_listed(entry, &fstab, directory)));
+    }
     let raiftab = &arguments.raiftab;
-    if raiftab.exists() && listed().all(|entry| resolve(&entry.source) != resolve(raiftab)) {
+    let lists_it = |entry: &Entry| entry.is_volume() && resolve(&entry.source) == resolve(raiftab);
+    if raiftab.exists() && !fstab.0.iter().any(lists_it) {
         outcomes.push(mount_unlisted(raiftab, &fstab, directory));
     }
     // One bad raiftab must not keep the other volumes from their units.
@@ -46,13 +56,15 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
 }
 
 fn order_listed(entry: &Entry, fstab: &Fstab, directory: &Path) -> Result<()> {
-    let raiftab = read(&entry.source)?;
-    write_ordering(entry, &raiftab, directory)?;
-    // As a local mount, it would have to be there before the network, which it waits for.
-    match needs_network(&raiftab, fstab) && !entry.needs_network() {
-        true => write_unit(entry, true, directory),
-        false => Ok(()),
+    let raiftab = read(&entry.source);
+    let needs = Needs::of(entry, raiftab.as_ref().ok(), fstab);
+    let units = Units::new(entry, directory);
+    units.write_ordering(&needs)?;
+    // A drop-in cannot take back the order that systemd's own unit for the line has.
+    if !needs.missing_options.is_empty() {
+        units.write_mount(&needs)?;
     }
+    raiftab.map(drop)
 }
 
 fn mount_unlisted(source: &Path, fstab: &Fstab, directory: &Path) -> Result<()> {
@@ -63,10 +75,21 @@ fn mount_unlisted(source: &Path, fstab: &Fstab, directory: &Path) -> Result<()> 
     if fstab.0.iter().any(|entry| entry.mount_point == mount_point) {
         return Ok(());
     }
+    ensure!(
+        !systemd::is_system(&mount_point),
+        "a volume cannot be mounted over {} at boot",
+        mount_point.display()
+    );
     let (source, kind, options) = (source.into(), "raif".into(), "defaults".into());
     let entry = Entry { source, mount_point, kind, options };
-    write_unit(&entry, needs_network(&raiftab, fstab), directory)?;
-    write_ordering(&entry, &raiftab, directory)
+    let needs = Needs::of(&entry, Some(&raiftab), fstab);
+    // It would come up without those of its disks.
+    if !systemd::uses_fstab() && needs.has_listed_mounts {
+        return Ok(());
+    }
+    let units = Units::new(&entry, directory);
+    units.write_ordering(&needs)?;
+    units.write_mount(&needs)
 }
 
 fn read(path: &Path) -> Result<Raiftab> {
@@ -76,70 +99,4 @@ fn read(path: &Path) -> Result<Raiftab> {
 
 fn resolve_bytes(path: &[u8]) -> PathBuf {
     resolve(Path::new(OsStr::from_bytes(path)))
-}
-
-fn branch_paths(raiftab: &Raiftab) -> impl Iterator<Item = PathBuf> + '_ {
-    raiftab.branches.iter().map(|branch| resolve_bytes(&branch.path))
-}
-
-fn needs_network(raiftab: &Raiftab, fstab: &Fstab) -> bool {
-    branch_paths(raiftab).any(|path| fstab.above(&path).any(Entry::needs_network))
-}
-
-fn write_ordering(entry: &Entry, raiftab: &Raiftab, directory: &Path) -> Result<()> {
-    let mut text = format!("{HEADER}[Unit]\nAfter=systemd-remount-fs.service\n");
-    for path in branch_paths(raiftab).chain([resolve_bytes(raif_core::members::witness::DIRECTORY)])
-    {
-        // systemd mounts nothing at a path that it cannot spell.
-        let spelt = path.ancestors().find_map(|path| spell(path).ok()).unwrap_or_default();
-        let quoted = spelt.replace('\\', r"\\").replace('"', "\\\"");
-        text += &format!("WantsMountsFor=\"{quoted}\"\n");
-    }
-    let path = directory.join(unit_name(&entry.mount_point) + ".d/50-raif.conf");
-    create(&path, |path| fs::write(path, &text))
-}
-
-fn write_unit(entry: &Entry, is_remote: bool, directory: &Path) -> Result<()> {
-    let (target, mark) = if is_remote { ("remote-fs", ",_netdev") } else { ("local-fs", "") };
-    let (what, at) = (spell(&entry.source)?, spell(&entry.mount_point)?);
-    let options = spell(Path::new(&entry.options))?;
-    let text = format!(
-        "{HEADER}[Unit]\nDocumentation=man:raif(5)\nSourcePath={what}\n\n\
-         [Mount]\nWhat={what}\nWhere={at}\nType=raif\nOptions={options}{mark}\nTimeoutSec=10min\n"
-    );
-    let name = unit_name(&entry.mount_point);
-    create(&directory.join(&name), |path| fs::write(path, &text))?;
-    if entry.has_option("noauto") || entry.has_option("x-systemd.automount") {
-        return Ok(());
-    }
-    let link = directory.join(format!("{target}.target.wants/{name}"));
-    create(&link, |link| std::os::unix::fs::symlink(format!("../{name}"), link))
-}
-
-fn create(path: &Path, make: impl Fn(&Path) -> std::io::Result<()>) -> Result<()> {
-    let made = path.parent().map_or(Ok(()), fs::create_dir_all).and_then(|()| make(path));
-    let name = Name(path.as_os_str().as_bytes());
-    made.map_err(|error| anyhow!("cannot write {name}: {}", reason(&error)))
-}
-
-/// A path as the value of a setting.
-fn spell(path: &Path) -> Result<String> {
-    let is_plain = |text: &&str| !text.contains(char::is_control) && !text.ends_with([' ', '\\']);
-    let text = path.to_str().filter(is_plain).map(|text| text.replace('%', "%%"));
-    text.with_context(|| {
-        format!("systemd cannot take the path {}", Name(path.as_os_str().as_bytes()))
-    })
-}
-
-/// What `systemd-escape --path --suffix=mount` gives.
-fn unit_name(mount_point: &Path) -> String {
-    let bytes = mount_point.as_os_str().as_bytes();
-    let below_root = bytes.strip_prefix(b"/").filter(|rest| !rest.is_empty()).unwrap_or(b"/");
-    let escape = |(index, &byte): (usize, &u8)| match byte {
-        b'/' => "-".to_owned(),
-        b'.' if index > 0 => ".".to_owned(),
-        b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' | b':' | b'_' => char::from(byte).into(),
-        _ => format!("\\x{byte:02x}"),
-    };
-    below_root.iter().enumerate().map(escape).collect::<String>() + ".mount"
 }

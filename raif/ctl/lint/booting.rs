@@ -27,7 +27,8 @@ pub fn check(raiftab: &Raiftab, fstab: &Fstab) -> Vec<Diagnostic> {
 }
 
 fn blocks_boot(entry: &&Entry) -> bool {
-    let is_optional = ["nofail", "noauto"].iter().any(|option| entry.has_option(option));
+    let is_optional =
+        !entry.holds_up_target() || entry.says("noauto", "auto") || entry.is_automount();
     let is_system = SYSTEM_DIRECTORIES.iter().any(|path| entry.mount_point == Path::new(path));
     !is_optional && !is_system && !entry.needs_network()
 }

@@ -25,7 +25,7 @@ pub struct Places {
 
 impl Places {
     pub fn find(file: &Path, fstab: &Fstab, mounts: &Mounts) -> Self {
-        let listed = fstab.0.iter().filter(|entry| entry.kind == "raif");
+        let listed = fstab.0.iter().filter(|entry| entry.is_volume());
         let mounted = mounts.of_raif().map(|mount| mount.mount_point.clone());
         Self {
             mount_points: listed.map(|entry| entry.mount_point.clone()).chain(mounted).collect(),

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Talks to the module through a file or directory of a mounted volume.
+//! Talks to the module, or to the FUSE server, through a file or directory of a mounted volume.
 
 use crate::output::{reason, Name};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use raif_core::volume::control::{IOCTL, MAGIC};
+use raif_fuse::control::{self as fuse, Description};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::ioctl::{Ioctl, IoctlOutput, Opcode};
@@ -24,6 +25,8 @@ pub struct Channel {
     file: OwnedFd,
     pub path: Bytes,
     pub is_directory: bool,
+    /// What its server says of itself, unless the module has the volume.
+    pub server: Option<Description>,
 }
 
 /// A command was refused, and has changed nothing.
@@ -64,7 +67,10 @@ struct Page<T> {
 impl Channel {
     pub fn open(path: &Path) -> Result<Self> {
         let name = Name(path.as_os_str().as_bytes());
-        let failure = |errno: Errno| anyhow!("{name}: {}", reason(&errno.into()));
+        let failure = |errno| match errno {
+            Errno::NOTCONN => anyhow!("{}", crate::mount::unmount::describe_dead(path)),
+            _ => anyhow!("{name}: {}", reason(&errno.into())),
+        };
         // Opening a device or FIFO could block, or have an effect.
         let kind = FileType::from_raw_mode(rustix::fs::stat(path).map_err(failure)?.st_mode);
         ensure!(
@@ -75,26 +81,49 @@ impl Channel {
         // Looking at a file is no use of it, but only its owner may say so.
         let open = |flags| rustix::fs::open(path, flags, Mode::empty());
         let file = open(flags | OFlags::NOATIME).or_else(|_| open(flags)).map_err(failure)?;
-        let is_raif = rustix::fs::fstatfs(&file).map_err(failure)?.f_type as u32 == MAGIC;
-        ensure!(is_raif, "{name} is not on a mounted RAIF volume; `findmnt -t raif` lists them");
-        Ok(Self { file, path: Bytes(name.0.to_vec()), is_directory: kind.is_dir() })
+        let magic = rustix::fs::fstatfs(&file).map_err(failure)?.f_type as u32;
+        let server = (magic == fuse::MAGIC).then(|| describe_server(&file)).flatten();
+        ensure!(
+            magic == MAGIC || server.is_some(),
+            "{name} is not on a mounted RAIF volume; `findmnt -t raif,fuseblk.raif,fuse.raif` lists them"
+        );
+        Ok(Self { file, path: Bytes(name.0.to_vec()), is_directory: kind.is_dir(), server })
     }
 
     /// A regular file of a volume that is open already.
     pub fn of(file: OwnedFd) -> Self {
-        Self { file, path: Bytes::default(), is_directory: false }
+        let is_served = rustix::fs::fstatfs(&file).is_ok_and(|it| it.f_type as u32 == fuse::MAGIC);
+        let server = is_served.then(|| describe_server(&file)).flatten();
+        Self { file, path: Bytes::default(), is_directory: false, server }
+    }
+
+    /// Whether the caller may change the volume: it is root, or has mounted it through FUSE.
+    pub fn is_administrator(&self) -> bool {
+        let user = rustix::process::geteuid();
+        user.is_root() || self.server.as_ref().is_some_and(|it| it.owner == user.as_raw())
+    }
+
+    fn exchange(&self, request: &[u8]) -> rustix::io::Result<Vec<u8>> {
+        if self.server.is_some() {
+            return fuse::exchange(&self.file, request);
+        }
+        let mut reply = vec![0; REPLY_CAPACITY];
+        let length = exchange(&self.file, request, &mut reply)?;
+        reply.truncate(length);
+        (reply.len() == length).then_some(reply).ok_or(Errno::MSGSIZE)
     }
 
     /// Sends a command with its arguments, and decodes the reply.
     pub fn ask<T: DeserializeOwned>(&self, words: &[&[u8]]) -> Result<T> {
-        let (request, mut reply) = (words.join(&0), vec![0; REPLY_CAPACITY]);
-        let length = match exchange(&self.file, &request, &mut reply) {
+        let reply = &match self.exchange(&words.join(&0)) {
+            Err(Errno::OPNOTSUPP) if self.server.is_some() => {
+                bail!("the volume's server is too old for this command; mount the volume anew")
+            }
             Err(Errno::OPNOTSUPP | Errno::NOTTY) => bail!(TooOld),
             Err(Errno::PERM) => bail!("this command needs root"),
             outcome => outcome
                 .map_err(|errno| anyhow!("the volume did not answer: {}", reason(&errno.into())))?,
         };
-        let reply = reply.get(..length).context("the module's reply is too long")?;
         if let Ok(Verdict { refusal: Some(words) }) = serde_json::from_slice(reply) {
             // The module has escaped the names in it.
             return Err(Refused(String::from_utf8_lossy(&words.0).into_owned()).into());
@@ -135,15 +164,23 @@ impl Channel {
     /// Syncs the volume. Its errors are for the programs that wrote, and status shows their cause.
     pub fn write_out(&self) {
         let _ = rustix::fs::syncfs(&self.file);
+        if self.server.as_ref().is_some_and(|server| !server.sync_is_barrier) {
+            let _ = self.command(&[b"server", b"sync"]);
+        }
     }
 
     /// Has the module look for missing branches now, if the caller may ask for that.
     pub fn look_for_branches(&self) -> Result<()> {
-        match rustix::process::geteuid().is_root() {
+        match self.is_administrator() {
             true => self.command(&[b"look"]),
             false => Ok(()),
         }
     }
+}
+
+/// `None` if the file is on some other FUSE file system.
+fn describe_server(file: &OwnedFd) -> Option<Description> {
+    serde_json::from_slice(&fuse::exchange(file, b"server\0describe").ok()?).ok()
 }
 
 struct Exchange([u64; 4]);

@@ -22,6 +22,7 @@ mod lint;
 mod location;
 mod losses;
 mod maintain;
+mod mount;
 mod mounts;
 mod offline;
 mod output;
@@ -79,6 +80,8 @@ enum Command {
     Lint(lint::Arguments),
     Explain(explain::Arguments),
     Raiftab(stored::Arguments),
+    Mount(mount::Arguments),
+    Unmount(mount::unmount::Arguments),
     Status(status::Arguments),
     Events(events::Arguments),
     Top(top::Arguments),
@@ -99,6 +102,8 @@ fn run(arguments: &Arguments) -> Exit {
         Command::Lint(arguments) => lint::run(arguments, output),
         Command::Explain(arguments) => explain::run(arguments, output),
         Command::Raiftab(arguments) => stored::run(arguments, output),
+        Command::Mount(arguments) => mount::run(arguments, output),
+        Command::Unmount(arguments) => mount::unmount::run(arguments, output),
         Command::Status(arguments) => status::run(arguments, output),
         Command::Where(arguments) => location::run(arguments, output),
         Command::Events(arguments) => events::run(arguments, output),
@@ -120,6 +125,9 @@ fn run(arguments: &Arguments) -> Exit {
 }
 
 fn main() -> ExitCode {
+    if let Some(exit) = mount::helper::run() {
+        return exit;
+    }
     let exit = match Arguments::try_parse() {
         Ok(arguments) => run(&arguments),
         Err(message) => {

@@ -22,6 +22,18 @@ pub struct Mount {
     pub options: String,
 }
 
+impl Mount {
+    /// Whether it is a RAIF volume that a server has, through FUSE.
+    pub fn is_served(&self) -> bool {
+        raif_fuse::control::MOUNT_TYPES.contains(&&*self.kind)
+    }
+
+    /// Whether it is a RAIF volume at all.
+    pub fn is_volume(&self) -> bool {
+        self.kind == "raif" || self.is_served()
+    }
+}
+
 pub struct Mounts(Vec<Mount>);
 
 impl Mounts {
@@ -43,14 +55,28 @@ impl Mounts {
 
     /// The mounts of whole RAIF volumes.
     pub fn of_raif(&self) -> impl Iterator<Item = &Mount> {
-        self.0.iter().filter(|mount| mount.kind == "raif" && mount.root == Path::new("/"))
+        self.0.iter().filter(|mount| mount.is_volume() && mount.root == Path::new("/"))
     }
 
     /// One of those that was mounted from this raiftab, and that no other mount covers.
     pub fn of_raiftab(&self, raiftab: &Path) -> Option<&Mount> {
         let raiftab = raiftab.canonicalize().ok()?;
         let is_own = |mount: &&Mount| mount.source.canonicalize().is_ok_and(|it| it == raiftab);
-        self.of_raif().filter(is_own).find(|&mount| self.holding(&mount.mount_point) == Some(mount))
+        self.of_raif().filter(is_own).find(|mount| self.is_on_top(mount))
+    }
+
+    /// Whether no other mount covers it.
+    pub fn is_on_top(&self, mount: &Mount) -> bool {
+        self.holding(&mount.mount_point) == Some(mount)
+    }
+
+    /// The topmost mount whose mount point is `path`.
+    pub fn at(&self, path: &Path) -> Option<&Mount> {
+        self.holding(path).filter(|mount| mount.mount_point == path)
+    }
+
+    pub fn of_device<'a>(&'a self, device: &'a str) -> impl Iterator<Item = &'a Mount> {
+        self.0.iter().filter(move |mount| mount.device == device)
     }
 
     pub fn of_kind<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Mount> {

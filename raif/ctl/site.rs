@@ -82,7 +82,8 @@ fn identity(path: &Path, mounts: &Mounts) -> io::Result<Identity> {
     })
 }
 
-fn numbers(device: u64) -> String {
+/// A device as the table of mounts spells it.
+pub fn numbers(device: u64) -> String {
     format!("{}:{}", major(device), minor(device))
 }
 

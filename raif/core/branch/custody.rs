@@ -27,6 +27,8 @@ const COPIED_BYTES: usize = 8 << 20;
 /// With this many files unsynced, all are synced. A server, or a FUSE daemon, allows fewer.
 const MOST_FILES: usize = 16384;
 const MOST_FILES_WITHOUT_BARRIER: usize = 256;
+/// Closing fewer than these is not worth a sync, however short of handles the front end is.
+const FEW_FILES: usize = 16;
 
 /// An open file that has been written.
 struct Unsynced {
@@ -260,10 +262,12 @@ impl Custody {
             return Ok(entry);
         }
         let count = self.files.lock().len();
+        let is_due =
+            |most| count >= most || (count >= FEW_FILES && self.lower.is_short_of_handles());
         match self.lower.has_barrier() {
             _ if !which.has_file_data() => {}
-            true if count >= MOST_FILES => self.sync_filesystem()?,
-            false if count >= MOST_FILES_WITHOUT_BARRIER => self.sync_each_file()?,
+            true if is_due(MOST_FILES) => self.sync_filesystem()?,
+            false if is_due(MOST_FILES_WITHOUT_BARRIER) => self.sync_each_file()?,
             _ => {}
         }
         let unsynced = Unsynced { file: open()?, copies: Copies::default(), has_failed: false };

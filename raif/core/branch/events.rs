@@ -26,7 +26,7 @@ fn alert_pause(kind: EventKind) -> Option<u64> {
     use EventKind::*;
     match kind {
         Rot | DiskError | LostWrites => Some(3600 * SECOND),
-        Rebuilt | JobFailed | ScrubFailed | LowSpace | Bug => Some(0),
+        Rebuilt | JobFailed | ScrubFailed | LowSpace | Bug | Fallback => Some(0),
         _ => None,
     }
 }

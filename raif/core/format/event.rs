@@ -68,6 +68,8 @@ event_kinds! {
     LowSpace = 15, "low-space", Warning;
     /// A broken invariant has stopped the volume, so this one is never stored.
     Bug = 16, "bug", Error;
+    /// The module could not be loaded, so the volume was mounted through FUSE.
+    Fallback = 17, "fallback", Warning;
     /// A file has outgrown its branches, and moved to others.
     Outgrown = 24, "outgrown", Info;
 }

@@ -12,11 +12,13 @@ use super::{
     read_raiftab, Directory, MountRequest, Registry, Settings, ShownOptions, VolumeValues,
 };
 use crate::error::{Error, Result};
+use crate::format::event::EventKind;
 use crate::lower::{Finder, Shutdown};
 use crate::raiftab::Raiftab;
 use crate::sys::{self, mutex, share, Arc, Buffer, Lane, Mutex, Severity};
 use crate::text::Escaped;
 use crate::volume::{Daemons, Observer, Options, Purpose, Refusal, Volume, VolumeId};
+use core::fmt;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -85,7 +87,7 @@ impl Mount {
         let (epoch, mut answer) = (registry.epoch(), Ok(Answer::Copy));
         let claim = &mut |id: VolumeId| {
             answer = registry.claim(id.0, finder.take_found(), epoch);
-            matches!(answer, Ok(Answer::Granted(_)))
+            matches!(answer, Ok(Answer::Granted(_))) && request.claim(id)
         };
         let opened =
             Volume::open(Purpose::Use, request.source(), raiftab, options, finder.clone(), claim);
@@ -107,6 +109,21 @@ impl Mount {
     /// Takes a request that has come to [`Opened::Existing`] with these settings.
     pub fn join(&self, request: &impl MountRequest, settings: &Settings) {
         self.warn_unless_in_force(request, request.source(), settings.raiftab.load(Relaxed));
+    }
+
+    /// The same for a request that has come no further than reading its raiftab.
+    pub fn join_from(&self, request: &impl MountRequest, raiftab: &Raiftab) {
+        self.warn_unless_in_force(request, request.source(), raiftab.digest().whole);
+    }
+
+    /// Tells the owner that the module was asked for, and why another front end has the volume.
+    pub fn report_fallback(&self, cause: fmt::Arguments<'_>) {
+        let (branches, id) = (&self.volume().branches, self.volume().id());
+        branches.report(
+            EventKind::Fallback,
+            b"",
+            format_args!("volume {id} is mounted through FUSE, because {cause}"),
+        );
     }
 
     /// Comes with a remount, and looks whether the raiftab has been edited. `open` is given its path,

@@ -46,6 +46,8 @@ impl Settings {
             (b"degraded", None) => self.degraded = true,
             // Always on, but common in fstab lines that were written for ext4.
             (b"acl" | b"user_xattr", None) => {}
+            // For mount(8)'s helper, which may not be installed.
+            (b"nofallback", None) => {}
             (b"create" | b"degraded", _) => return Err(refuse(format_args!("it takes no value"))),
             (b"balance", Some(b"on")) => self.balance = Some(true),
             (b"balance", Some(b"off")) => self.balance = Some(false),

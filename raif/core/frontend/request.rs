@@ -7,6 +7,7 @@ use crate::level::BLOCK_SIZE;
 use crate::raiftab::{self, Raiftab};
 use crate::sys::{self, Buffer, Severity};
 use crate::text::Escaped;
+use crate::volume::VolumeId;
 use core::fmt;
 use core::ops::Range;
 
@@ -21,6 +22,11 @@ pub trait MountRequest {
     /// Tells the caller what it should know although the request goes ahead.
     fn warn(&self, warning: fmt::Arguments<'_>) {
         sys::log(Severity::Warning, warning);
+    }
+    /// Whether no volume with this id is open where the [`Registry`](super::Registry) cannot see it,
+    /// such as in another process. Nothing has been written yet.
+    fn claim(&self, _volume: VolumeId) -> bool {
+        true
     }
 }
 

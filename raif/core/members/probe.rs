@@ -332,7 +332,7 @@ impl BranchScan {
                 let path = Escaped(&entry.path);
                 refuse!(
                     Error::Busy,
-                    "{path} is locked; wait until raifctl's fsck, extract or adopt has ended"
+                    "{path} is locked; wait until raifctl's fsck, extract or adopt has ended, or unmount the volume that has it through FUSE or the module"
                 );
             }
             sites.push(probe.attachment.as_ref().map(|attachment| attachment.lower.site()))?;

@@ -9,7 +9,7 @@ use core::fmt::Arguments;
 
 impl Volume {
     /// Where the raiftab lay when the volume was opened.
-    pub(crate) fn raiftab_path(&self) -> &[u8] {
+    pub fn raiftab_path(&self) -> &[u8] {
         &self.members.source
     }
 

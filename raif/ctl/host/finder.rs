@@ -46,14 +46,12 @@ fn on_private_mount(directory: &OwnedFd, writable: bool) -> rustix::io::Result<[
 }
 
 /// Finds branches for a server, which has each to itself for as long as it holds anything of it.
-#[allow(dead_code)]
 pub struct Mounter {
     shutdown: Arc<Shutdown>,
     witness_directory: PathBuf,
     own_device: OnceLock<u64>,
 }
 
-#[allow(dead_code)]
 impl Mounter {
     /// The machine has a vote only if `witness_directory` exists.
     pub fn new(shutdown: Arc<Shutdown>, witness_directory: PathBuf) -> Self {

@@ -17,7 +17,6 @@ mod pulse;
 mod tests;
 mod tree;
 
-#[allow(unused_imports)]
 pub use finder::{Host, Mounter};
 pub use object::{birth_at, note_at, open_at, path_through, set_note, stat_at, xattrs_at};
 pub use tree::Tree;

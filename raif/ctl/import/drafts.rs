@@ -71,8 +71,10 @@ impl Drafts {
             Ok(()) | Err(Errno::EXIST) => {}
             Err(errno) => bail!("cannot make /.raif-import in the volume: {errno}"),
         }
-        let is_private =
-            |it: &OwnedFd| fs::fstat(it).is_ok_and(|it| it.st_uid == 0 && it.st_mode & 0o077 == 0);
+        let user = rustix::process::geteuid().as_raw();
+        let is_private = |it: &OwnedFd| {
+            fs::fstat(it).is_ok_and(|it| it.st_uid == user && it.st_mode & 0o077 == 0)
+        };
         let Some(directory) = open_at(&self.root, NAME, OFlags::DIRECTORY).ok().filter(is_private)
         else {
             bail!(Refused(

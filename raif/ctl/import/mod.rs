@@ -96,7 +96,7 @@ pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
             channel.path
         )));
     };
-    anyhow::ensure!(rustix::process::geteuid().is_root(), "this command needs root");
+    anyhow::ensure!(channel.is_administrator(), "this command needs root");
     let scope = Scope::of(arguments.path.as_deref(), &status)?;
     let mut report =
         Report { mount: channel.path.clone(), dry_run: arguments.dry_run, ..Report::default() };

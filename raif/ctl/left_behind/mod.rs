@@ -46,7 +46,7 @@ impl LeftBehind {
     /// Looks through the disk of the branch `label`, if that is in service.
     pub fn find(channel: &Channel, report: &Report, label: &[u8], lists_all: bool) -> Self {
         // The module refuses a wrong label, and any other user.
-        let known = report.branch(label).filter(|_| rustix::process::geteuid().is_root());
+        let known = report.branch(label).filter(|_| channel.is_administrator());
         let Some(branch) = known else { return Self::default() };
         let (label, had_strays) = (&branch.label, branch.strays > 0);
         let mut own = Self { branch: label.clone(), had_strays, lists_all, ..Self::default() };

@@ -54,8 +54,7 @@ impl<'a> Ending<'a> {
 
         let mut failed = Vec::new();
         // Only root may learn of paths.
-        for job in jobs.iter().filter(|it| it.failures > 0 && rustix::process::geteuid().is_root())
-        {
+        for job in jobs.iter().filter(|it| it.failures > 0 && channel.is_administrator()) {
             let (events, _) = events::fetch(channel, job.first_event)?;
             let own = format!("{} failed on ", job.name);
             for event in events

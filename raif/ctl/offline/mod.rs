@@ -71,8 +71,10 @@ impl<'a> Offline<'a> {
         for branch in parse(&source)?.branches.iter() {
             // Opening the volume will say what is wrong with a directory that is missing or named twice.
             let Ok(tree) = Tree::open(&branch.path) else { continue };
+            let is_held = || tree.lock() == Err(Errno::WOULDBLOCK);
             if !locks.iter().any(|other| other.is_same(&tree))
-                && tree.lock() == Err(Errno::WOULDBLOCK)
+                && is_held()
+                && (crate::mount::wait_for_closing_servers(), is_held()).1
             {
                 let path = Name(&branch.path);
                 bail!(Refused(format!(

@@ -50,6 +50,9 @@ impl Disk {
     }
 }
 
+/// The options that the kernel shows for any FUSE mount.
+const OF_FUSE: [&str; 4] = ["user_id", "group_id", "default_permissions", "blksize"];
+
 impl Report {
     /// A line that unmounts the volume, runs `meanwhile`, and mounts it again whatever came of that.
     pub(super) fn while_unmounted(&self, meanwhile: &str) -> String {
@@ -58,15 +61,21 @@ impl Report {
         let mount = shell_word(found.map_or(given, |it| &it.mount_point).as_os_str().as_bytes());
         // `degraded` is for the owner to decide anew.
         let options = found.map_or("", |it| &it.options).split(',');
+        let options = options.filter(|it| !OF_FUSE.contains(&it.split('=').next().unwrap_or(it)));
+        // Root's FUSE mounts have it unasked, and the module refuses it.
+        let options =
+            options.filter(|&it| it != "allow_other" || !rustix::process::geteuid().is_root());
+        let options = options.chain(self.front_end.options.iter().flat_map(|it| it.split(',')));
         let options: Vec<_> =
             options.filter(|it| !["", "degraded", "create", "rw"].contains(it)).collect();
         let options = shell_word(
             if options.is_empty() { "defaults".into() } else { options.join(",") }.as_bytes(),
         );
-        let again = format!("mount -t raif -o {options} {} {mount}", shell_word(&self.raiftab.0));
+        let [unmount, again] = self.front_end.commands();
+        let again = format!("{again} -o {options} {} {mount}", shell_word(&self.raiftab.0));
         match meanwhile {
-            "" => format!("umount {mount} && {again}"),
-            _ => format!("umount {mount} && {{ {meanwhile}; {again}; }}"),
+            "" => format!("{unmount} {mount} && {again}"),
+            _ => format!("{unmount} {mount} && {{ {meanwhile}; {again}; }}"),
         }
     }
 

@@ -4,6 +4,7 @@
 
 mod advice;
 mod disks;
+mod front_end;
 pub mod listing;
 mod metrics;
 mod raiftab;

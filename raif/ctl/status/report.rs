@@ -3,6 +3,7 @@
 //! What the module says of a volume. The same fields make the JSON of `raifctl status`.
 
 use super::disks::{Replacement, RetiredDisk};
+use super::front_end::FrontEnd;
 use super::raiftab::RaiftabState;
 use super::warnings::{Step, Warning};
 use crate::kernel::{Bytes, Channel};
@@ -29,6 +30,8 @@ pub struct Report {
     #[serde(default, skip_serializing)]
     pub(super) raiftab_state: RaiftabState,
     pub health: Health,
+    #[serde(flatten, skip_deserializing)]
+    pub(super) front_end: FrontEnd,
     #[serde(skip_deserializing)]
     pub warnings: Vec<Warning>,
     /// The way back to health.
@@ -189,6 +192,7 @@ pub struct Job {
 impl Report {
     pub fn fetch(channel: &Channel) -> Result<Self> {
         let mut report = Self { mount: channel.path.clone(), ..channel.ask(&[b"status"])? };
+        report.front_end = FrontEnd::of(channel);
         let read_bytes: u64 = report.branches.iter().map(|branch| branch.read_bytes).sum();
         for branch in &mut report.branches {
             branch.read_share = branch.read_bytes as f64 / read_bytes.max(1) as f64;

@@ -113,7 +113,7 @@ impl fmt::Display for Report {
         let headings =
             ["BRANCH", "STATE", "NAMES", "SPACE", "FREE", "DELAY", "READS", "ERRORS", "PATH"];
         let mut table = Table::new("<<<<>>>><", &headings);
-        let mut notes = Vec::new();
+        let mut notes = Vec::from_iter(super::front_end::note(self));
         for branch in &self.branches {
             let ([bar, free], names) =
                 (branch.space(), if branch.holds_names { "yes" } else { "" });

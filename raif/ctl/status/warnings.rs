@@ -42,6 +42,7 @@ pub const CODES: &[&str] = &[
     "missing-blocks",
     "retired-disk",
     "outdated-path",
+    "fallback",
 ];
 
 /// The most urgent come first.
@@ -67,6 +68,7 @@ const CHECKS: &[fn(&Report) -> Vec<Warning>] = &[
     space::excessive_keep_free,
     space::low_space,
     overdue_scrub,
+    super::front_end::fallback,
 ];
 
 /// Something to type, and when or why.
@@ -110,6 +112,12 @@ impl Warning {
     /// Adds a step.
     pub fn then(mut self, reason: impl Into<String>, command: impl Into<String>) -> Self {
         self.next.push(Step::new(reason, command));
+        self
+    }
+
+    /// Adds one that can take the place of those before it.
+    pub fn or(mut self, reason: impl Into<String>, command: impl Into<String>) -> Self {
+        self.next.push(Step { is_alternative: true, ..Step::new(reason, command) });
         self
     }
 }

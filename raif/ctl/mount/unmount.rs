@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `raifctl unmount`. The kernel does not wait for the server of a plain FUSE mount, so this does.
+
+use super::{name, wait_for_closing_servers};
+use crate::kernel::{Channel, Refused};
+use crate::mounts::Mounts;
+use crate::output::{reason, shell_word, Output};
+use crate::Exit;
+use anyhow::{bail, Context, Result};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+/// Unmount a volume, and wait until all is on its disks
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  raifctl unmount ~/pool")]
+pub struct Arguments {
+    /// Where the volume is mounted
+    mount: PathBuf,
+    /// Take it out of the tree now, although programs are using it
+    #[arg(long, short)]
+    lazy: bool,
+}
+
+/// What to say of a FUSE mount that has no server.
+pub fn describe_dead(path: &Path) -> String {
+    let path = resolve(path);
+    let mounts = Mounts::read();
+    let mount = mounts.holding(&path).filter(|it| it.is_served());
+    let Some(mount) = mount.map(|it| shell_word(it.mount_point.as_os_str().as_bytes())) else {
+        return format!("{}: {}", name(&path), reason(&Errno::NOTCONN.into()));
+    };
+    format!(
+        "the server of the volume at {mount} has died. What was synced is safe. Run \
+         `raifctl unmount --lazy {mount}`, and mount the volume again"
+    )
+}
+
+/// A mount without a server cannot be looked at, but its parent can.
+fn resolve(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or(path.into());
+    let by_parent = || Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?));
+    absolute.canonicalize().ok().or_else(by_parent).unwrap_or(absolute)
+}
+
+/// Only unmounts, with fusermount3's help if it must.
+pub fn detach(path: &Path, is_lazy: bool) -> Result<()> {
+    let flags = if is_lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    let cause = match rustix::mount::unmount(path, flags) {
+        Ok(()) => return Ok(()),
+        Err(Errno::PERM) => {
+            let mut helper = Command::new("fusermount3");
+            let told = helper.arg(if is_lazy { "-uz" } else { "-u" }).arg("--").arg(path).output();
+            let told = told.context("cannot run fusermount3, which the package fuse3 has")?;
+            if told.status.success() {
+                return Ok(());
+            }
+            crate::output::Name(told.stderr.trim_ascii()).to_string()
+        }
+        Err(Errno::BUSY) => "target is busy".into(),
+        Err(errno) => reason(&errno.into()),
+    };
+    bail!(Refused(format!("cannot unmount {}: {cause}", name(path))))
+}
+
+pub fn unmount(path: &Path, is_lazy: bool) -> Result<()> {
+    let (path, mounts) = (resolve(path), Mounts::read());
+    let Some(mount) = mounts.at(&path).filter(|mount| mount.is_volume()) else {
+        bail!(Refused(format!("no RAIF volume is mounted at {}", name(&path))));
+    };
+    // Another namespace may keep the server going.
+    if let Some(channel) =
+        (mount.is_served() && !is_lazy).then(|| Channel::open(&path).ok()).flatten()
+    {
+        channel.write_out();
+    }
+    detach(&path, is_lazy)?;
+    if !is_lazy {
+        wait_for_closing_servers();
+    }
+    Ok(())
+}
+
+pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
+    unmount(&arguments.mount, arguments.lazy).and_then(|()| output.done())
+}

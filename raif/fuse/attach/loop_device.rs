@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A loop device over an empty file in memory, which goes by itself with its last user.
+
+use linux_raw_sys::loop_device::{
+    loop_config, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LO_FLAGS_AUTOCLEAR,
+};
+use rustix::fs::{memfd_create, MemfdFlags};
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+/// Another program may take a free device first.
+const ATTEMPTS: u32 = 64;
+
+pub(super) struct LoopDevice {
+    pub(super) path: PathBuf,
+    pub(super) number: u64,
+    _held: File,
+}
+
+fn open(path: &str) -> io::Result<File> {
+    let file = OpenOptions::new().read(true).write(true).open(path);
+    file.map_err(|error| io::Error::new(error.kind(), format!("{path}: {error}")))
+}
+
+fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(result)
+    }
+}
+
+impl LoopDevice {
+    #[allow(unsafe_code)]
+    pub(super) fn new() -> io::Result<Self> {
+        let (control, empty) =
+            (open("/dev/loop-control")?, memfd_create("raif", MemfdFlags::CLOEXEC)?);
+        // SAFETY: It has only numbers and arrays of them.
+        let mut config: loop_config = unsafe { std::mem::zeroed() };
+        (config.fd, config.info.lo_flags) = (empty.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR as u32);
+        for _ in 0..ATTEMPTS {
+            // SAFETY: The request takes no argument.
+            let free =
+                checked(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE as _) })?;
+            let path = format!("/dev/loop{free}");
+            let device = open(&path)?;
+            // SAFETY: The request reads a `loop_config`.
+            match checked(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE as _, &config) })
+            {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
+                outcome => {
+                    let number = outcome.and_then(|_| device.metadata())?.rdev();
+                    return Ok(Self { path: path.into(), number, _held: device });
+                }
+            }
+        }
+        Err(io::ErrorKind::ResourceBusy.into())
+    }
+}

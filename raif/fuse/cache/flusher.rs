@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides when dirty data is written, and holds back programs that write faster than the disks.
+
+use super::folio::drop_spares;
+use super::writeback::Share;
+use crate::inode::Inode;
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use raif_core::error::Result;
+use raif_core::sys::Lane;
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Dirty data may take this share of the machine's memory, within these bounds.
+const MEMORY_SHARE: u64 = 16;
+const LEAST_BUDGET: u64 = 16 << 20;
+const MOST_BUDGET: u64 = 512 << 20;
+/// A file that has its layout is written once it has this much, while its program goes on.
+const STREAM: usize = 16 << 20;
+/// How many files are written at once.
+const WIDTH: usize = 8;
+/// A file that takes longer may be waiting for a hung branch, so nothing else waits for it.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+struct Queue {
+    /// The files with dirty data, the oldest first.
+    by_age: BTreeMap<(Instant, u64), Arc<Inode>>,
+    dirty_since: HashMap<u64, Instant>,
+    /// Those that are not to wait for their turn.
+    hurried: VecDeque<(Arc<Inode>, Share)>,
+    hurried_numbers: HashSet<u64>,
+    /// Those that a worker is writing, and since when.
+    running: HashMap<u64, Instant>,
+    is_stopped: bool,
+}
+
+pub(crate) struct Flusher {
+    queue: Mutex<Queue>,
+    has_work: Condvar,
+    has_room: Condvar,
+    /// The memory that all folios take.
+    bytes: AtomicUsize,
+    budget: usize,
+    workers: Lane,
+}
+
+impl Queue {
+    fn add(&mut self, inode: Arc<Inode>) {
+        let since = *self.dirty_since.entry(inode.number()).or_insert_with(Instant::now);
+        self.by_age.insert((since, inode.number()), inode);
+    }
+
+    fn remove(&mut self, inode: &Inode) -> Option<Arc<Inode>> {
+        let since = self.dirty_since.remove(&inode.number())?;
+        self.by_age.remove(&(since, inode.number()))
+    }
+
+    /// The next file to write: a hurried one, or the oldest if it was dirty by `due`.
+    fn next(&mut self, due: Option<Instant>) -> Option<(Arc<Inode>, Share)> {
+        let hurried = self.hurried.pop_front();
+        hurried.inspect(|(inode, _)| _ = self.hurried_numbers.remove(&inode.number())).or_else(
+            || {
+                let old = self.by_age.iter().take_while(|((since, _), _)| Some(*since) <= due);
+                let mut idle = old.filter(|((_, number), _)| !self.running.contains_key(number));
+                idle.next().map(|(_, inode)| (inode.clone(), Share::All))
+            },
+        )
+    }
+
+    fn count_moving(&self) -> usize {
+        self.running.values().filter(|began| began.elapsed() < PATIENCE).count()
+    }
+}
+
+fn memory_of_machine() -> u64 {
+    let machine = rustix::system::sysinfo();
+    let own_group = || {
+        let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
+        let path = std::path::Path::new(groups.lines().find_map(|it| it.strip_prefix("0::"))?);
+        let limit = |group: &std::path::Path| {
+            let file = format!("/sys/fs/cgroup{}/memory.max", group.display());
+            std::fs::read_to_string(file).ok()?.trim().parse::<u64>().ok()
+        };
+        path.ancestors().filter_map(limit).min()
+    };
+    let all = (machine.totalram as u64).saturating_mul(machine.mem_unit.into());
+    own_group().map_or(all, |limit| limit.min(all))
+}
+
+impl Flusher {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            queue: Mutex::default(),
+            has_work: Condvar::new(),
+            has_room: Condvar::new(),
+            bytes: 0.into(),
+            budget: (memory_of_machine() / MEMORY_SHARE).clamp(LEAST_BUDGET, MOST_BUDGET) as usize,
+            workers: Lane::new(usize::MAX)?,
+        })
+    }
+
+    /// Whether files are written before their time.
+    fn is_crowded(&self) -> bool {
+        self.bytes.load(SeqCst) > self.budget / 2
+    }
+
+    pub(super) fn charge(&self, bytes: usize) {
+        let before = self.bytes.fetch_add(bytes, SeqCst);
+        if before <= self.budget / 2 && self.is_crowded() {
+            let _queue = self.queue.lock();
+            self.has_work.notify_one();
+        }
+    }
+
+    pub(super) fn release(&self, bytes: usize) {
+        if self.bytes.fetch_sub(bytes, SeqCst) > self.budget {
+            self.has_room.notify_all();
+        }
+    }
+
+    pub(super) fn enqueue(&self, inode: &Inode) {
+        let mut queue = self.queue.lock();
+        if queue.by_age.is_empty() || self.is_crowded() {
+            self.has_work.notify_one();
+        }
+        inode.share().into_iter().for_each(|inode| queue.add(inode));
+    }
+
+    /// Comes after a pass over all of the file. What was dirtied meanwhile waits anew.
+    pub(super) fn note_written(&self, inode: &Inode) {
+        let mut queue = self.queue.lock();
+        if let Some(inode) = queue.remove(inode).filter(|it| it.cache.is_dirty.load(SeqCst)) {
+            queue.add(inode);
+        }
+    }
+
+    /// Forgets a file whose data nobody needs any more.
+    pub(super) fn withdraw(&self, inode: &Inode) {
+        let gone = self.queue.lock().remove(inode);
+        drop(gone);
+    }
+
+    /// Has a file written soon.
+    pub(super) fn hurry(&self, inode: &Inode, share: Share) {
+        let mut queue = self.queue.lock();
+        let (Some(inode), number) = (inode.share(), inode.number()) else { return };
+        if !queue.running.contains_key(&number) && queue.hurried_numbers.insert(number) {
+            queue.hurried.push_back((inode, share));
+            self.has_work.notify_one();
+        }
+    }
+
+    /// Comes after each write, with no lock held.
+    pub(crate) fn throttle(&self, inode: &Inode) {
+        // The rules may ask for a file's size, which is better known later.
+        let is_placed = || inode.node().usage().blocks > 0;
+        if inode.cache.bytes.load(SeqCst) >= STREAM && (self.is_crowded() || is_placed()) {
+            self.hurry(inode, Share::WholeStripes);
+        }
+        while self.bytes.load(SeqCst) > self.budget {
+            let mut queue = self.queue.lock();
+            if queue.count_moving() == 0 {
+                drop(queue);
+                // The loss of a write is kept for fsync(2).
+                let _ = inode.write_dirty(Share::All);
+                return;
+            }
+            self.has_room.wait_for(&mut queue, PATIENCE / 10);
+        }
+    }
+
+    /// Writes all that is dirty now, and waits for it.
+    pub(crate) fn write_all(&self) {
+        let files = Vec::from_iter(self.queue.lock().by_age.values().cloned());
+        let helpers = files.len().min(WIDTH).saturating_sub(1);
+        let files = Mutex::new(files.into_iter());
+        let work = || loop {
+            let Some(inode) = files.lock().next() else { return };
+            let _ = inode.write_dirty(Share::All);
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..helpers {
+                // With fewer threads it only takes longer.
+                let _ = std::thread::Builder::new().spawn_scoped(scope, work);
+            }
+            work();
+        });
+    }
+
+    /// The flusher's thread. Data waits for no longer than `expiry`.
+    pub(crate) fn run(&self, expiry: Duration) {
+        let mut queue = self.queue.lock();
+        while !queue.is_stopped {
+            while queue.count_moving() < WIDTH {
+                let Some(first) = self.begin_next(&mut queue, expiry) else { break };
+                MutexGuard::unlocked(&mut queue, || self.start(first, expiry));
+            }
+            if !queue.by_age.is_empty() || !queue.hurried.is_empty() {
+                self.has_work.wait_for(&mut queue, PATIENCE);
+            } else {
+                MutexGuard::unlocked(&mut queue, drop_spares);
+                if queue.by_age.is_empty() && queue.hurried.is_empty() && !queue.is_stopped {
+                    self.has_work.wait(&mut queue);
+                }
+            }
+        }
+    }
+
+    fn begin_next(&self, queue: &mut Queue, expiry: Duration) -> Option<Turn> {
+        let began = Instant::now();
+        let (inode, share) =
+            queue.next(if self.is_crowded() { Some(began) } else { began.checked_sub(expiry) })?;
+        queue.running.insert(inode.number(), began);
+        Some(Turn { inode, share })
+    }
+
+    /// The worker goes on with other files for as long as there are any.
+    fn start(&self, first: Turn, expiry: Duration) {
+        let (server, number) = (first.inode.server.clone(), first.inode.number());
+        let started = self.workers.spawn(move || {
+            let mut next = Some(first);
+            while let Some(Turn { inode, share }) = next {
+                let (_, number) = (inode.write_dirty(share), inode.number());
+                drop(inode);
+                let mut queue = server.flusher.queue.lock();
+                queue.running.remove(&number);
+                next = match queue.count_moving() < WIDTH {
+                    true => server.flusher.begin_next(&mut queue, expiry),
+                    false => None,
+                };
+            }
+        });
+        if started.is_err() {
+            self.queue.lock().running.remove(&number);
+        }
+    }
+
+    pub(crate) fn stop(&self) {
+        let mut queue = self.queue.lock();
+        queue.is_stopped = true;
+        let hurried = std::mem::take(&mut queue.hurried);
+        self.has_work.notify_all();
+        drop(queue);
+        drop(hurried);
+    }
+}
+
+struct Turn {
+    inode: Arc<Inode>,
+    share: Share,
+}

@@ -2,7 +2,7 @@
 
 //! Prints samples of how many GB of data one core takes through parity and checksums in a second.
 //!
-//! usage: arithmetic REPEATS
+//! usage: arithmetic REPEATS WORKLOAD...
 
 use raif_core::error::Result;
 use raif_core::format::chunk::{Cell, Checksum};
@@ -51,7 +51,8 @@ fn rate(columns: &mut [Buffer; DATA_COLUMNS + 2], work: Work) -> Result<f64> {
 
 fn main() -> Result {
     let repeats = std::env::args().nth(1).and_then(|it| it.parse().ok()).unwrap_or(3);
-    for (workload, blocks) in [("arithmetic", 16), ("arithmetic-memory", 32 << 10)] {
+    for workload in std::env::args().skip(2) {
+        let blocks = if workload == "arithmetic-memory" { 32 << 10 } else { 16 };
         let mut columns = [(); DATA_COLUMNS + 2].map(|()| Buffer::new(blocks).expect("no memory"));
         columns.iter_mut().for_each(|column| fastrand::fill(column));
         for (series, work) in WORK {

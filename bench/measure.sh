@@ -99,6 +99,10 @@ read_data() {
     timed_fio --rw read --bs 1M
 }
 
+# Leaves the number of its files in `files`.
+# shellcheck disable=SC2034
+pack_tree() { files=$(tar --create --verbose --file "$WORK/tree.tar" --directory /usr include | grep -vc '/$'); }
+
 record_instructions() { record "$took / 1000"; }
 
 record_rate() { record "$moved / 1024 / $took * 1e6"; }

@@ -21,14 +21,19 @@ new_branches() {
     for index in "${!disks[@]}"; do new_ext4 "${disks[index]}" "$WORK/d$index"; done
 }
 
-# usage: new_raif RULE_LINE...
-new_raif() {
+# usage: write_raiftab RULE_LINE...
+write_raiftab() {
     local index
-    new_branches
     {
         for index in "${!disks[@]}"; do printf 'raif-branch d%s\nbranch %s\n' "$index" "$WORK/d$index"; done
         printf '%s\n' "$@"
     } >$RAIFTAB
+}
+
+# usage: new_raif RULE_LINE...
+new_raif() {
+    new_branches
+    write_raiftab "$@"
     mount -t raif -o create $RAIFTAB $MOUNT
 }
 

@@ -120,9 +120,6 @@ unpack() {
     and_sync
 }
 
-# Leaves the number of its files in `files`.
-pack_tree() { files=$(tar --create --verbose --file "$WORK/tree.tar" --directory /usr include | grep -vc '/$'); }
-
 record_files() { record "$files / $took * 1e6"; }
 
 workload_unpack() {

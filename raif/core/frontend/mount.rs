@@ -124,6 +124,10 @@ impl Mount {
             b"",
             format_args!("volume {id} is mounted through FUSE, because {cause}"),
         );
+        // No thread is going to send it.
+        if !self.volume().is_writable() {
+            self.monitor.alert(EventKind::Fallback.name());
+        }
     }
 
     /// Comes with a remount, and looks whether the raiftab has been edited. `open` is given its path,

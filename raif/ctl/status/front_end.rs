@@ -62,7 +62,7 @@ pub(super) fn note(report: &Report) -> Option<String> {
 
 pub(super) fn fallback(report: &Report) -> Vec<Warning> {
     let warn = |cause| {
-        let cause = format!("FUSE has the volume, because {cause}. That is as safe, but slower");
+        let cause = format!("FUSE has the volume, because {cause}. That is as safe, but slower, and monitors find the files of /sys/fs/raif in /run/raif");
         Warning::new("fallback", cause)
             .then("to build the module, or to see why that fails", "dkms autoinstall")
             .then("once it loads", report.while_unmounted(""))

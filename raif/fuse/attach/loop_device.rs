@@ -44,9 +44,8 @@ impl LoopDevice {
         (config.fd, config.info.lo_flags) = (empty.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR as u32);
         for _ in 0..ATTEMPTS {
             // SAFETY: The request takes no argument.
-            let free =
-                checked(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE as _) })?;
-            let path = format!("/dev/loop{free}");
+            let free = unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE as _) };
+            let path = format!("/dev/loop{}", checked(free)?);
             let device = open(&path)?;
             // SAFETY: The request reads a `loop_config`.
             match checked(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE as _, &config) })

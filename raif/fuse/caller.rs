@@ -19,6 +19,9 @@ fn user_namespace(process: impl std::fmt::Display) -> Option<u64> {
 }
 
 impl Caller {
+    #[cfg(test)]
+    pub(crate) const ROOT: Self = Self { uid: 0, gid: 0, process: None };
+
     pub(crate) fn of(request: &fuser::Request) -> Self {
         let (uid, gid) = (request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX));
         Self { uid, gid, process: Pid::from_raw(request.pid() as i32) }

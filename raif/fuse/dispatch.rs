@@ -6,7 +6,7 @@ use crate::cache;
 use crate::caller::Caller;
 use crate::calls::names::Draft;
 use crate::calls::{attributes, file, ioctl, listing, names, xattr};
-use crate::errno::{for_kernel, Errno, Result, ENOENT, ERANGE, ESTALE};
+use crate::errno::{for_kernel, Errno, Result, EIO, ENOENT, ERANGE, ESTALE};
 use crate::inode::{type_bits, Inode, Stat, LONG_LIFE};
 use crate::life::Owned;
 use crate::server::Server;
@@ -16,6 +16,7 @@ use raif_core::format::MAX_NAME;
 use raif_core::level::BLOCK_SIZE;
 use raif_core::volume::{Capacity, NodeId, XattrMode};
 use std::ffi::OsStr;
+use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -393,7 +394,11 @@ impl Filesystem for Dispatcher {
                 if how.0 & libc::O_NOATIME == 0 {
                     attributes::note_accessed(&inode);
                 }
-                cache::read(inode, offset, length, reply)
+                cache::read(inode, offset, length, |parts: Option<&[IoSlice<'_>]>| match parts {
+                    Some(parts) => reply.data_vectored(parts),
+                    // The kernel then asks for each page by itself.
+                    None => reply.error(for_kernel(EIO)),
+                })
             })
         });
     }

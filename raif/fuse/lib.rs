@@ -24,6 +24,8 @@ mod life;
 pub mod monitor;
 mod options;
 mod server;
+#[cfg(test)]
+mod simulation;
 mod table;
 
 pub use asking::Verdict;

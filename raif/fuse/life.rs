@@ -128,7 +128,12 @@ fn open(
     let Opened::New(mount) = opened else { return Err(Error::Busy) };
     request.fallback.inspect(|cause| mount.report_fallback(format_args!("{cause}")));
     mount.start_daemons()?;
-    let server = Server::new(mount, request.options, request.fallback.map(Into::into))?;
+    let server = Server::new(
+        mount,
+        request.options,
+        request.fallback.map(Into::into),
+        crate::cache::budget(),
+    )?;
     let home = asking.home.take().ok_or(Error::Invalid)?;
     let parts = Parts { server: server.clone(), flusher: None, shutdown, home };
     Ok((server, Arc::new(Owned(Mutex::new(Some(parts))))))

@@ -37,10 +37,11 @@ impl Server {
         mount: Mount,
         options: &Options,
         fallback: Option<String>,
+        dirty_bytes: usize,
     ) -> Result<Arc<Self>, Error> {
         Ok(Arc::new(Self {
             inodes: Table::default(),
-            flusher: Flusher::new()?,
+            flusher: Flusher::new(dirty_bytes)?,
             exchanges: Exchanges::default(),
             workers: Lane::new(usize::MAX)?,
             notifier: OnceLock::new(),

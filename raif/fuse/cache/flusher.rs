@@ -5,7 +5,8 @@
 use super::folio::drop_spares;
 use super::writeback::Share;
 use crate::inode::Inode;
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
+use raif_core::branch::SECOND;
 use raif_core::error::Result;
 use raif_core::sys::Lane;
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
@@ -13,10 +14,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Dirty data may take this share of the machine's memory, within these bounds.
-const MEMORY_SHARE: u64 = 16;
-const LEAST_BUDGET: u64 = 16 << 20;
-const MOST_BUDGET: u64 = 512 << 20;
 /// A file that has its layout is written once it has this much, while its program goes on.
 const STREAM: usize = 16 << 20;
 /// How many files are written at once.
@@ -34,6 +31,8 @@ struct Queue {
     hurried_numbers: HashSet<u64>,
     /// Those that a worker is writing, and since when.
     running: HashMap<u64, Instant>,
+    /// The thread is to look again before it sleeps.
+    has_news: bool,
     is_stopped: bool,
 }
 
@@ -75,43 +74,33 @@ impl Queue {
     }
 }
 
-fn memory_of_machine() -> u64 {
-    let machine = rustix::system::sysinfo();
-    let own_group = || {
-        let groups = std::fs::read_to_string("/proc/self/cgroup").ok()?;
-        let path = std::path::Path::new(groups.lines().find_map(|it| it.strip_prefix("0::"))?);
-        let limit = |group: &std::path::Path| {
-            let file = format!("/sys/fs/cgroup{}/memory.max", group.display());
-            std::fs::read_to_string(file).ok()?.trim().parse::<u64>().ok()
-        };
-        path.ancestors().filter_map(limit).min()
-    };
-    let all = (machine.totalram as u64).saturating_mul(machine.mem_unit.into());
-    own_group().map_or(all, |limit| limit.min(all))
-}
-
 impl Flusher {
-    pub(crate) fn new() -> Result<Self> {
+    /// Dirty data may take `budget` bytes.
+    pub(crate) fn new(budget: usize) -> Result<Self> {
         Ok(Self {
             queue: Mutex::default(),
             has_work: Condvar::new(),
             has_room: Condvar::new(),
             bytes: 0.into(),
-            budget: (memory_of_machine() / MEMORY_SHARE).clamp(LEAST_BUDGET, MOST_BUDGET) as usize,
+            budget,
             workers: Lane::new(usize::MAX)?,
         })
     }
 
+    /// The memory that dirty data takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.load(SeqCst)
+    }
+
     /// Whether files are written before their time.
     fn is_crowded(&self) -> bool {
-        self.bytes.load(SeqCst) > self.budget / 2
+        self.bytes() > self.budget / 2
     }
 
     pub(super) fn charge(&self, bytes: usize) {
         let before = self.bytes.fetch_add(bytes, SeqCst);
         if before <= self.budget / 2 && self.is_crowded() {
-            let _queue = self.queue.lock();
-            self.has_work.notify_one();
+            self.wake(&mut self.queue.lock());
         }
     }
 
@@ -124,7 +113,7 @@ impl Flusher {
     pub(super) fn enqueue(&self, inode: &Inode) {
         let mut queue = self.queue.lock();
         if queue.by_age.is_empty() || self.is_crowded() {
-            self.has_work.notify_one();
+            self.wake(&mut queue);
         }
         inode.share().into_iter().for_each(|inode| queue.add(inode));
     }
@@ -149,7 +138,7 @@ impl Flusher {
         let (Some(inode), number) = (inode.share(), inode.number()) else { return };
         if !queue.running.contains_key(&number) && queue.hurried_numbers.insert(number) {
             queue.hurried.push_back((inode, share));
-            self.has_work.notify_one();
+            self.wake(&mut queue);
         }
     }
 
@@ -160,7 +149,7 @@ impl Flusher {
         if inode.cache.bytes.load(SeqCst) >= STREAM && (self.is_crowded() || is_placed()) {
             self.hurry(inode, Share::WholeStripes);
         }
-        while self.bytes.load(SeqCst) > self.budget {
+        while self.bytes() > self.budget {
             let mut queue = self.queue.lock();
             if queue.count_moving() == 0 {
                 drop(queue);
@@ -176,49 +165,60 @@ impl Flusher {
     pub(crate) fn write_all(&self) {
         let files = Vec::from_iter(self.queue.lock().by_age.values().cloned());
         let helpers = files.len().min(WIDTH).saturating_sub(1);
-        let files = Mutex::new(files.into_iter());
-        let work = || loop {
+        let files = Arc::new(Mutex::new(files.into_iter()));
+        let work = move || loop {
             let Some(inode) = files.lock().next() else { return };
             let _ = inode.write_dirty(Share::All);
         };
-        std::thread::scope(|scope| {
-            for _ in 0..helpers {
-                // With fewer threads it only takes longer.
-                let _ = std::thread::Builder::new().spawn_scoped(scope, work);
-            }
-            work();
-        });
+        // With fewer helpers it only takes longer.
+        let tasks = Vec::from_iter((0..helpers).flat_map(|_| self.workers.spawn(work.clone())));
+        work();
+        tasks.into_iter().for_each(|mut task| while task.wait(SECOND).is_none() {});
     }
 
-    /// The flusher's thread. Data waits for no longer than `expiry`.
-    pub(crate) fn run(&self, expiry: Duration) {
-        let mut queue = self.queue.lock();
-        while !queue.is_stopped {
-            while queue.count_moving() < WIDTH {
-                let Some(first) = self.begin_next(&mut queue, expiry) else { break };
-                MutexGuard::unlocked(&mut queue, || self.start(first, expiry));
-            }
-            if !queue.by_age.is_empty() || !queue.hurried.is_empty() {
-                self.has_work.wait_for(&mut queue, PATIENCE);
-            } else {
-                MutexGuard::unlocked(&mut queue, drop_spares);
-                if queue.by_age.is_empty() && queue.hurried.is_empty() && !queue.is_stopped {
-                    self.has_work.wait(&mut queue);
-                }
+    /// Starts on the files that are hurried, or have been dirty for `expiry`.
+    pub(crate) fn start_due(&self, expiry: Duration) {
+        loop {
+            let Some(first) = self.begin_next(&mut self.queue.lock(), expiry) else { return };
+            if self.start(first, expiry).is_err() {
+                return;
             }
         }
     }
 
+    /// The flusher's thread.
+    pub(crate) fn run(&self, expiry: Duration) {
+        loop {
+            self.start_due(expiry);
+            let mut queue = self.queue.lock();
+            match &*queue {
+                Queue { is_stopped: true, .. } => return,
+                Queue { has_news: true, .. } => {}
+                Queue { by_age, hurried, .. } if by_age.is_empty() && hurried.is_empty() => {
+                    drop_spares();
+                    self.has_work.wait(&mut queue);
+                }
+                _ => _ = self.has_work.wait_for(&mut queue, PATIENCE),
+            }
+            queue.has_news = false;
+        }
+    }
+
+    fn wake(&self, queue: &mut Queue) {
+        queue.has_news = true;
+        self.has_work.notify_one();
+    }
+
     fn begin_next(&self, queue: &mut Queue, expiry: Duration) -> Option<Turn> {
         let began = Instant::now();
-        let (inode, share) =
-            queue.next(if self.is_crowded() { Some(began) } else { began.checked_sub(expiry) })?;
+        let due = if self.is_crowded() { Some(began) } else { began.checked_sub(expiry) };
+        let (inode, share) = (queue.count_moving() < WIDTH).then(|| queue.next(due))??;
         queue.running.insert(inode.number(), began);
         Some(Turn { inode, share })
     }
 
     /// The worker goes on with other files for as long as there are any.
-    fn start(&self, first: Turn, expiry: Duration) {
+    fn start(&self, first: Turn, expiry: Duration) -> Result {
         let (server, number) = (first.inode.server.clone(), first.inode.number());
         let started = self.workers.spawn(move || {
             let mut next = Some(first);
@@ -227,15 +227,10 @@ impl Flusher {
                 drop(inode);
                 let mut queue = server.flusher.queue.lock();
                 queue.running.remove(&number);
-                next = match queue.count_moving() < WIDTH {
-                    true => server.flusher.begin_next(&mut queue, expiry),
-                    false => None,
-                };
+                next = server.flusher.begin_next(&mut queue, expiry);
             }
         });
-        if started.is_err() {
-            self.queue.lock().running.remove(&number);
-        }
+        started.map(drop).inspect_err(|_| _ = self.queue.lock().running.remove(&number))
     }
 
     pub(crate) fn stop(&self) {

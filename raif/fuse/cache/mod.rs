@@ -5,6 +5,7 @@
 //! The kernel passes each write on at once, so that it can fail for lack of space as on ext4. The
 //! bytes wait here until they fill whole stripes, and the file has its final name and size.
 
+mod budget;
 mod flusher;
 mod folio;
 mod losses;
@@ -12,6 +13,7 @@ mod read;
 mod write;
 mod writeback;
 
+pub(crate) use budget::budget;
 pub(crate) use flusher::Flusher;
 pub(crate) use read::read;
 

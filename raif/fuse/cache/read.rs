@@ -4,9 +4,7 @@
 
 use super::folio::Snapshot;
 use super::BLOCK;
-use crate::errno::{for_kernel, EIO};
 use crate::inode::Inode;
-use fuser::ReplyData;
 use parking_lot::Mutex;
 use raif_core::error::Result;
 use raif_core::frontend::{self, PageCache};
@@ -15,8 +13,13 @@ use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::Arc;
 
+/// Takes the bytes in parts, or `None` if some cannot be read.
+pub(crate) trait Reply: FnOnce(Option<&[IoSlice<'_>]>) + Send + 'static {}
+
+impl<R: FnOnce(Option<&[IoSlice<'_>]>) + Send + 'static> Reply for R {}
+
 /// Replies once the blocks have been read, on whichever thread has done that.
-pub(crate) fn read(inode: Arc<Inode>, offset: u64, length: u32, reply: ReplyData) {
+pub(crate) fn read(inode: Arc<Inode>, offset: u64, length: u32, reply: impl Reply) {
     let wanted = offset..offset.saturating_add(length.into()).min(inode.size()).max(offset);
     // A folio goes only once the volume has its data, so this must come before the volume's turn.
     let dirty = Vec::from_iter(inode.cache.within(wanted.clone()).map(|folio| folio.snapshot()));
@@ -24,17 +27,17 @@ pub(crate) fn read(inode: Arc<Inode>, offset: u64, length: u32, reply: ReplyData
     let (first, last) = (answer.gaps().next(), answer.gaps().last());
     let Some((first, last)) = first.zip(last) else { return answer.send(|_| None) };
     let bytes = first.start - first.start % BLOCK..last.end.next_multiple_of(BLOCK);
-    // After a failure, dropping the answer gives EIO.
+    // After a failure, dropping the answer replies.
     let _ = Reading::new(inode, bytes, answer).and_then(frontend::read_folios);
 }
 
-struct Answer {
+struct Answer<R: Reply> {
     wanted: Range<u64>,
     dirty: Vec<Snapshot>,
-    reply: Option<ReplyData>,
+    reply: Option<R>,
 }
 
-impl Answer {
+impl<R: Reply> Answer<R> {
     /// The wanted bytes in order, each range with the folio that has it, if any.
     fn parts(&self) -> impl Iterator<Item = (Range<u64>, Option<&Snapshot>)> {
         let (mut next, mut dirty) = (self.wanted.start, self.dirty.iter().peekable());
@@ -61,11 +64,13 @@ impl Answer {
             Some(folio) => Some(IoSlice::new(folio.get(bytes))),
             None => stored(bytes).map(IoSlice::new),
         });
-        match parts.collect::<Option<Vec<_>>>() {
-            Some(parts) => reply.data_vectored(&parts),
-            // The kernel then asks for each page by itself.
-            None => reply.error(for_kernel(EIO)),
-        }
+        reply(parts.collect::<Option<Vec<_>>>().as_deref());
+    }
+}
+
+impl<R: Reply> Drop for Answer<R> {
+    fn drop(&mut self) {
+        self.send(|_| None);
     }
 }
 
@@ -74,22 +79,22 @@ struct Blocks {
     is_filled: Vec<bool>,
 }
 
-struct Reading {
+struct Reading<R: Reply> {
     inode: Arc<Inode>,
     bytes: Range<u64>,
     blocks: Mutex<Blocks>,
-    answer: Answer,
+    answer: Answer<R>,
 }
 
-impl Reading {
-    fn new(inode: Arc<Inode>, bytes: Range<u64>, answer: Answer) -> Result<Self> {
+impl<R: Reply> Reading<R> {
+    fn new(inode: Arc<Inode>, bytes: Range<u64>, answer: Answer<R>) -> Result<Self> {
         let count = ((bytes.end - bytes.start) / BLOCK) as usize;
         let blocks = Blocks { buffer: Buffer::new(count)?, is_filled: vec![false; count] };
         Ok(Self { inode, bytes, blocks: Mutex::new(blocks), answer })
     }
 }
 
-impl frontend::Reading for Reading {
+impl<R: Reply> frontend::Reading for Reading<R> {
     fn inode(&self) -> &impl frontend::Inode {
         &*self.inode
     }
@@ -109,7 +114,7 @@ impl frontend::Reading for Reading {
     }
 }
 
-impl Drop for Reading {
+impl<R: Reply> Drop for Reading<R> {
     fn drop(&mut self) {
         let Blocks { buffer, is_filled } = &*self.blocks.get_mut();
         self.answer.send(|bytes| {

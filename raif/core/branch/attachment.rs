@@ -73,27 +73,42 @@ impl Attachment {
     }
 
     fn guarded(&self, which: BranchFile, open: Open) -> Result<Arc<GuardedFile>> {
-        let known = {
+        let (known, is_recent) = {
             let (recent, earlier) = &mut *self.open.lock();
-            match recent.get(&which) {
-                Some(file) if file.is_sound() => return Ok(file.clone()),
-                Some(_) => recent.remove(&which),
-                None => earlier.remove(&which),
-            }
+            recent
+                .get(&which)
+                .map_or_else(|| (earlier.remove(&which), false), |it| (Some(it.clone()), true))
         };
+        // Asked without the lock, since on a host it is a system call.
+        let known = match known.filter(|file| file.is_sound()) {
+            Some(file) if is_recent => return Ok(file),
+            known => known,
+        };
+        if is_recent {
+            let unsound = self.open.lock().0.remove(&which);
+            drop(unsound);
+        }
+        if known.is_none() && self.lower.is_short_of_handles() {
+            self.age_open_files(1);
+        }
         let anew = || {
             self.custody.recover(which);
             share(GuardedFile::open(which, &self.custody, || self.open_anew(which, open))?)
         };
-        let file = known.filter(|file| file.is_sound()).map_or_else(anew, Ok)?;
+        let file = known.map_or_else(anew, Ok)?;
+        self.age_open_files(OPEN_FILES);
+        self.open.lock().0.insert(which, file.clone())?;
+        Ok(file)
+    }
+
+    /// Once `count` files have been used lately, closes those that were used before them.
+    fn age_open_files(&self, count: usize) {
         let mut guard = self.open.lock();
         let (recent, earlier) = &mut *guard;
-        let closed = (recent.len() >= OPEN_FILES)
-            .then(|| core::mem::replace(earlier, core::mem::take(recent)));
-        recent.insert(which, file.clone())?;
+        let closed =
+            (recent.len() >= count).then(|| core::mem::replace(earlier, core::mem::take(recent)));
         drop(guard);
         drop(closed);
-        Ok(file)
     }
 
     /// The same, for a write of `bytes`, which are whole blocks.

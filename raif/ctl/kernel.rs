@@ -164,7 +164,8 @@ impl Channel {
     /// Syncs the volume. Its errors are for the programs that wrote, and status shows their cause.
     pub fn write_out(&self) {
         let _ = rustix::fs::syncfs(&self.file);
-        if self.server.as_ref().is_some_and(|server| !server.sync_is_barrier) {
+        // The kernel may have passed on only the mapped pages.
+        if self.server.is_some() {
             let _ = self.command(&[b"server", b"sync"]);
         }
     }

@@ -28,6 +28,11 @@ impl Mount {
         raif_fuse::control::MOUNT_TYPES.contains(&&*self.kind)
     }
 
+    /// The user who has made a FUSE mount.
+    pub fn owner(&self) -> Option<u32> {
+        self.options.split(',').find_map(|option| option.strip_prefix("user_id="))?.parse().ok()
+    }
+
     /// Whether it is a RAIF volume at all.
     pub fn is_volume(&self) -> bool {
         self.kind == "raif" || self.is_served()

@@ -42,7 +42,17 @@ impl Caller {
         (self.uid != 0 && self.uid == geteuid().as_raw()) || self.can(CapabilitySet::SYS_ADMIN)
     }
 
-    pub(crate) fn is_in_group(&self, gid: u32) -> bool {
+    /// Whether it may change the file of this user as if it were its own.
+    pub(crate) fn owns(&self, uid: u32) -> bool {
+        self.uid == uid || self.can(CapabilitySet::FOWNER)
+    }
+
+    /// Whether a file of this group keeps its set-group-id bit when the caller changes it.
+    pub(crate) fn may_keep_set_gid(&self, gid: u32) -> bool {
+        self.is_in_group(gid) || self.can(CapabilitySet::FSETID)
+    }
+
+    fn is_in_group(&self, gid: u32) -> bool {
         let has_it = |process: Pid| {
             let status = std::fs::read(format!("/proc/{process}/status")).ok()?;
             let status = String::from_utf8_lossy(&status);

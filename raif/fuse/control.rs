@@ -7,7 +7,7 @@
 //! are those that start with the word `server`. All this is private to one version of RAIF.
 
 use crate::caller::Caller;
-use crate::errno::{require, Result, E2BIG, EINVAL, EOPNOTSUPP, EPERM};
+use crate::errno::{require, Result, E2BIG, EBUSY, EINVAL, EOPNOTSUPP, EPERM};
 use crate::inode::Inode;
 use parking_lot::Mutex;
 use raif_core::format::record::mode;
@@ -32,6 +32,9 @@ type Part = [u8; PART_SIZE];
 pub(crate) const SEND: u32 = opcode::write::<Part>(0xd7, 2) as u32;
 /// Gives the next part of the reply.
 pub(crate) const FETCH: u32 = opcode::read::<Part>(0xd7, 3) as u32;
+
+/// While replies of so many bytes have not been fetched, only an administrator gets another.
+const MOST_WAITING: usize = 64 << 20;
 
 const HEADER_SIZE: usize = 3;
 const IS_FIRST: u8 = 1;
@@ -60,7 +63,11 @@ impl Exchanges {
         let mut all = self.0.lock();
         let Some(left) = all.get_mut(&handle) else { return Vec::new() };
         // The reply is stored backwards, so that taking its start moves nothing.
-        left.drain(left.len().saturating_sub(PART_SIZE)..).rev().collect()
+        let part = left.drain(left.len().saturating_sub(PART_SIZE)..).rev().collect();
+        if left.is_empty() {
+            all.remove(&handle);
+        }
+        part
     }
 
     pub(crate) fn end(&self, handle: u64) {
@@ -96,7 +103,10 @@ pub(crate) fn receive(about: &Inode, handle: u64, caller: Caller, part: &[u8]) -
     };
     let length = reply.len().try_into().map_err(|_| E2BIG)?;
     reply.reverse();
-    exchanges.lock().insert(handle, reply);
+    let mut all = exchanges.lock();
+    let waiting = || all.values().map(|it| it.len() + PART_SIZE).sum::<usize>();
+    require(is_privileged || waiting() < MOST_WAITING, EBUSY)?;
+    all.insert(handle, reply);
     Ok(length)
 }
 

@@ -108,6 +108,10 @@ impl Dispatcher {
         Self { server: Arc::downgrade(server), owner, busy: 0.into() }
     }
 
+    pub(crate) fn server(&self) -> &Weak<Server> {
+        &self.server
+    }
+
     /// Calls `here` if this thread may wait. If not, a worker runs what `elsewhere` makes. A request
     /// that is dropped gets EIO.
     fn serve_with<R, F: FnOnce(&Arc<Server>) + Send + 'static>(
@@ -158,7 +162,7 @@ impl Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let granted = WANTED.iter().filter(|&flag| config.add_capabilities(flag).is_ok());
         if InitFlags::from_iter(granted).contains(InitFlags::FUSE_HAS_SYNCFS) {
-            self.server.upgrade().inspect(|server| server.sync_is_barrier.store(true, Relaxed));
+            self.server.upgrade().inspect(|server| server.barrier.trust());
         }
         // Both are within fuser's bounds.
         let _ = config.set_max_write(LONGEST_WRITE);
@@ -508,14 +512,18 @@ impl Filesystem for Dispatcher {
     fn fsyncdir(&self, _: &Request, number: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.serve(move |server| {
             // So `sync DIR` does what `sync` cannot.
-            let is_for_all = number.0 == NodeId::ROOT.0 && !server.sync_is_barrier.load(Relaxed);
+            let is_for_all = number.0 == NodeId::ROOT.0 && !server.barrier.works();
             let commit = || Ok(server.mount.commit()?);
             answer_empty(reply, if is_for_all { server.sync() } else { commit() });
         });
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.serve(|server| answer_empty(reply, server.sync()));
+        self.serve(|server| match server.barrier.has_tripwire() {
+            // One way is enough.
+            true => reply.error(fuser::Errno::ENOSYS),
+            false => answer_empty(reply, server.barrier.pass(|| server.sync())),
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -554,13 +562,13 @@ impl Filesystem for Dispatcher {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         name: &OsStr,
         value: &[u8],
         how: XattrFlags,
         _: u32,
-        drops_set_gid: bool,
+        _: bool,
         reply: ReplyEmpty,
     ) {
         let mode = match how {
@@ -568,14 +576,14 @@ impl Filesystem for Dispatcher {
             _ if how.contains(XattrFlags::XATTR_REPLACE) => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let (name, value) = (name.as_bytes().to_vec(), value.to_vec());
-        let set = move |it: Arc<_>| xattr::set(&it, &name, Some(&value), mode, drops_set_gid);
+        let (name, value, caller) = (name.as_bytes().to_vec(), value.to_vec(), Caller::of(request));
+        let set = move |it: Arc<_>| xattr::set(&it, &name, Some(&value), mode, caller);
         self.on(number, |inode| answer_empty(reply, inode.and_then(set)));
     }
 
-    fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.as_bytes().to_vec();
-        let remove = move |it: Arc<_>| xattr::set(&it, &name, None, XattrMode::Replace, false);
+    fn removexattr(&self, request: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, caller) = (name.as_bytes().to_vec(), Caller::of(request));
+        let remove = move |it: Arc<_>| xattr::set(&it, &name, None, XattrMode::Replace, caller);
         self.on(number, |inode| answer_empty(reply, inode.and_then(remove)));
     }
 

@@ -31,6 +31,8 @@ pub(crate) struct Inode {
     pub(crate) kind: u16,
     /// How often it is open for writing.
     pub(crate) writers: AtomicU32,
+    /// How often for reading too, which a shared mapping needs.
+    pub(crate) mappers: AtomicU32,
     /// The kernel has been told its times since they last changed.
     is_seen: AtomicBool,
     lock: Mutex<()>,
@@ -76,6 +78,7 @@ impl Inode {
             cache: Cache::new(size),
             kind: attributes.kind(),
             writers: 0.into(),
+            mappers: 0.into(),
             is_seen: false.into(),
             lock: Mutex::new(()),
             own: own.clone(),
@@ -160,8 +163,9 @@ impl Inode {
         (self.state.flags() | self.server.habits().flags) & any != 0
     }
 
-    /// Ends a change to an inode that may be synchronous.
-    pub(crate) fn commit_if(&self, any: u32) -> Result {
+    /// Comes after each change but a write, and commits it if the inode has `any` of these flags.
+    pub(crate) fn end_change(&self, any: u32) -> Result {
+        self.server.barrier.arm();
         match self.is_synchronous(any) {
             true => Ok(self.server.mount.commit()?),
             false => Ok(()),

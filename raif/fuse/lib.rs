@@ -12,6 +12,7 @@
 mod acl;
 mod asking;
 mod attach;
+mod barrier;
 mod cache;
 mod caller;
 mod calls;

@@ -18,7 +18,6 @@ use raif_core::volume::NodeId;
 use rustix::process::{getegid, geteuid};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -64,13 +63,18 @@ impl Owned {
     pub(crate) fn close(&self) {
         let mut own = self.0.lock();
         let Some(Parts { server, flusher, shutdown, home }) = own.take() else { return };
+        server.barrier.end();
         server.flusher.stop();
         drop(flusher);
-        // The kernel sends no word of the inodes that it drops as it unmounts.
-        server.inodes.forget_deleted();
-        server.flusher.write_all();
-        server.inodes.clear();
-        wait_until(None, || Arc::strong_count(&server) == 1);
+        // After a forced unmount, calls may still be at work.
+        wait_until(None, || {
+            server.flusher.stop();
+            // The kernel sends no word of the inodes that it drops as it unmounts.
+            server.inodes.forget_deleted();
+            server.flusher.write_all();
+            server.inodes.clear();
+            Arc::strong_count(&server) == 1
+        });
         drop(server);
         wait_until(Some(TIME_TO_LET_GO), || shutdown.strong_count() == 0);
         home.remove();
@@ -156,21 +160,20 @@ fn serve(
     (server, owned): (Arc<Server>, Arc<Owned>),
 ) -> Result<Mounted> {
     let (volume, rooted) = (server.mount.volume().id().to_string(), take_root(&server));
-    let dispatcher = Dispatcher::new(&server, owned.clone());
+    let (dispatcher, barrier) = (Dispatcher::new(&server, owned.clone()), server.barrier.clone());
     // Closing waits for every other holder, and a failure here closes.
     let server = Arc::downgrade(&{ server });
     rooted?;
-    let Attached { session, device, is_block } =
-        attach::attach(dispatcher, request).map_err(|error| {
+    let Attached { session, device } =
+        attach::attach(dispatcher, &barrier, request).map_err(|error| {
             let place = Escaped(request.mount_point.as_os_str().as_bytes());
             asking.explain(format_args!("cannot mount at {place} through FUSE: {error}"));
             Error::Io
         })?;
     if let Some(Parts { server, flusher, home, .. }) = &mut *owned.0.lock() {
         let _ = server.notifier.set(session.notifier());
-        let has_barrier = server.sync_is_barrier.fetch_or(is_block, Relaxed) || is_block;
         let (own, expiry) =
-            (server.clone(), if has_barrier { EXPIRY } else { EXPIRY_WITHOUT_BARRIER });
+            (server.clone(), if barrier.works() { EXPIRY } else { EXPIRY_WITHOUT_BARRIER });
         *flusher = Some(Thread::start("raif-flush", move || own.flusher.run(expiry))?);
         home.note_device(device);
     }

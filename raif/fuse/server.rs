@@ -3,6 +3,7 @@
 //! What all inodes of a mount share, and the calls on the whole file system.
 
 use crate::asking::{open_raiftab, Asking, Verdict};
+use crate::barrier::Barrier;
 use crate::cache::Flusher;
 use crate::control::{Description, Exchanges};
 use crate::errno::{require, Result, EIO};
@@ -14,7 +15,8 @@ use parking_lot::{Mutex, RwLock};
 use raif_core::error::Error;
 use raif_core::frontend::Mount;
 use raif_core::sys::Lane;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 pub(crate) struct Server {
@@ -24,12 +26,18 @@ pub(crate) struct Server {
     /// For the requests that come while the threads that read them are all waiting.
     pub(crate) workers: Lane,
     pub(crate) notifier: OnceLock<Notifier>,
-    pub(crate) sync_is_barrier: AtomicBool,
+    pub(crate) barrier: Arc<Barrier>,
     fallback: Option<String>,
     habits: RwLock<Habits>,
     handles: AtomicU64,
     remounting: Mutex<()>,
     pub(crate) mount: Mount,
+}
+
+fn drop_pages(notifier: &Notifier, number: u64, bytes: Range<u64>) {
+    // A length of 0 reaches to the end.
+    let length = if bytes.end > i64::MAX as u64 { 0 } else { bytes.end - bytes.start };
+    let _ = notifier.inval_inode(INodeNo(number), bytes.start as i64, length as i64);
 }
 
 impl Server {
@@ -45,7 +53,7 @@ impl Server {
             exchanges: Exchanges::default(),
             workers: Lane::new(usize::MAX)?,
             notifier: OnceLock::new(),
-            sync_is_barrier: false.into(),
+            barrier: Arc::default(),
             fallback,
             habits: RwLock::new(options.habits()),
             handles: 0.into(),
@@ -73,11 +81,16 @@ impl Server {
         let _ = self.notifier.get().map(|it| it.inval_inode(INodeNo(inode.number()), -1, 0));
     }
 
-    /// The same for its pages too. Those may be waiting for the call to end, so a worker does that.
-    pub(crate) fn invalidate_data(&self, inode: &Inode) {
+    /// Has the kernel write back and drop its pages of `bytes`. None may be waiting for the caller.
+    pub(crate) fn take_back_pages(&self, inode: &Inode, bytes: Range<u64>) {
+        self.notifier.get().inspect(|notifier| drop_pages(notifier, inode.number(), bytes));
+    }
+
+    /// The same on a worker, for a call that the pages are waiting for.
+    pub(crate) fn invalidate_data(&self, inode: &Inode, bytes: Range<u64>) {
         self.invalidate_attributes(inode);
-        if let (Some(notifier), number) = (self.notifier.get().cloned(), INodeNo(inode.number())) {
-            let _ = self.workers.spawn(move || notifier.inval_inode(number, 0, 0).is_ok());
+        if let (Some(notifier), number) = (self.notifier.get().cloned(), inode.number()) {
+            let _ = self.workers.spawn(move || drop_pages(&notifier, number, bytes));
         }
     }
 
@@ -97,7 +110,7 @@ impl Server {
     pub(crate) fn describe(&self) -> Description {
         Description {
             options: self.mount.options().to_string().trim_start_matches(',').into(),
-            sync_is_barrier: self.sync_is_barrier.load(Relaxed),
+            sync_is_barrier: self.barrier.works(),
             fallback: self.fallback.clone(),
             owner: rustix::process::geteuid().as_raw(),
         }

@@ -56,8 +56,10 @@ pub fn remount(wish: &Wish) -> Result<()> {
 
 /// The server that has this raiftab, or one of its branches.
 fn find_server<'a>(wish: &Wish, mounts: &'a Mounts) -> Option<(&'a Mount, Channel, Report)> {
-    let mut served =
-        mounts.of_raif().filter(|it| it.is_served() && mounts.is_on_top(it)).peekable();
+    // Another user's server could say anything, or nothing.
+    let is_own =
+        |it: &Mount| it.is_served() && it.owner() == Some(rustix::process::geteuid().as_raw());
+    let mut served = mounts.of_raif().filter(|it| is_own(it) && mounts.is_on_top(it)).peekable();
     served.peek()?;
     let raiftab = Raiftab::parse(&Source::read(&wish.raiftab).ok()?.text).ok()?;
     let is_named = |path: &[u8]| raiftab.branches.iter().any(|branch| *branch.path == *path);

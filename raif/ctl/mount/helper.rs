@@ -10,6 +10,7 @@ use crate::mounts::Mounts;
 use crate::output::{print_aside, Name};
 use anyhow::{bail, Context, Result};
 use clap::Parser;
+use rustix::mount::UnmountFlags;
 use rustix::thread::{move_into_link_name_space, LinkNameSpaceType};
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -60,6 +61,7 @@ struct Unmounting {
     lazy: bool,
     #[arg(short)]
     force: bool,
+    /// Ignored: a mount that is busy stays writable
     #[arg(short)]
     read_only: bool,
     #[command(flatten)]
@@ -135,6 +137,7 @@ impl Mounting {
             return Ok(0);
         }
         let Some(cause) = has_failed.then(why_no_module).flatten() else {
+            raif_fuse::monitor::remove_homes_of_the_dead();
             let _ = std::io::stderr().write_all(&attempt.stderr);
             return Ok(attempt.status.code().map_or(FAILURE, |code| code as u8));
         };
@@ -150,7 +153,9 @@ impl Mounting {
 impl Unmounting {
     fn unmount(&self) -> Result<u8> {
         self.common.enter_namespace()?;
-        super::unmount::unmount(&self.directory, self.lazy).map(|()| 0)
+        let flag = |is_set, flag| if is_set { flag } else { UnmountFlags::empty() };
+        let how = flag(self.lazy, UnmountFlags::DETACH) | flag(self.force, UnmountFlags::FORCE);
+        super::unmount::unmount(&self.directory, how).map(|()| 0)
     }
 }
 

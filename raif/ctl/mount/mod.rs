@@ -104,8 +104,13 @@ impl Wish {
 
 /// Waits for the servers that have been unmounted and are still closing. Says whether there were any.
 pub fn wait_for_closing_servers() -> bool {
+    wait_for_closing_servers_of(None)
+}
+
+fn wait_for_closing_servers_of(owner: Option<u32>) -> bool {
     let mounts = Mounts::read();
-    raif_fuse::monitor::wait_for_closing_servers(|device| mounts.of_device(device).next().is_some())
+    let is_mounted = |device: &str| mounts.of_device(device).next().is_some();
+    raif_fuse::monitor::wait_for_closing_servers(owner, is_mounted)
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {

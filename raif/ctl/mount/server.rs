@@ -14,6 +14,7 @@ use raif_core::members::witness;
 use raif_core::sys::{self, Severity};
 use raif_fuse::{monitor, Mounted, Request, Verdict};
 use rustix::fs::Mode;
+use rustix::mount::UnmountFlags;
 use rustix::process::geteuid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -106,7 +107,9 @@ impl Server {
                 mounted.write_out();
                 let (mounts, device) = (Mounts::read(), crate::site::numbers(mounted.device));
                 for mount in mounts.of_device(&device).filter(|it| mounts.is_on_top(it)) {
-                    if let Err(error) = super::unmount::detach(&mount.mount_point, true) {
+                    if let Err(error) =
+                        super::unmount::detach(&mount.mount_point, UnmountFlags::DETACH)
+                    {
                         log(Severity::Error, format_args!("{error}"));
                     }
                 }

@@ -2,7 +2,7 @@
 
 //! `raifctl unmount`. The kernel does not wait for the server of a plain FUSE mount, so this does.
 
-use super::{name, wait_for_closing_servers};
+use super::{name, wait_for_closing_servers_of};
 use crate::kernel::{Channel, Refused};
 use crate::mounts::Mounts;
 use crate::output::{reason, shell_word, Output};
@@ -47,8 +47,8 @@ fn resolve(path: &Path) -> PathBuf {
 }
 
 /// Only unmounts, with fusermount3's help if it must.
-pub fn detach(path: &Path, is_lazy: bool) -> Result<()> {
-    let flags = if is_lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+pub fn detach(path: &Path, flags: UnmountFlags) -> Result<()> {
+    let is_lazy = flags.contains(UnmountFlags::DETACH);
     let cause = match rustix::mount::unmount(path, flags) {
         Ok(()) => return Ok(()),
         Err(Errno::PERM) => {
@@ -66,24 +66,26 @@ pub fn detach(path: &Path, is_lazy: bool) -> Result<()> {
     bail!(Refused(format!("cannot unmount {}: {cause}", name(path))))
 }
 
-pub fn unmount(path: &Path, is_lazy: bool) -> Result<()> {
+/// With any flag, it waits for nothing.
+pub fn unmount(path: &Path, flags: UnmountFlags) -> Result<()> {
     let (path, mounts) = (resolve(path), Mounts::read());
     let Some(mount) = mounts.at(&path).filter(|mount| mount.is_volume()) else {
         bail!(Refused(format!("no RAIF volume is mounted at {}", name(&path))));
     };
     // Another namespace may keep the server going.
     if let Some(channel) =
-        (mount.is_served() && !is_lazy).then(|| Channel::open(&path).ok()).flatten()
+        (mount.is_served() && flags.is_empty()).then(|| Channel::open(&path).ok()).flatten()
     {
         channel.write_out();
     }
-    detach(&path, is_lazy)?;
-    if !is_lazy {
-        wait_for_closing_servers();
+    detach(&path, flags)?;
+    if flags.is_empty() {
+        wait_for_closing_servers_of(mount.owner());
     }
     Ok(())
 }
 
 pub fn run(arguments: &Arguments, output: Output) -> Result<Exit> {
-    unmount(&arguments.mount, arguments.lazy).and_then(|()| output.done())
+    let flags = if arguments.lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    unmount(&arguments.mount, flags).and_then(|()| output.done())
 }

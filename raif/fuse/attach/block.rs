@@ -3,22 +3,25 @@
 //! A `fuseblk` mount, on a loop device that holds nothing.
 
 use super::loop_device::LoopDevice;
-use super::{config, SUBTYPE};
+use super::{config, tripwire, SUBTYPE};
+use crate::barrier::Barrier;
 use crate::dispatch::Dispatcher;
 use crate::life::Request;
+use crate::server::Server;
 use fuser::{BackgroundSession, Session, SessionACL};
 use raif_core::level::BLOCK_SIZE;
-use rustix::fs::{FileType, Mode, CWD};
+use rustix::fs::{memfd_create, openat, syncfs, FileType, MemfdFlags, Mode, OFlags, CWD};
 use rustix::mount::{
     fsconfig_create, fsconfig_set_flag, fsconfig_set_string, fsmount, fsopen, move_mount,
     FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags, MoveMountFlags,
 };
 use rustix::process::{getegid, geteuid};
 use rustix::thread::UnshareFlags;
-use std::fs::OpenOptions;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
+use std::sync::Weak;
 
 /// fsconfig(2) takes no longer text.
 const LONGEST_SOURCE: usize = 255;
@@ -28,6 +31,8 @@ const LONGEST_SOURCE: usize = 255;
 pub(super) struct Prepared {
     connection: OwnedFd,
     mount: OwnedFd,
+    /// The device, if it lies on a tripwire and can be written.
+    wired: Option<File>,
 }
 
 fn attributes_of(flags: MountFlags) -> MountAttrFlags {
@@ -75,28 +80,41 @@ fn with_device_at(
     })
 }
 
+/// A FUSE file system of this type that is yet to be made, and its connection.
+pub(super) fn new_context(kind: &str, root_type: u32) -> io::Result<(OwnedFd, OwnedFd)> {
+    // Opening it loads the kernel's FUSE, which is what has `fuseblk`.
+    let connection = OwnedFd::from(File::options().read(true).write(true).open("/dev/fuse")?);
+    let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
+    fsconfig_set_string(&context, "fd", connection.as_raw_fd().to_string())?;
+    fsconfig_set_string(&context, "rootmode", format!("{root_type:o}"))?;
+    fsconfig_set_string(&context, "user_id", geteuid().as_raw().to_string())?;
+    fsconfig_set_string(&context, "group_id", getegid().as_raw().to_string())?;
+    fsconfig_set_flag(&context, "allow_other")?;
+    fsconfig_set_flag(&context, "default_permissions")?;
+    Ok((context, connection))
+}
+
+/// The end of a `fuseblk` mount waits for its server. A killed server that was the last in its mount
+/// namespace would wait for itself, unless the namespace outlasts its connection.
+fn keep_namespace() {
+    std::mem::forget(File::open("/proc/self/ns/mnt"));
+}
+
 impl Prepared {
-    pub(super) fn new(request: &Request<'_>) -> io::Result<Self> {
-        // Opening it loads the kernel's FUSE, which is what has `fuseblk`.
-        let connection =
-            OwnedFd::from(OpenOptions::new().read(true).write(true).open("/dev/fuse")?);
-        let (context, device) =
-            (fsopen("fuseblk", FsOpenFlags::FSOPEN_CLOEXEC)?, LoopDevice::new()?);
-        let values = [
-            ("subtype", SUBTYPE.into()),
-            ("fd", connection.as_raw_fd().to_string()),
-            ("rootmode", format!("{:o}", libc::S_IFDIR)),
-            ("user_id", geteuid().as_raw().to_string()),
-            ("group_id", getegid().as_raw().to_string()),
-            ("blksize", BLOCK_SIZE.to_string()),
-        ];
+    pub(super) fn new(request: &Request<'_>, server: &Weak<Server>) -> io::Result<Self> {
+        keep_namespace();
+        let has_tripwire = tripwire::is_needed();
+        let device = LoopDevice::over(&match has_tripwire {
+            true => tripwire::open(server.clone())?,
+            false => memfd_create("raif", MemfdFlags::CLOEXEC)?.into(),
+        })?;
+        let (context, connection) = new_context("fuseblk", libc::S_IFDIR)?;
+        let values = [("subtype", SUBTYPE.into()), ("blksize", BLOCK_SIZE.to_string())];
         for (name, value) in values.iter().chain(&request.options.contexts) {
             fsconfig_set_string(&context, *name, value)?;
         }
         let flags = request.options.flags;
         let switches = [
-            ("default_permissions", MountFlags::empty()),
-            ("allow_other", MountFlags::empty()),
             ("ro", MountFlags::RDONLY),
             ("sync", MountFlags::SYNCHRONOUS),
             ("dirsync", MountFlags::DIRSYNC),
@@ -108,18 +126,23 @@ impl Prepared {
         let source = if fits { request.raiftab } else { &device.path };
         fsconfig_set_string(&context, "source", source)?;
         with_device_at(source, device.number, || Ok(fsconfig_create(&context)?))?;
-        match fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes_of(flags)) {
-            Ok(mount) => Ok(Self { connection, mount }),
-            Err(errno) => {
-                drop(connection);
-                Err(errno.into())
-            }
-        }
+        let mount = fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes_of(flags))?;
+        // A kernel may forbid writing to a device that is mounted.
+        let wired = has_tripwire.then(|| File::options().write(true).open(&device.path).ok());
+        Ok(Self { connection, mount, wired: wired.flatten() })
     }
 
-    pub(super) fn attach(self, server: Dispatcher, at: &Path) -> io::Result<BackgroundSession> {
-        let Self { connection, mount } = self;
-        let session = Session::from_fd(server, connection, SessionACL::All, config())?.spawn()?;
+    pub(super) fn attach(
+        self,
+        dispatcher: Dispatcher,
+        barrier: &Barrier,
+        at: &Path,
+    ) -> io::Result<BackgroundSession> {
+        let Self { connection, mount, wired } = self;
+        let session =
+            Session::from_fd(dispatcher, connection, SessionACL::All, config())?.spawn()?;
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
+        barrier.try_out(wired, || Ok(syncfs(openat(&mount, ".", flags, Mode::empty())?)?));
         move_mount(&mount, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?;
         Ok(session)
     }

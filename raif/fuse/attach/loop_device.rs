@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A loop device over an empty file in memory, which goes by itself with its last user.
+//! A loop device that goes by itself with its last user.
 
 use linux_raw_sys::loop_device::{
     loop_config, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, LO_FLAGS_AUTOCLEAR,
 };
-use rustix::fs::{memfd_create, MemfdFlags};
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -36,12 +35,11 @@ fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
 
 impl LoopDevice {
     #[allow(unsafe_code)]
-    pub(super) fn new() -> io::Result<Self> {
-        let (control, empty) =
-            (open("/dev/loop-control")?, memfd_create("raif", MemfdFlags::CLOEXEC)?);
+    pub(super) fn over(file: &File) -> io::Result<Self> {
+        let control = open("/dev/loop-control")?;
         // SAFETY: It has only numbers and arrays of them.
         let mut config: loop_config = unsafe { std::mem::zeroed() };
-        (config.fd, config.info.lo_flags) = (empty.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR as u32);
+        (config.fd, config.info.lo_flags) = (file.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR as u32);
         for _ in 0..ATTEMPTS {
             // SAFETY: The request takes no argument.
             let free = unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE as _) };
@@ -53,7 +51,8 @@ impl LoopDevice {
                 Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
                 outcome => {
                     let number = outcome.and_then(|_| device.metadata())?.rdev();
-                    return Ok(Self { path: path.into(), number, _held: device });
+                    // A kernel may refuse to mount a device that is open for writing.
+                    return Ok(Self { _held: File::open(&path)?, path: path.into(), number });
                 }
             }
         }

@@ -2,12 +2,14 @@
 
 //! Making the kernel's side of the mount.
 //!
-//! The kernel passes sync(2) to a `fuseblk` mount, and has umount(2) wait for its server. Only root
-//! can make one, so anybody else gets a plain `fuse` mount.
+//! A `fuseblk` mount can have a [barrier](crate::barrier), and umount(2) waits for its server. Only
+//! root can make one, so anybody else gets a plain `fuse` mount.
 
 mod block;
 mod loop_device;
+pub(crate) mod tripwire;
 
+use crate::barrier::Barrier;
 use crate::dispatch::{Dispatcher, THREADS};
 use crate::life::Request;
 use fuser::{BackgroundSession, Config, MountOption, Session, SessionACL};
@@ -23,7 +25,6 @@ const SUBTYPE: &str = "raif";
 pub(crate) struct Attached {
     pub(crate) session: BackgroundSession,
     pub(crate) device: u64,
-    pub(crate) is_block: bool,
 }
 
 fn config() -> Config {
@@ -32,14 +33,18 @@ fn config() -> Config {
     config
 }
 
-pub(crate) fn attach(dispatcher: Dispatcher, request: &Request<'_>) -> io::Result<Attached> {
-    let prepared = geteuid().is_root().then(|| block::Prepared::new(request));
+pub(crate) fn attach(
+    dispatcher: Dispatcher,
+    barrier: &Barrier,
+    request: &Request<'_>,
+) -> io::Result<Attached> {
+    let prepared = geteuid().is_root().then(|| block::Prepared::new(request, dispatcher.server()));
     let is_block = matches!(prepared, Some(Ok(_)));
     if let Some(Err(error)) = &prepared {
         sys::log(Severity::Info, format_args!("no fuseblk mount can be made here: {error}"));
     }
     let session = match prepared {
-        Some(Ok(prepared)) => prepared.attach(dispatcher, request.mount_point)?,
+        Some(Ok(prepared)) => prepared.attach(dispatcher, barrier, request.mount_point)?,
         _ => attach_plainly(dispatcher, request)?,
     };
     let root =
@@ -49,7 +54,7 @@ pub(crate) fn attach(dispatcher: Dispatcher, request: &Request<'_>) -> io::Resul
     let suffix = if is_block { "-fuseblk" } else { "" };
     let window = format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb");
     let _ = std::fs::write(window, (READAHEAD >> 10).to_string());
-    Ok(Attached { session, device: rustix::fs::makedev(major, minor), is_block })
+    Ok(Attached { session, device: rustix::fs::makedev(major, minor) })
 }
 
 /// fuser calls mount(2) if it may, and otherwise fusermount3.
@@ -64,6 +69,7 @@ fn attach_plainly(dispatcher: Dispatcher, request: &Request<'_>) -> io::Result<B
         (has(MountFlags::NOATIME), MountOption::NoAtime),
         (is_root && !has(MountFlags::NODEV), MountOption::Dev),
         (is_root && !has(MountFlags::NOSUID), MountOption::Suid),
+        (!is_root && has(MountFlags::NOSYMFOLLOW), MountOption::CUSTOM("nosymfollow".into())),
     ];
     let contexts = options.contexts.iter().map(|(name, value)| format!("{name}=\"{value}\""));
     config.mount_options = vec![
@@ -74,5 +80,10 @@ fn attach_plainly(dispatcher: Dispatcher, request: &Request<'_>) -> io::Result<B
     config.mount_options.extend(flags.into_iter().filter(|it| it.0).map(|it| it.1));
     config.mount_options.extend(contexts.map(MountOption::CUSTOM));
     config.acl = if is_root || options.allows_others { SessionACL::All } else { SessionACL::Owner };
-    Session::new(dispatcher, request.mount_point, &config)?.spawn()
+    let session = Session::new(dispatcher, request.mount_point, &config)?.spawn()?;
+    // fuser has no way to pass this flag to mount(2).
+    if is_root && has(MountFlags::NOSYMFOLLOW) {
+        rustix::mount::mount_remount(request.mount_point, options.flags | MountFlags::BIND, "")?;
+    }
+    Ok(session)
 }

@@ -11,9 +11,8 @@ use crate::options::AccessTimes;
 use fuser::{SetAttr, TimeOrNow};
 use raif_core::error::Error;
 use raif_core::format::record::mode;
-use raif_core::frontend::{self, flags, Inode as _, PageCache};
+use raif_core::frontend::{self, flags, Inode as _};
 use raif_core::volume::{Attributes, XattrMode, MAX_FILE_SIZE};
-use rustix::thread::CapabilitySet;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) const SET_UID: u16 = libc::S_ISUID as u16;
@@ -23,10 +22,7 @@ const DAY: i64 = 86400;
 
 /// The set-id bits that a file loses when `caller` changes its data or its owner.
 fn privileges_lost(stored: &Attributes, caller: Caller) -> u16 {
-    let keeps_set_gid = || {
-        stored.mode & GROUP_EXECUTE == 0
-            && (caller.is_in_group(stored.gid) || caller.can(CapabilitySet::FSETID))
-    };
+    let keeps_set_gid = || stored.mode & GROUP_EXECUTE == 0 && caller.may_keep_set_gid(stored.gid);
     match stored.mode & (SET_UID | SET_GID) {
         _ if stored.is_directory() => 0,
         bits if bits & SET_GID != 0 && keeps_set_gid() => bits & SET_UID,
@@ -85,12 +81,11 @@ pub(crate) fn set(
     let (file, before) = (inode.lock(), inode.node().attributes());
     // So come chown(-1, -1), and a write or an fallocate(2) that has to clear those bits.
     let is_bare = changes == SetAttr::default()
-        && (inode.writers.load(Relaxed) > 0
-            || caller.uid == before.uid
-            || caller.can(CapabilitySet::FOWNER));
+        && (inode.writers.load(Relaxed) > 0 || caller.owns(before.uid));
     let lost = if drops_privileges || is_bare { privileges_lost(&before, caller) } else { 0 };
 
-    let is_resized = changes.size.is_some_and(|size| size != inode.size());
+    // The kernel leaves the time of a truncation to the server, even with O_TRUNC on an empty file.
+    let is_resized = changes.size.is_some();
     if let Some(size) = changes.size {
         require(size <= MAX_FILE_SIZE, EFBIG)?;
         frontend::truncate(&file, size)?;
@@ -118,5 +113,5 @@ pub(crate) fn set(
             frontend::set_xattr(inode, acl::ACCESS, Some(acl.bytes()), XattrMode::Any, edit)?;
         }
     }
-    inode.commit_if(flags::SYNC)
+    inode.end_change(flags::SYNC)
 }

@@ -5,8 +5,9 @@
 use super::attributes::note_modified;
 use crate::cache::WHOLE_FILE;
 use crate::caller::Caller;
-use crate::errno::{require, Result, EFBIG, ENXIO, EPERM};
+use crate::errno::{require, Result, EFBIG, ENOSPC, ENXIO, EPERM};
 use crate::inode::Inode;
+use crate::options::AccessTimes;
 use fuser::{FallocateFlags, FopenFlags, OpenAccMode, OpenFlags, Whence, WriteFlags};
 use raif_core::frontend::{self, flags, Allocation, PageCache};
 use raif_core::volume::{Seek, MAX_FILE_SIZE};
@@ -19,24 +20,25 @@ fn is_for_writing(how: OpenFlags) -> bool {
 /// Says how the kernel is to treat the open file. [`release`] comes at its end.
 pub(crate) fn open(inode: &Inode, how: OpenFlags) -> Result<FopenFlags> {
     inode.server.mount.require_running()?;
-    let mut treatment = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
     if is_for_writing(how) {
         inode.require_mutable()?;
-        if inode.has_flag(flags::APPEND) {
-            require(how.0 & libc::O_APPEND != 0, EPERM)?;
-            // Such a file cannot be mapped for writing.
-            treatment |= FopenFlags::FOPEN_DIRECT_IO;
-        }
+        require(how.0 & libc::O_APPEND != 0 || !inode.has_flag(flags::APPEND), EPERM)?;
         inode.writers.fetch_add(1, Relaxed);
+        inode.mappers.fetch_add((how.acc_mode() == OpenAccMode::O_RDWR).into(), Relaxed);
     }
     if how.0 & libc::O_NOATIME == 0 {
         inode.node().note_open();
     }
-    Ok(treatment)
+    // Only a read that reaches the server can move the access time.
+    Ok(match inode.server.habits().access_times {
+        AccessTimes::Strict => FopenFlags::FOPEN_NOFLUSH,
+        _ => FopenFlags::FOPEN_NOFLUSH | FopenFlags::FOPEN_KEEP_CACHE,
+    })
 }
 
 pub(crate) fn release(inode: &Inode, how: OpenFlags) {
     if is_for_writing(how) {
+        inode.mappers.fetch_sub((how.acc_mode() == OpenAccMode::O_RDWR).into(), Relaxed);
         if inode.writers.fetch_sub(1, Relaxed) == 1 {
             inode.drop_clean_end();
         }
@@ -52,28 +54,42 @@ pub(crate) struct Write {
     pub(crate) caller: Caller,
 }
 
-pub(crate) fn write(inode: &Inode, request: &Write, data: &[u8]) -> Result<usize> {
-    let &Write { handle, offset, kind, how, caller } = request;
-    require(offset < MAX_FILE_SIZE, EFBIG)?;
-    let data = &data[..data.len().min((MAX_FILE_SIZE - offset).try_into().unwrap_or(usize::MAX))];
-    let file = inode.lock();
-    // Mapped pages were changed before now, and refusing them would lose that.
-    let is_mapped = kind.contains(WriteFlags::FUSE_WRITE_CACHE);
-    if !is_mapped {
+impl Write {
+    /// The kernel is writing back pages that were changed through a mapping.
+    fn is_mapped(&self) -> bool {
+        self.kind.contains(WriteFlags::FUSE_WRITE_CACHE)
+    }
+
+    /// Gives how much of `data` the cache has taken.
+    fn store(&self, inode: &Inode, data: &[u8]) -> Result<usize> {
+        let room = MAX_FILE_SIZE.checked_sub(self.offset).filter(|&room| room > 0).ok_or(EFBIG)?;
+        let file = inode.lock();
         inode.require_mutable()?;
-        require(offset >= inode.size() || !inode.has_flag(flags::APPEND), EPERM)?;
+        require(self.offset >= inode.size() || !inode.has_flag(flags::APPEND), EPERM)?;
+        let is_unprivileged = self.kind.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        note_modified(inode, is_unprivileged.then_some(self.caller))?;
+        Ok(file.write(self.offset, &data[..room.min(data.len() as u64) as usize])?)
     }
-    note_modified(inode, kind.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then_some(caller))?;
-    let count = file.write(offset, data)?;
-    drop(file);
-    if is_mapped && count < data.len() {
-        // The kernel does not look at this count.
-        inode.report_lost_write(raif_core::error::Error::NoSpace);
+}
+
+pub(crate) fn write(inode: &Inode, request: &Write, data: &[u8]) -> Result<usize> {
+    let (&Write { handle, offset, how, .. }, stored) = (request, request.store(inode, data));
+    let end = offset + stored.unwrap_or(0) as u64;
+    inode.server.barrier.arm();
+    if stored != Ok(data.len()) {
+        // The kernel's pages have the bytes already, and it may go on showing them.
+        inode.server.invalidate_data(inode, end..offset + data.len() as u64);
+        // Nor does it look at the count after writing back.
+        require(!request.is_mapped(), stored.err().unwrap_or(ENOSPC))?;
     }
-    if inode.has_flag(flags::SYNC) && !is_mapped {
+    let (count, has) = (stored?, |flag| how.0 & flag != 0 && !request.is_mapped());
+    // The kernel follows any other synchronous write with an fsync, but not one from AIO.
+    if (has(libc::O_DIRECT) && has(libc::O_DSYNC))
+        || (inode.has_flag(flags::SYNC) && !request.is_mapped())
+    {
         sync(inode, handle)?;
-    } else if how.0 & libc::O_DIRECT != 0 && !is_mapped {
-        inode.write_back(offset..offset + count as u64)?;
+    } else if has(libc::O_DIRECT) {
+        inode.write_back(offset..end)?;
     }
     inode.server.flusher.throttle(inode);
     Ok(count)
@@ -105,16 +121,36 @@ pub(crate) fn fallocate(
     let file = inode.lock();
     note_modified(inode, None)?;
     // The kernel takes a failure to mean that nothing has changed.
-    frontend::fallocate(&file, &request).inspect_err(|_| inode.server.invalidate_data(inode))?;
+    frontend::fallocate(&file, &request)
+        .inspect_err(|_| inode.server.invalidate_data(inode, offset..end))?;
     drop(file);
+    inode.server.barrier.arm();
     match inode.is_synchronous(flags::SYNC) {
         true => sync(inode, handle),
         false => Ok(()),
     }
 }
 
-pub(crate) fn seek(inode: &Inode, from: u64, whence: Whence) -> Result<u64> {
-    let (what, _lock) =
-        (if whence == Whence::Data { Seek::Data } else { Seek::Hole }, inode.lock());
-    frontend::seek(inode, from, what)?.ok_or(ENXIO)
+/// The kernel does not write mapped pages back first, so it is asked for those in each hole.
+pub(crate) fn seek(inode: &Inode, mut from: u64, whence: Whence) -> Result<u64> {
+    let find = |from, what| {
+        let _lock = inode.lock();
+        frontend::seek(inode, from, what)
+    };
+    loop {
+        let hole = match whence {
+            Whence::Data => from,
+            Whence::Hole => find(from, Seek::Hole)?.ok_or(ENXIO)?,
+        };
+        let mut data = find(hole, Seek::Data)?;
+        if inode.mappers.load(Relaxed) > 0 && data != Some(hole) && hole < inode.size() {
+            inode.server.take_back_pages(inode, hole..data.unwrap_or(WHOLE_FILE.end));
+            data = find(hole, Seek::Data)?;
+        }
+        match whence {
+            Whence::Data => return data.ok_or(ENXIO),
+            Whence::Hole if data == Some(hole) => from = hole,
+            Whence::Hole => return Ok(hole),
+        }
+    }
 }

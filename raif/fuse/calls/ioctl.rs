@@ -2,6 +2,7 @@
 
 //! The ioctls of chattr(1) and lsattr(1), the shutdown, and raifctl's.
 
+use crate::cache::WHOLE_FILE;
 use crate::caller::Caller;
 use crate::control;
 use crate::errno::{require, Result, EINVAL, ENOTTY, EOPNOTSUPP, EPERM};
@@ -13,6 +14,8 @@ use linux_raw_sys::ioctl::{
     FS_IOC_FSGETXATTR, FS_IOC_FSSETXATTR, FS_IOC_GETFLAGS, FS_IOC_GETVERSION, FS_IOC_SETFLAGS,
 };
 use raif_core::frontend::{self, flags, Inode as _};
+use rustix::thread::CapabilitySet;
+use std::sync::atomic::Ordering::Relaxed;
 
 const SHUT_DOWN: u32 = rustix::ioctl::opcode::read::<u32>(b'X', 125) as u32;
 
@@ -25,14 +28,23 @@ const EXTENDED_FLAGS: [(u32, u32); 5] = [
     (flags::SYNC, FS_XFLAG_SYNC),
 ];
 
-/// The kernel has checked that the caller may.
-fn set_flags(inode: &Inode, new: u32) -> Result {
-    frontend::set_flags(&inode.lock(), new, || inode.stamp())?;
+/// Linux checks whether the caller may only from 5.13 on.
+fn set_flags(inode: &Inode, new: u32, caller: Caller) -> Result {
+    let changed = (inode.state().flags() ^ new) & (flags::APPEND | flags::IMMUTABLE);
+    require(caller.owns(inode.node().attributes().uid), EPERM)?;
+    require(changed == 0 || caller.can(CapabilitySet::LINUX_IMMUTABLE), EPERM)?;
+    // What has been written through a mapping would be refused later.
+    if changed & new != 0 && inode.mappers.load(Relaxed) > 0 {
+        inode.server.take_back_pages(inode, WHOLE_FILE);
+    }
+    // A stamp reads the attributes, so it cannot be taken while they are being changed.
+    let now = inode.stamp();
+    frontend::set_flags(&inode.lock(), new, || now)?;
     inode.server.invalidate_attributes(inode);
-    inode.commit_if(flags::SYNC)
+    inode.end_change(flags::SYNC)
 }
 
-fn set_extended(inode: &Inode, request: &[u8]) -> Result {
+fn set_extended(inode: &Inode, request: &[u8], caller: Caller) -> Result {
     let (mut left, sizes_and_project) = (first_word(request)?, &request[size_of::<u32>()..]);
     let mut new = inode.state().flags();
     for (flag, extended) in EXTENDED_FLAGS {
@@ -40,7 +52,7 @@ fn set_extended(inode: &Inode, request: &[u8]) -> Result {
         left &= !extended;
     }
     require(left == 0 && sizes_and_project.iter().all(|&byte| byte == 0), EOPNOTSUPP)?;
-    set_flags(inode, new)
+    set_flags(inode, new, caller)
 }
 
 fn first_word(bytes: &[u8]) -> Result<u32> {
@@ -59,13 +71,13 @@ pub(crate) fn serve(
     match command {
         FS_IOC_GETFLAGS => output.extend(inode.state().flags().to_ne_bytes()),
         FS_IOC_GETVERSION => output.extend(inode.node().attributes().generation.to_ne_bytes()),
-        FS_IOC_SETFLAGS => set_flags(inode, first_word(input)?)?,
+        FS_IOC_SETFLAGS => set_flags(inode, first_word(input)?, caller)?,
         FS_IOC_FSGETXATTR => {
             let set = EXTENDED_FLAGS.iter().filter(|(flag, _)| inode.has_flag(*flag));
             output.extend(set.map(|(_, extended)| extended).sum::<u32>().to_ne_bytes());
             output.resize(size_of::<fsxattr>(), 0);
         }
-        FS_IOC_FSSETXATTR => set_extended(inode, input)?,
+        FS_IOC_FSSETXATTR => set_extended(inode, input, caller)?,
         SHUT_DOWN => {
             require(caller.is_administrator(), EPERM)?;
             // FUSE withholds the flag that says how much to write first.

@@ -97,7 +97,7 @@ fn latest_stamp(inodes: &[&Inode]) -> Time {
 }
 
 fn commit_names(directory: &Inode) -> Result {
-    directory.commit_if(flags::SYNC | flags::DIRSYNC)
+    directory.end_change(flags::SYNC | flags::DIRSYNC)
 }
 
 /// Makes a node, with a name or without, and gives the kernel a reference to it.

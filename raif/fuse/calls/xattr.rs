@@ -46,12 +46,14 @@ pub(crate) fn set(
     name: &[u8],
     value: Option<&[u8]>,
     mode: XattrMode,
-    drops_set_gid: bool,
+    caller: Caller,
 ) -> Result {
     require_known(name)?;
     inode.require_unprotected()?;
     let acl = value.filter(|_| name == acl::ACCESS).map(Acl::parse).transpose()?;
     let value = value.filter(|_| acl.as_ref().is_none_or(Acl::is_extended));
+    let Attributes { mode: before, gid, .. } = inode.node().attributes();
+    let drops_set_gid = acl.is_some() && before & SET_GID != 0 && !caller.may_keep_set_gid(gid);
     let (now, lost) = (inode.stamp(), if drops_set_gid { SET_GID } else { 0 });
     let edit = |stored: &mut Attributes| {
         stored.mode = acl.as_ref().map_or(stored.mode, |acl| acl.applied_to(stored.mode) & !lost);
@@ -63,5 +65,5 @@ pub(crate) fn set(
         }
         outcome => outcome,
     }?;
-    inode.commit_if(flags::SYNC)
+    inode.end_change(flags::SYNC)
 }

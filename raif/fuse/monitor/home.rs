@@ -6,11 +6,13 @@ use rustix::fs::{flock, major, minor, FlockOperation};
 use rustix::io::Errno;
 use std::fs::{self, File, Permissions};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::Read;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+const SYSFS: &str = "/sys/fs/raif";
 const LOCK: &str = ".lock";
 const DEVICE: &str = ".device";
 /// A volume that is mounted only in another namespace looks as if it were closing.
@@ -61,7 +63,7 @@ fn lock_within(file: &File, limit: Duration) -> bool {
 impl Home {
     /// `None` if another server or the module has a volume with this id.
     pub(crate) fn claim(volume: &str) -> Option<Self> {
-        if Path::new("/sys/fs/raif").join(volume).exists() {
+        if Path::new(SYSFS).join(volume).exists() {
             return None;
         }
         let homeless = Self { volume: volume.into(), place: None };
@@ -113,6 +115,16 @@ impl Home {
     }
 }
 
+/// Removes what dead servers have left of the volumes that the module has now.
+pub fn remove_homes_of_the_dead() {
+    let volumes = Path::new(SYSFS).read_dir().into_iter().flatten().flatten();
+    for home in volumes.filter_map(|volume| Some(base()?.join(volume.file_name()))) {
+        if File::open(home.join(LOCK)).is_ok_and(|lock| lock_within(&lock, Duration::ZERO)) {
+            let _ = fs::remove_dir_all(home);
+        }
+    }
+}
+
 /// Waits until no other program of this user is mounting `raiftab`, and keeps them out while the
 /// result lives.
 pub fn take_turn(raiftab: &Path) -> Option<File> {
@@ -121,13 +133,19 @@ pub fn take_turn(raiftab: &Path) -> Option<File> {
     open_lock(&path).ok().filter(|lock| flock(lock, FlockOperation::LockExclusive).is_ok())
 }
 
-/// Waits for this user's servers whose mounts have gone, and says whether there were any. The
+/// Waits for this user's servers, or another `owner`'s, whose mounts have gone, and says whether there were any. The
 /// unmounting of a plain FUSE mount does not wait. `is_mounted` is given a device, as `major:minor`.
-pub fn wait_for_closing_servers(is_mounted: impl Fn(&str) -> bool) -> bool {
-    let homes = base().into_iter().flat_map(|base| base.read_dir()).flatten().flatten();
+pub fn wait_for_closing_servers(owner: Option<u32>, is_mounted: impl Fn(&str) -> bool) -> bool {
+    let others = owner.filter(|&it| it != rustix::process::geteuid().as_raw());
+    let base = others.map(|owner| format!("/run/user/{owner}/raif").into()).or_else(base);
+    let homes = base.into_iter().flat_map(|base| base.read_dir()).flatten().flatten();
     let closing = homes.filter_map(|home| {
-        let lock = File::open(home.path().join(LOCK)).ok()?;
-        let device = fs::read_to_string(home.path().join(DEVICE)).ok()?;
+        // Another user may have put anything there.
+        let open = |name| {
+            let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
+            File::options().read(true).custom_flags(flags).open(home.path().join(name)).ok()
+        };
+        let (lock, device) = (open(LOCK)?, std::io::read_to_string(open(DEVICE)?.take(32)).ok()?);
         (!is_mounted(device.trim()) && !lock_within(&lock, Duration::ZERO)).then_some(lock)
     });
     closing.filter(|lock| lock_within(lock, TIME_TO_CLOSE)).count() > 0

@@ -31,14 +31,15 @@ pub(super) struct Access {
     pub(super) family: Family,
     pub(super) has_barrier: bool,
     pub(super) writable: bool,
-    pub(super) shutdown: Arc<Shutdown>,
     pub(super) pulse: Pulse,
     pub(super) holds_private: AtomicBool,
     /// What was first found as `.raif`, since it `holds_private`.
     private: OnceLock<OwnedFd>,
     longest_file: OnceLock<u64>,
-    /// The lock and the private mount, where it has them. They go last.
+    /// The lock and the private mount, where it has them. They go after all that is open.
     _held: (Option<Claim>, Option<OwnedFd>),
+    /// It goes last, so that the server can tell by its count that the branch is free.
+    pub(super) shutdown: Arc<Shutdown>,
 }
 
 impl Access {

@@ -13,17 +13,10 @@ use raif_core::format::paths::PRIVATE;
 use raif_core::lower::Shutdown;
 use rustix::fs::{self, OFlags, SeekFrom};
 use rustix::io::Errno;
-use rustix::process::{geteuid, getrlimit, Resource};
+use rustix::process::{getrlimit, Resource};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, LazyLock, OnceLock};
-
-/// Whether this is the machine's root, whom no mode keeps out and who can give files to anyone. A
-/// user namespace's root is some user, who may come back without the namespace.
-pub(super) static IS_ROOT: LazyLock<bool> = LazyLock::new(|| {
-    let has_all_ids = |map: String| map.split_whitespace().eq(["0", "0", "4294967295"]);
-    geteuid().is_root() && std::fs::read_to_string("/proc/self/uid_map").map_or(true, has_all_ids)
-});
+use std::sync::{Arc, OnceLock};
 
 pub(super) struct Access {
     pub(super) root: OwnedFd,
@@ -70,11 +63,15 @@ impl Access {
     }
 
     pub(super) fn private(&self) -> rustix::io::Result<&OwnedFd> {
-        match self.private.get() {
-            Some(known) => Ok(known),
-            None => open_at(&self.root, PRIVATE, OFlags::PATH)
-                .map(|found| self.private.get_or_init(|| found)),
+        if let Some(known) = self.private.get() {
+            return Ok(known);
         }
+        let found = open_at(&self.root, PRIVATE, OFlags::PATH)?;
+        // The branch's barrier would not cover a file system that is mounted there.
+        if fs::fstat(&found)?.st_dev != fs::fstat(&self.root)?.st_dev {
+            return Err(Errno::XDEV);
+        }
+        Ok(self.private.get_or_init(|| found))
     }
 
     pub(super) fn require_writable(&self) -> Result {

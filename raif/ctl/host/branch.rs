@@ -2,11 +2,12 @@
 
 //! A branch's directory.
 
-use super::access::{Access, IS_ROOT};
+use super::access::Access;
 use super::descriptors;
 use super::errno::{number, translate};
 use super::object::{birth_at, note_name, open_at, open_quietly, path_through, set_note, stat_at};
 use super::piece::Piece;
+use super::rights::IS_ROOT;
 use super::tree::{names_of, reach};
 use crate::offline::timespec;
 use raif_core::error::{Error, Result};
@@ -140,7 +141,7 @@ impl Branch {
     }
 
     fn open_directory(&self, path: &[u8]) -> Result<OwnedFd> {
-        self.at(path, |directory, name| open_at(directory, name, OFlags::DIRECTORY))
+        self.at(path, |directory, name| open_at(reach(directory, name)?, b".", OFlags::DIRECTORY))
     }
 
     /// Gives the file and whether it takes writes, or `None` if `name` is not a regular file.

@@ -61,6 +61,13 @@ pub(super) fn seclude(mount: impl AsFd, writable: bool, keeps_atime: bool) -> Re
     checked(unsafe { libc::syscall(call, mount, path, flags, &raw const attributes, size) })
 }
 
+/// The bytes of a block device. lseek(2) would wait for a lock that its readers hold across I/O.
+pub(super) fn device_size(device: impl AsFd) -> Result<u64> {
+    const BLKGETSIZE64: rustix::ioctl::Opcode = opcode::read::<usize>(0x12, 114);
+    // SAFETY: The request fills 64 bits, whatever size its number gives.
+    unsafe { rustix::ioctl::ioctl(device, Getter::<BLKGETSIZE64, u64>::new()) }
+}
+
 /// Whether new files in a directory of XFS go to its real-time device.
 pub(super) fn is_real_time(directory: impl AsFd) -> Result<bool> {
     type Fsxattr = [u32; 7];

@@ -13,6 +13,7 @@ mod lock;
 mod object;
 mod piece;
 mod pulse;
+mod rights;
 #[cfg(test)]
 mod tests;
 mod tree;

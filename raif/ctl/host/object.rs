@@ -2,6 +2,7 @@
 
 //! Calls on one name in a directory that is open.
 
+use super::rights::IS_TRUSTED;
 use crate::offline::{NOTE, TRUSTED_NOTE};
 use rustix::fs::{self, AtFlags, Mode, OFlags, Stat, StatxFlags};
 use rustix::io::{retry_on_intr, Errno};
@@ -61,7 +62,7 @@ pub(super) fn note_name(directory: impl AsFd, name: &[u8]) -> rustix::io::Result
     let mode = fs::statat(directory, name, AtFlags::SYMLINK_NOFOLLOW)?.st_mode;
     match fs::FileType::from_raw_mode(mode) {
         fs::FileType::RegularFile | fs::FileType::Directory => Ok(NOTE),
-        _ if rustix::process::geteuid().is_root() => Ok(TRUSTED_NOTE),
+        _ if *IS_TRUSTED => Ok(TRUSTED_NOTE),
         _ => Err(Errno::OPNOTSUPP),
     }
 }

@@ -8,7 +8,7 @@
 
 use super::access::Access;
 use super::calls::{cached, take_lost_write};
-use super::descriptors::Counted;
+use super::descriptors::{self, Counted};
 use super::errno::{number, translate};
 use super::lock::lock;
 use super::object::reopen;
@@ -88,6 +88,7 @@ impl Piece {
                 let twin = self.twin.get().filter(|_| self.medium() == Medium::Remote);
                 return Ok(twin.map_or(&self.file, |twin| &twin.file).as_fd());
             }
+            Transfer::Direct if self.twin.get().is_none() && descriptors::are_short() => None,
             Transfer::Direct => self.twin().ok().filter(|twin| twin.is_direct),
         };
         twin.map(|twin| twin.file.as_fd()).ok_or(Errno::INVAL)
@@ -217,16 +218,20 @@ impl LowerFile for Piece {
 
     fn sync(&self) -> Result {
         self.access.shutdown.require_running()?;
+        let twin = self.twin();
+        if twin.is_err_and(is_shortage) {
+            return Err(Error::NoMemory);
+        }
         let syncing = lock(&self.syncing);
         let awaited = self.awaited_sync.swap(0, Relaxed);
         let sync = |file| retry_on_intr(|| fs::fdatasync(file)).err().map(as_loss);
-        match self.twin() {
+        match twin {
             Ok(twin) => {
                 let failure = sync(&twin.file);
                 let mut loss = lock(&self.loss);
                 *loss = loss.or(failure);
             }
-            // Checks have to wait, then.
+            // There is no /proc, or the file system has given up. Checks have to wait, then.
             Err(_) => {
                 let mut loss = lock(&self.loss);
                 *loss = loss.or(sync(&self.file));

@@ -2,13 +2,13 @@
 
 //! Tells whether a lower file system has given up, and whether a sync of all of it has worked.
 
-use super::calls::take_lost_write;
+use super::calls::{device_size, take_lost_write};
 use super::errno::{number, translate};
 use super::lock::lock;
 use super::object::{open_at, reopen};
 use raif_core::error::{Error, Result};
 use raif_core::family::{Family, Medium};
-use rustix::fs::{self, FileType, OFlags, SeekFrom, StatVfsMountFlags};
+use rustix::fs::{self, FileType, OFlags, StatVfsMountFlags};
 use rustix::io::Errno;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -41,7 +41,7 @@ impl Device {
     fn check(&self) -> Result {
         let mut has_failed = lock(&self.has_failed);
         *has_failed |= take_lost_write(&self.file).is_err_and(|errno| errno != Errno::NOSYS)
-            || fs::seek(&self.file, SeekFrom::End(0)) == Ok(0);
+            || device_size(&self.file) == Ok(0);
         (!*has_failed).then_some(()).ok_or(Error::Io)
     }
 }
@@ -63,8 +63,8 @@ pub(super) struct Pulse {
     writable: bool,
     /// The branch's directory.
     root: OwnedFd,
-    /// Another opening of it, which hears of each lost write of a file too. Held across a sync.
-    second: Mutex<OwnedFd>,
+    /// Held across a sync, since only one of two at once would hear of a failure.
+    syncing: Mutex<()>,
     /// Some regular file. It is open only for reading, so that the file system can still be
     /// remounted read-only.
     sample: Mutex<Option<Arc<OwnedFd>>>,
@@ -77,7 +77,6 @@ pub(super) struct Pulse {
 
 impl Pulse {
     pub(super) fn new(root: impl AsFd, family: Family, writable: bool) -> rustix::io::Result<Self> {
-        let open = || open_at(&root, b".", OFlags::DIRECTORY);
         let number = fs::fstat(&root)?.st_dev;
         let device = Device::open(number);
         let has_journal = matches!(family, Family::Xfs | Family::Btrfs)
@@ -85,8 +84,8 @@ impl Pulse {
         Ok(Self {
             family,
             writable,
-            root: open()?,
-            second: Mutex::new(open()?),
+            root: open_at(&root, b".", OFlags::DIRECTORY)?,
+            syncing: Mutex::new(()),
             sample: Mutex::new(None),
             // A server keeps its own blocks itself. The tables of NTFS are files.
             shows_own_losses: has_journal
@@ -144,9 +143,9 @@ impl Pulse {
 
     /// Writes out the whole file system, and empties its disk's cache.
     pub(super) fn sync(&self) -> Result {
-        let second = lock(&self.second);
+        let _syncing = lock(&self.syncing);
         let number = self.syncs_begun.fetch_add(1, SeqCst) + 1;
-        let synced = self.write_out(&second).and_then(|()| self.flush());
+        let synced = self.write_out().and_then(|()| self.flush());
         // One that has given up may say that all is well, or only that it is read-only.
         self.check().and(synced.map_err(translate))?;
         self.syncs_done.store(number, SeqCst);
@@ -154,28 +153,41 @@ impl Pulse {
     }
 
     /// syncfs(2) fails once for each opening after any file has lost a write, even another program's.
-    /// So a failure that the `second` opening does not repeat is that of the sync itself.
-    fn write_out(&self, second: &OwnedFd) -> rustix::io::Result<()> {
-        let mut synced = fs::syncfs(&self.root);
-        for _ in 1..SYNC_ATTEMPTS {
-            if synced.is_ok() || !self.shows_own_losses || fs::syncfs(second).is_ok() {
+    /// So a failure that a second opening of the same age does not repeat is that of the sync itself.
+    fn write_out(&self) -> rustix::io::Result<()> {
+        if !self.shows_own_losses {
+            return fs::syncfs(&self.root);
+        }
+        let (open, mut synced) = (|| open_at(&self.root, b".", OFlags::DIRECTORY), Ok(()));
+        for _ in 0..SYNC_ATTEMPTS {
+            let (first, second) = (open()?, open()?);
+            synced = fs::syncfs(first);
+            if synced.is_ok() || fs::syncfs(second).is_ok() {
                 break;
             }
-            synced = fs::syncfs(&self.root);
         }
         synced
     }
 
-    /// exFAT's syncfs(2) never empties the disk's cache, and XFS's only if its log had something to
-    /// write. Any file's sync does.
+    /// Empties the disk's cache, which syncfs(2) does not always do last, or at all.
     fn flush(&self) -> rustix::io::Result<()> {
-        if !(self.writable && matches!(self.family, Family::Xfs | Family::Exfat)) {
-            return Ok(());
+        match (self.family, self.sample()) {
+            _ if !self.writable => Ok(()),
+            (Family::Ext4, _) => {
+                // ext4 learns of a failed commit only as it starts a change, even one that is void.
+                match fs::fremovexattr(&self.root, "user.raif.none") {
+                    Err(errno @ (Errno::ROFS | Errno::IO)) => Err(errno),
+                    _ => fs::fsync(&self.root),
+                }
+            }
+            (Family::Xfs | Family::Exfat, Some(sample)) => {
+                // A loss of the sample's own is for its writer to hear of.
+                let _ = take_lost_write(&sample);
+                fs::fdatasync(sample)
+            }
+            (Family::Xfs | Family::Exfat, None) => fs::fsync(&self.root),
+            _ => Ok(()),
         }
-        let Some(sample) = self.sample() else { return fs::fsync(&self.root) };
-        // A loss of the sample's own is for its writer to hear of.
-        let _ = take_lost_write(&sample);
-        fs::fdatasync(sample)
     }
 
     /// The number of the next sync of the whole file system.

@@ -29,6 +29,10 @@ pub(crate) fn first_table(
         ..MemberTable::default()
     };
     for ((entry, probe), number) in raiftab.branches.iter().zip(scan.0.iter()).zip(0..) {
+        if matches!(probe.label, Err(Fault::Unreachable(Error::Denied))) {
+            let (name, path) = (Escaped(&entry.label), Escaped(&entry.path));
+            refuse!(Error::Denied, "branch '{name}' at {path}: permission denied; do this as root, or as the user who owns the branches");
+        }
         if purpose == Purpose::Adopt {
             check_adoptable(entry, probe)?;
             table.unfinished = true;

@@ -43,6 +43,10 @@ impl Table {
         self.state.lock().entries.get(&number).map(|entry| entry.inode.clone()).ok_or(ESTALE)
     }
 
+    pub(crate) fn all(&self) -> Vec<Arc<Inode>> {
+        self.state.lock().entries.values().map(|entry| entry.inode.clone()).collect()
+    }
+
     /// Takes in a new node, with one reference for the kernel.
     pub(crate) fn add(&self, server: &Arc<Server>, description: Description) -> Arc<Inode> {
         let inode = Inode::new(server.clone(), description);
@@ -127,12 +131,8 @@ impl Table {
 
     /// Lets those go that have no name, at the end of the mount.
     pub(crate) fn forget_deleted(&self) {
-        let is_deleted = |entry: &&Entry| entry.inode.node().attributes().links == 0;
-        let state = self.state.lock();
-        let deleted =
-            Vec::from_iter(state.entries.values().filter(is_deleted).map(|it| it.inode.number()));
-        drop(state);
-        deleted.into_iter().for_each(|number| self.forget(number, u64::MAX));
+        let deleted = self.all().into_iter().filter(|inode| inode.node().attributes().links == 0);
+        deleted.for_each(|inode| self.forget(inode.number(), u64::MAX));
     }
 
     /// Lets all go, at the end of the mount.

@@ -2,10 +2,10 @@
 
 //! Decides when dirty data is written, and holds back programs that write faster than the disks.
 
-use super::folio::drop_spares;
+use super::folio::give_memory_back;
 use super::writeback::Share;
 use crate::inode::Inode;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use raif_core::branch::SECOND;
 use raif_core::error::Result;
 use raif_core::sys::Lane;
@@ -33,6 +33,10 @@ struct Queue {
     running: HashMap<u64, Instant>,
     /// The thread is to look again before it sleeps.
     has_news: bool,
+    /// A file has been dirtied since the thread last found none.
+    has_been_used: bool,
+    /// The thread has given its memory back, and no longer looks by itself.
+    is_asleep: bool,
     is_stopped: bool,
 }
 
@@ -112,7 +116,8 @@ impl Flusher {
 
     pub(super) fn enqueue(&self, inode: &Inode) {
         let mut queue = self.queue.lock();
-        if queue.by_age.is_empty() || self.is_crowded() {
+        queue.has_been_used = true;
+        if queue.is_asleep || self.is_crowded() {
             self.wake(&mut queue);
         }
         inode.share().into_iter().for_each(|inode| queue.add(inode));
@@ -191,16 +196,21 @@ impl Flusher {
         loop {
             self.start_due(expiry);
             let mut queue = self.queue.lock();
-            match &*queue {
-                Queue { is_stopped: true, .. } => return,
-                Queue { has_news: true, .. } => {}
-                Queue { by_age, hurried, .. } if by_age.is_empty() && hurried.is_empty() => {
-                    drop_spares();
-                    self.has_work.wait(&mut queue);
-                }
-                _ => _ = self.has_work.wait_for(&mut queue, PATIENCE),
+            let is_idle = |queue: &Queue| queue.by_age.is_empty() && queue.hurried.is_empty();
+            let was_idle = is_idle(&queue);
+            if !queue.has_news && !queue.is_stopped {
+                self.has_work.wait_for(&mut queue, PATIENCE);
             }
-            queue.has_news = false;
+            if was_idle && !std::mem::take(&mut queue.has_been_used) {
+                MutexGuard::unlocked(&mut queue, give_memory_back);
+                queue.is_asleep = true;
+                self.has_work
+                    .wait_while(&mut queue, |it| is_idle(it) && !it.is_stopped && !it.has_news);
+            }
+            if queue.is_stopped {
+                return;
+            }
+            (queue.has_news, queue.is_asleep) = (false, false);
         }
     }
 

@@ -15,10 +15,16 @@ const MOST_SPARES: usize = (64 << 20) / MAX_FOLIO_SIZE;
 
 static SPARES: Mutex<Vec<Box<[u8]>>> = Mutex::new(Vec::new());
 
-/// Gives the memory back that a large write has left.
-pub(super) fn drop_spares() {
+/// Returns to the system what folios have left. The kernel's cache has their data too.
+#[allow(unsafe_code)]
+pub(super) fn give_memory_back() {
     let spares = std::mem::take(&mut *SPARES.lock());
     drop(spares);
+    #[cfg(target_env = "gnu")]
+    // SAFETY: It has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
 }
 
 #[derive(Clone, Default)]

@@ -83,6 +83,10 @@ pub(crate) fn serve(
             // FUSE withholds the flag that says how much to write first.
             let _ = inode.server.mount.commit();
             inode.server.mount.shut_down();
+            // So that reads fail from now on, and not only those that the kernel has not cached.
+            for known in inode.server.inodes.all() {
+                inode.server.take_back_pages(&known, WHOLE_FILE);
+            }
         }
         control::SEND => {
             return control::receive(inode, handle, caller, input).map(|it| (it, output))

@@ -97,5 +97,6 @@ pub fn join(wish: &Wish) -> Result<bool> {
     mount_remount(at, wish.options.flags | usual | MountFlags::BIND, "")
         .inspect_err(|_| _ = unmount(at, UnmountFlags::DETACH))
         .map_err(|errno| refusal(wish, "mount at", errno))?;
+    super::unmount::have_helper_called(wish);
     Ok(true)
 }

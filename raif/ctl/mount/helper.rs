@@ -16,8 +16,8 @@ use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::path::PathBuf;
+use std::process::{ExitCode, Stdio};
 
 /// The exit codes of mount(8).
 const WRONG_USAGE: u8 = 1;
@@ -99,9 +99,7 @@ impl Mounting {
 
     /// Has mount(8) do without this helper.
     fn ask_module(&self) -> Result<std::process::Output> {
-        let program = if Path::new("/bin/mount").exists() { "/bin/mount" } else { "mount" };
-        let (mut mount, list) = (Command::new(program), self.list());
-        mount.arg("--internal-only");
+        let (mut mount, list) = (super::mount_program(), self.list());
         // A user may name only a line of fstab.
         if rustix::process::getuid().is_root() {
             // A module of an earlier release may still be loaded.

@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 /// Mount a volume through FUSE, without the module
 #[derive(clap::Args)]
@@ -58,6 +59,14 @@ struct Wish {
 
 fn name(path: &Path) -> Name<'_> {
     Name(path.as_os_str().as_bytes())
+}
+
+/// mount(8), which is not to call a helper.
+fn mount_program() -> Command {
+    let mut mount =
+        Command::new(if Path::new("/bin/mount").exists() { "/bin/mount" } else { "mount" });
+    mount.arg("--internal-only");
+    mount
 }
 
 fn show_warnings(warnings: &[String]) {

@@ -90,6 +90,7 @@ impl Server {
             (None, verdict) if verdict.is_busy && wait_for_closing_servers() => attempt(wish),
             outcome => outcome,
         };
+        mounted.as_ref().inspect(|_| super::unmount::have_helper_called(wish));
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         Ok((mounted.map(|mounted| Self { mounted: Arc::new(mounted), signals }), verdict))
     }

@@ -2,7 +2,7 @@
 
 //! `raifctl unmount`. The kernel does not wait for the server of a plain FUSE mount, so this does.
 
-use super::{name, wait_for_closing_servers_of};
+use super::{mount_program, name, wait_for_closing_servers_of, Wish};
 use crate::kernel::{Channel, Refused};
 use crate::mounts::Mounts;
 use crate::output::{reason, shell_word, Output};
@@ -44,6 +44,18 @@ fn resolve(path: &Path) -> PathBuf {
     let absolute = std::path::absolute(path).unwrap_or(path.into());
     let by_parent = || Some(absolute.parent()?.canonicalize().ok()?.join(absolute.file_name()?));
     absolute.canonicalize().ok().or_else(by_parent).unwrap_or(absolute)
+}
+
+/// Sees to it that umount(8) calls its helper, which waits for the server of a plain mount. For root
+/// it does only if the mount is in its own table, and otherwise knows no more than the type `fuse`.
+pub(super) fn have_helper_called(wish: &Wish) {
+    let is_plain = Mounts::read().at(&wish.directory).is_some_and(|it| it.kind == "fuse.raif");
+    if is_plain && rustix::process::geteuid().is_root() {
+        let mut mount = mount_program();
+        mount.args(["--fake", "--no-canonicalize", "-t", "fuse.raif", "-o", "x-raif.wait"]);
+        // If this fails, there is still `raifctl unmount`.
+        let _ = mount.args([&wish.raiftab, &wish.directory]).output();
+    }
 }
 
 /// Only unmounts, with fusermount3's help if it must.

@@ -19,6 +19,7 @@ use raif_core::lower::{
 use raif_core::sys;
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Stat, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
+use std::borrow::Cow;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::Arc;
@@ -87,12 +88,21 @@ impl Branch {
         path: &[u8],
         operation: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
     ) -> rustix::io::Result<T> {
-        let (start, path) = self.start(path)?;
-        let (directory, name) = split_last(path);
+        let name = split_last(path).1;
+        let (start, directory) = self.start(&path[..path.len() - name.len()])?;
         let name = if name.is_empty() { b"." } else { name };
         match directory {
             [] => operation(start, name),
             _ => operation(reach(start, directory)?.as_fd(), name),
+        }
+    }
+
+    /// The path for a call on the object at `path`, and not on its name. They differ for `.raif`,
+    /// which may have lost its name since it was held.
+    fn object<'a>(&self, path: &'a [u8]) -> Cow<'a, [u8]> {
+        match without_root(path) == PRIVATE && self.start(path).is_ok_and(|it| it.1.is_empty()) {
+            true => [path, b"/."].concat().into(),
+            false => path.into(),
         }
     }
 
@@ -102,7 +112,7 @@ impl Branch {
         operation: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
     ) -> Result<T> {
         self.access.shutdown.require_running()?;
-        self.walk(path, operation).map_err(translate)
+        self.walk(&self.object(path), operation).map_err(translate)
     }
 
     fn change(
@@ -289,7 +299,7 @@ impl Lower for Branch {
     }
 
     fn set_appearance(&self, path: &[u8], appearance: &Appearance) -> Result {
-        self.change(path, |directory, name| {
+        self.change(&self.object(path), |directory, name| {
             let object = open_at(directory, name, OFlags::RDONLY)?;
             let stat = fs::fstat(&object)?;
             let mode = workable(appearance.mode.into(), is_kind(&stat, FileType::Directory));
@@ -310,7 +320,7 @@ impl Lower for Branch {
     }
 
     fn set_note(&self, path: &[u8], note: &[u8]) -> Result {
-        self.change(path, |directory, name| match set_note(directory, name, note) {
+        self.change(&self.object(path), |directory, name| match set_note(directory, name, note) {
             Err(Errno::ACCESS) if regain_rights(directory, name) => set_note(directory, name, note),
             outcome => outcome,
         })

@@ -102,7 +102,8 @@ fn held_directories_outlast_their_names() {
     let (directory, lower) = branch();
     lower.hold_private();
     for name in [".raif", "view"] {
-        fs::create_dir(directory.path().join(name)).unwrap();
+        assert_eq!(lower.status(name.as_bytes()), Err(Error::NotFound));
+        lower.make_directory(name.as_bytes(), 0o700).unwrap();
     }
     let (view, _) = (lower.enter(b"view").unwrap(), lower.open(b".raif/piece", Open::Create));
     for name in [".raif", "view"] {
@@ -111,6 +112,15 @@ fn held_directories_outlast_their_names() {
     view.link(b"/.raif/piece", b"name").unwrap();
     assert_eq!(fs::metadata(directory.path().join("view2/name")).unwrap().nlink(), 2);
     assert_eq!(view.rename(b"name", b"/.raif2/piece"), Err(Error::Exists));
+
+    // Calls on a name mean what has it now, and those on an object the one that is held.
+    lower.make_directory(b".raif", 0o700).unwrap();
+    lower
+        .set_appearance(b".raif", &Appearance { mode: 0o750, owner: None, modified: None })
+        .unwrap();
+    assert_eq!(lower.status(b".raif2").unwrap().mode, 0o750);
+    assert_eq!(lower.list(b".raif", &mut |_| Err(Error::NotEmpty)), Err(Error::NotEmpty));
+    assert_eq!(lower.remove_directory(b".raif"), Ok(()));
 }
 
 #[test]

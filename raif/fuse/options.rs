@@ -123,7 +123,10 @@ impl Options {
         for option in &self.of_volume {
             let (name, value) = name_and_value(option);
             if !settings.parse(request, name, value).ok()? {
-                request.explain(format_args!("Unknown parameter '{}'", Escaped(name)));
+                request.explain(format_args!(
+                    "Unknown parameter '{}'; raif(5) and mount(8) list the options",
+                    Escaped(name)
+                ));
                 return None;
             }
         }

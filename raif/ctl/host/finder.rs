@@ -100,7 +100,7 @@ impl Finder for Host {
         Ok(Arc::new(Branch::new(access, site)))
     }
 
-    fn find_witness(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
-        self.find(path, true)
+    fn find_witness(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {
+        self.find(super::witness_directory().as_os_str().as_bytes(), true)
     }
 }

@@ -38,6 +38,12 @@ pub fn remount(wish: &Wish) -> Result<()> {
     let Some(mount) = mounts.at(&wish.directory).filter(|mount| mount.is_served()) else {
         bail!(Refused(format!("no volume is mounted at {} through FUSE", name(&wish.directory))));
     };
+    if mount.owner() != Some(0) {
+        bail!(Refused(format!(
+            "cannot remount {}, which a user has mounted; unmount it, and mount it anew",
+            name(&wish.directory)
+        )));
+    }
     let channel = Channel::open(&wish.directory)?;
     let in_kernel = |flags| {
         mount_remount(&wish.directory, flags, "").map_err(|it| refusal(wish, "remount", it))
@@ -84,7 +90,9 @@ pub fn join(wish: &Wish) -> Result<bool> {
     }
     ask(&channel, &[b"join", wish.raiftab.as_os_str().as_bytes(), wish.list.as_bytes()])?;
     match mount_bind(&first.mount_point, at) {
-        Err(Errno::PERM) => bail!(Refused(format!("the volume is already mounted on {place}"))),
+        Err(Errno::PERM) => bail!(Refused(format!(
+            "the volume is already mounted on {place}, and only root can mount it twice"
+        ))),
         bound => bound.map_err(|errno| refusal(wish, "mount at", errno))?,
     }
     // Without a word on access times, it would keep those of the first mount.

@@ -5,6 +5,7 @@
 mod again;
 mod background;
 pub mod helper;
+pub mod obstacles;
 mod server;
 pub mod unmount;
 

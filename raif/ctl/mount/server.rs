@@ -2,26 +2,20 @@
 
 //! The process that serves a volume.
 
-use super::{show_warnings, wait_for_closing_servers, Wish};
-use crate::host::Mounter;
+use super::{obstacles, show_warnings, wait_for_closing_servers, Wish};
+use crate::host::{witness_directory, Mounter};
 use crate::kernel::Refused;
 use crate::mounts::Mounts;
 use crate::output::print_aside;
 use anyhow::{Context, Result};
 use raif_core::frontend::Lowers;
 use raif_core::lower::Shutdown;
-use raif_core::members::witness;
 use raif_core::sys::{self, Severity};
 use raif_fuse::{monitor, Mounted, Request, Verdict};
 use rustix::fs::Mode;
 use rustix::mount::UnmountFlags;
-use rustix::process::geteuid;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
 
@@ -33,18 +27,6 @@ fn log(severity: Severity, line: std::fmt::Arguments<'_>) {
     if LOGS_TO_TERMINAL.load(Relaxed) {
         print_aside(&format!("raifctl: {line}\n"));
     }
-}
-
-/// Where the machine's votes lie. A user has a place of their own.
-fn witness_directory() -> PathBuf {
-    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|it| it.is_absolute());
-    let state = variable("XDG_STATE_HOME").or_else(|| Some(variable("HOME")?.join(".local/state")));
-    let Some(own) = state.filter(|_| !geteuid().is_root()).map(|state| state.join("raif")) else {
-        return OsStr::from_bytes(witness::DIRECTORY).into();
-    };
-    // Without it the machine has no vote.
-    let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&own);
-    own
 }
 
 /// The kernel may need the server in order to free memory. Only root may tell it so.
@@ -86,11 +68,22 @@ impl Server {
         std::env::set_current_dir("/")?;
         // A write past the caller's limit then only fails.
         signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-        let (mounted, verdict) = match attempt(wish) {
+        if let refusal @ Some(_) =
+            obstacles::foreign_files(&wish.raiftab, wish.options.is_read_only())
+        {
+            return Ok((None, Verdict { refusal, ..Verdict::default() }));
+        }
+        let hidden = obstacles::hidden(wish);
+        let (mounted, mut verdict) = match attempt(wish) {
             (None, verdict) if verdict.is_busy && wait_for_closing_servers() => attempt(wish),
             outcome => outcome,
         };
-        mounted.as_ref().inspect(|_| super::unmount::have_helper_called(wish));
+        if mounted.is_some() {
+            super::unmount::have_helper_called(wish);
+            verdict.warnings.extend(hidden);
+        } else if verdict.is_busy {
+            verdict.refusal = obstacles::other_server(&wish.raiftab).or(verdict.refusal);
+        }
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         Ok((mounted.map(|mounted| Self { mounted: Arc::new(mounted), signals }), verdict))
     }

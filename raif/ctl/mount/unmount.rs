@@ -29,13 +29,14 @@ pub struct Arguments {
 pub fn describe_dead(path: &Path) -> String {
     let path = resolve(path);
     let mounts = Mounts::read();
-    let mount = mounts.holding(&path).filter(|it| it.is_served());
-    let Some(mount) = mount.map(|it| shell_word(it.mount_point.as_os_str().as_bytes())) else {
+    let Some(found) = mounts.holding(&path).filter(|it| it.is_served()) else {
         return format!("{}: {}", name(&path), reason(&Errno::NOTCONN.into()));
     };
+    let [raiftab, mount] =
+        [&found.source, &found.mount_point].map(|it| shell_word(it.as_os_str().as_bytes()));
     format!(
         "the server of the volume at {mount} has died. What was synced is safe. Run \
-         `raifctl unmount --lazy {mount}`, and mount the volume again"
+         `raifctl unmount --lazy {mount}`, and mount it again, as with `raifctl mount {raiftab} {mount}`"
     )
 }
 
@@ -72,7 +73,7 @@ pub fn detach(path: &Path, flags: UnmountFlags) -> Result<()> {
             }
             crate::output::Name(told.stderr.trim_ascii()).to_string()
         }
-        Err(Errno::BUSY) => "target is busy".into(),
+        Err(Errno::BUSY) => "target is busy; end the programs that use it, or add --lazy".into(),
         Err(errno) => reason(&errno.into()),
     };
     bail!(Refused(format!("cannot unmount {}: {cause}", name(path))))
@@ -84,6 +85,13 @@ pub fn unmount(path: &Path, flags: UnmountFlags) -> Result<()> {
     let Some(mount) = mounts.at(&path).filter(|mount| mount.is_volume()) else {
         bail!(Refused(format!("no RAIF volume is mounted at {}", name(&path))));
     };
+    let user = rustix::process::geteuid();
+    if !user.is_root() && mount.owner() != Some(user.as_raw()) {
+        bail!(Refused(format!(
+            "cannot unmount {}: only root can, or the user who has mounted it",
+            name(&path)
+        )));
+    }
     // Another namespace may keep the server going.
     if let Some(channel) =
         (mount.is_served() && flags.is_empty()).then(|| Channel::open(&path).ok()).flatten()
@@ -91,6 +99,7 @@ pub fn unmount(path: &Path, flags: UnmountFlags) -> Result<()> {
         channel.write_out();
     }
     detach(&path, flags)?;
+    raif_fuse::monitor::remove_home_if_dead(&mount.device);
     if flags.is_empty() {
         wait_for_closing_servers_of(mount.owner());
     }

@@ -68,6 +68,9 @@ impl<'a> Offline<'a> {
     /// The module holds a shared lock on each branch, in whatever namespace it is mounted.
     fn lock(raiftab: &'a Path) -> Result<Self> {
         let (source, mut locks) = (Source::read(raiftab)?, Vec::<Tree>::new());
+        if let Some(refusal) = crate::mount::obstacles::foreign_files(raiftab, true) {
+            bail!(Refused(refusal));
+        }
         for branch in parse(&source)?.branches.iter() {
             // Opening the volume will say what is wrong with a directory that is missing or named twice.
             let Ok(tree) = Tree::open(&branch.path) else { continue };

@@ -87,9 +87,13 @@ impl Report {
             true => format!("mount {disk}"),
             false => format!("mount {device} {disk}"),
         };
+        let is_mounted = device.is_some();
         let device = if is_listed { &disk } else { device.as_deref().unwrap_or(DEVICE) };
         let check = if is_remote { String::new() } else { format!("fsck -p {device}; ") };
-        let repair = format!("umount {disk} && {{ {check}{}; }}", mount_from(device));
+        let repair = match format!("{check}{}", mount_from(device)) {
+            repair if is_mounted || is_occupied => format!("umount {disk} && {{ {repair}; }}"),
+            repair => repair,
+        };
         let mount = mount_from(DEVICE);
         let exchange = format!("umount {disk} && {mount}");
         let replace = format!("{} {}", self.raifctl("replace"), shell_word(&branch.label.0));

@@ -60,16 +60,27 @@ pub(super) fn note(report: &Report) -> Option<String> {
     }
 }
 
+/// Whether DKMS has the module's source.
+fn is_module_installed() -> bool {
+    std::path::Path::new("/var/lib/dkms/raif").exists()
+}
+
 pub(super) fn fallback(report: &Report) -> Vec<Warning> {
     let warn = |cause| {
-        let cause = format!("FUSE has the volume, because {cause}. That is as safe, but slower, and monitors find the files of /sys/fs/raif in /run/raif");
+        let cause = format!(
+            "FUSE has the volume, because {cause}. That is as safe, but slower, and monitors find \
+             the files of /sys/fs/raif in /run/raif"
+        );
+        let build = match is_module_installed() {
+            true => "to build the module, or to see why that fails",
+            false => "to build the module, once the package raif-dkms is installed",
+        };
+        let keep =
+            "to keep FUSE without this warning, give the volume a line with the type fuse.raif";
         Warning::new("fallback", cause)
-            .then("to build the module, or to see why that fails", "dkms autoinstall")
+            .then(build, "dkms autoinstall")
             .then("once it loads", report.while_unmounted(""))
-            .or(
-                "to keep FUSE, give the volume a line with the type fuse.raif",
-                "\"${EDITOR:-vi}\" /etc/fstab",
-            )
+            .or(keep, "\"${EDITOR:-vi}\" /etc/fstab")
     };
     Vec::from_iter(report.front_end.fallback.as_ref().map(warn))
 }

@@ -83,7 +83,7 @@ fn with_device_at(
 /// A FUSE file system of this type that is yet to be made, and its connection.
 pub(super) fn new_context(kind: &str, root_type: u32) -> io::Result<(OwnedFd, OwnedFd)> {
     // Opening it loads the kernel's FUSE, which is what has `fuseblk`.
-    let connection = OwnedFd::from(File::options().read(true).write(true).open("/dev/fuse")?);
+    let connection = OwnedFd::from(File::options().read(true).write(true).open(super::DEVICE)?);
     let context = fsopen(kind, FsOpenFlags::FSOPEN_CLOEXEC)?;
     fsconfig_set_string(&context, "fd", connection.as_raw_fd().to_string())?;
     fsconfig_set_string(&context, "rootmode", format!("{root_type:o}"))?;

@@ -15,11 +15,13 @@ use crate::life::Request;
 use fuser::{BackgroundSession, Config, MountOption, Session, SessionACL};
 use raif_core::frontend::READAHEAD;
 use raif_core::sys::{self, Severity};
+use raif_core::text::Escaped;
 use rustix::fs::{AtFlags, StatxFlags, CWD};
 use rustix::mount::MountFlags;
 use rustix::process::geteuid;
 use std::io;
 
+const DEVICE: &str = "/dev/fuse";
 const SUBTYPE: &str = "raif";
 
 pub(crate) struct Attached {
@@ -38,6 +40,10 @@ pub(crate) fn attach(
     barrier: &Barrier,
     request: &Request<'_>,
 ) -> io::Result<Attached> {
+    if let Err(error) = std::fs::metadata(DEVICE) {
+        let cure = "load the kernel's module `fuse`, or give the container that device";
+        return Err(io::Error::other(format!("{DEVICE}: {}; {cure}", error.kind())));
+    }
     let prepared = geteuid().is_root().then(|| block::Prepared::new(request, dispatcher.server()));
     let is_block = matches!(prepared, Some(Ok(_)));
     if let Some(Err(error)) = &prepared {
@@ -80,7 +86,14 @@ fn attach_plainly(dispatcher: Dispatcher, request: &Request<'_>) -> io::Result<B
     config.mount_options.extend(flags.into_iter().filter(|it| it.0).map(|it| it.1));
     config.mount_options.extend(contexts.map(MountOption::CUSTOM));
     config.acl = if is_root || options.allows_others { SessionACL::All } else { SessionACL::Owner };
-    let session = Session::new(dispatcher, request.mount_point, &config)?.spawn()?;
+    let explain = |error: io::Error| match error.kind() {
+        io::ErrorKind::NotFound if !is_root => {
+            io::Error::other("fusermount3 is missing; install the package fuse3")
+        }
+        _ => io::Error::other(Escaped(error.to_string().trim().as_bytes()).to_string()),
+    };
+    let session =
+        Session::new(dispatcher, request.mount_point, &config).map_err(explain)?.spawn()?;
     // fuser has no way to pass this flag to mount(2).
     if is_root && has(MountFlags::NOSYMFOLLOW) {
         rustix::mount::mount_remount(request.mount_point, options.flags | MountFlags::BIND, "")?;

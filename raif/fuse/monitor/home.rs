@@ -117,9 +117,22 @@ impl Home {
 
 /// Removes what dead servers have left of the volumes that the module has now.
 pub fn remove_homes_of_the_dead() {
-    let volumes = Path::new(SYSFS).read_dir().into_iter().flatten().flatten();
-    for home in volumes.filter_map(|volume| Some(base()?.join(volume.file_name()))) {
-        if File::open(home.join(LOCK)).is_ok_and(|lock| lock_within(&lock, Duration::ZERO)) {
+    remove_dead(|home| {
+        home.file_name().is_some_and(|volume| Path::new(SYSFS).join(volume).exists())
+    });
+}
+
+/// The same for the mount with this device, as `major:minor`, which has just been unmounted.
+pub fn remove_home_if_dead(device: &str) {
+    remove_dead(|home| fs::read_to_string(home.join(DEVICE)).is_ok_and(|it| it.trim() == device));
+}
+
+fn remove_dead(is_meant: impl Fn(&Path) -> bool) {
+    let homes = base().into_iter().flat_map(|base| base.read_dir()).flatten().flatten();
+    for home in homes.map(|home| home.path()).filter(|home| is_meant(home)) {
+        if let Some(_held) =
+            File::open(home.join(LOCK)).ok().filter(|it| lock_within(it, Duration::ZERO))
+        {
             let _ = fs::remove_dir_all(home);
         }
     }

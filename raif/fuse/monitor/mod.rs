@@ -8,7 +8,9 @@ mod log;
 mod uevent;
 mod values;
 
-pub use home::{remove_homes_of_the_dead, take_turn, wait_for_closing_servers};
+pub use home::{
+    remove_home_if_dead, remove_homes_of_the_dead, take_turn, wait_for_closing_servers,
+};
 pub use log::log;
 
 pub(crate) use home::Home;

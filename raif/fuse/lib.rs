@@ -30,5 +30,6 @@ mod simulation;
 mod table;
 
 pub use asking::Verdict;
+pub use attach::mount_again;
 pub use life::{mount, Mounted, Request};
 pub use options::{split as split_options, Options};

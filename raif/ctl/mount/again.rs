@@ -89,6 +89,13 @@ pub fn join(wish: &Wish) -> Result<bool> {
         bail!(Refused(format!("the volume is read-only at {place}; remount that, or add -o ro")));
     }
     ask(&channel, &[b"join", wish.raiftab.as_os_str().as_bytes(), wish.list.as_bytes()])?;
+    if first.kind.starts_with("fuseblk") {
+        let existing = (&*first.mount_point, first.options.starts_with("ro,"));
+        // A user namespace may not, but can still bind it.
+        if raif_fuse::mount_again(existing, &first.source, wish.options.flags, at).is_ok() {
+            return Ok(true);
+        }
+    }
     match mount_bind(&first.mount_point, at) {
         Err(Errno::PERM) => bail!(Refused(format!(
             "the volume is already mounted on {place}, and only root can mount it twice"

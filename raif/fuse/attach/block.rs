@@ -100,6 +100,27 @@ fn keep_namespace() {
     std::mem::forget(File::open("/proc/self/ns/mnt"));
 }
 
+/// Mounts the `fuseblk` file system that is at `first` once more, under the name `source`.
+///
+/// A bind mount would join the first one's peers, and so share all that is mounted below it.
+pub fn mount_again(
+    (first, is_read_only): (&Path, bool),
+    source: &Path,
+    flags: MountFlags,
+    at: &Path,
+) -> io::Result<()> {
+    let device = rustix::fs::stat(first)?.st_dev;
+    let context = fsopen("fuseblk", FsOpenFlags::FSOPEN_CLOEXEC)?;
+    // The kernel refuses a mount that would change this.
+    if is_read_only {
+        fsconfig_set_flag(&context, "ro")?;
+    }
+    fsconfig_set_string(&context, "source", source)?;
+    with_device_at(source, device, || Ok(fsconfig_create(&context)?))?;
+    let mount = fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, attributes_of(flags))?;
+    Ok(move_mount(&mount, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
+}
+
 impl Prepared {
     pub(super) fn new(request: &Request<'_>, server: &Weak<Server>) -> io::Result<Self> {
         keep_namespace();

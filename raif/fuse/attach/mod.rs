@@ -9,6 +9,8 @@ mod block;
 mod loop_device;
 pub(crate) mod tripwire;
 
+pub use block::mount_again;
+
 use crate::barrier::Barrier;
 use crate::dispatch::{Dispatcher, THREADS};
 use crate::life::Request;

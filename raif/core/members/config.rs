@@ -31,6 +31,8 @@ pub(crate) struct Config {
     pub(super) disks: Vec<(BranchId, u64)>,
     /// The shortest `idle-for` of any rule, in seconds.
     pub(crate) shortest_idle: Option<u64>,
+    /// The largest size that any rule asks about.
+    pub(crate) largest_size: u64,
     pub(crate) has_heat: bool,
     pub(crate) has_directories: bool,
     /// Changes whenever the files have to be assessed anew.
@@ -84,6 +86,10 @@ impl Config {
             replacement,
             disks,
             shortest_idle: tests().filter_map(idle).min(),
+            largest_size: tests().fold(0, |largest, test| match test {
+                Test::LargerThan(size) | Test::SmallerThan(size) => largest.max(*size),
+                _ => largest,
+            }),
             has_heat: tests().any(|test| matches!(test, Test::HotterThan(_))),
             has_directories: raiftab.needs_directory(),
             rules_hash: 0,

@@ -188,6 +188,11 @@ impl<V: Deref<Target = Volume>> Handle<V> {
         self.on_file(|file| file.stripe_blocks(size))
     }
 
+    /// Whether the file has no layout yet, and might get another rule if it grew beyond `size`.
+    pub fn awaits_size(&self, size: u64) -> bool {
+        size <= self.volume.members.config().largest_size && self.usage().blocks == 0
+    }
+
     /// Truncates or extends the file.
     pub fn set_size(&self, size: u64) -> Result {
         self.on_file(|file| file.set_size(size))

@@ -8,14 +8,20 @@ use crate::inode::Inode;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use raif_core::branch::SECOND;
 use raif_core::error::Result;
+use raif_core::frontend::PageCache;
 use raif_core::sys::Lane;
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// A file that has its layout is written once it has this much, while its program goes on.
+/// A file is written once it has this much, while its program goes on, up to the second amount.
 const STREAM: usize = 16 << 20;
+const MOST_OF_STREAM: usize = 3 * STREAM;
+/// With more dirty files than these, the oldest are written, so that a sync has little left to do.
+const MOST_FILES: usize = 2048;
+/// It is woken for so many of those, and not for each.
+const FILES_AT_ONCE: usize = 64;
 /// How many files are written at once.
 const WIDTH: usize = 8;
 /// A file that takes longer may be waiting for a hung branch, so nothing else waits for it.
@@ -73,6 +79,10 @@ impl Queue {
         )
     }
 
+    fn is_streaming(&self, inode: &Inode) -> bool {
+        self.running.contains_key(&inode.number()) || self.hurried_numbers.contains(&inode.number())
+    }
+
     fn count_moving(&self) -> usize {
         self.running.values().filter(|began| began.elapsed() < PATIENCE).count()
     }
@@ -108,8 +118,10 @@ impl Flusher {
         }
     }
 
-    pub(super) fn release(&self, bytes: usize) {
-        if self.bytes.fetch_sub(bytes, SeqCst) > self.budget {
+    /// Their file has `left` bytes in the cache without them.
+    pub(super) fn release(&self, bytes: usize, left: usize) {
+        let has_slack = (left..left + bytes).contains(&(MOST_OF_STREAM - STREAM / 2));
+        if self.bytes.fetch_sub(bytes, SeqCst) > self.budget || has_slack {
             self.has_room.notify_all();
         }
     }
@@ -117,7 +129,8 @@ impl Flusher {
     pub(super) fn enqueue(&self, inode: &Inode) {
         let mut queue = self.queue.lock();
         queue.has_been_used = true;
-        if queue.is_asleep || self.is_crowded() {
+        if queue.is_asleep || self.is_crowded() || queue.by_age.len() == MOST_FILES + FILES_AT_ONCE
+        {
             self.wake(&mut queue);
         }
         inode.share().into_iter().for_each(|inode| queue.add(inode));
@@ -149,10 +162,17 @@ impl Flusher {
 
     /// Comes after each write, with no lock held.
     pub(crate) fn throttle(&self, inode: &Inode) {
-        // The rules may ask for a file's size, which is better known later.
-        let is_placed = || inode.node().usage().blocks > 0;
-        if inode.cache.bytes.load(SeqCst) >= STREAM && (self.is_crowded() || is_placed()) {
+        let own = || inode.cache.bytes.load(SeqCst);
+        if own() >= STREAM && (self.is_crowded() || !inode.node().awaits_size(inode.size())) {
             self.hurry(inode, Share::WholeStripes);
+            // More would only take fresh memory, and push the rest out of the processor's cache.
+            while own() >= MOST_OF_STREAM {
+                let mut queue = self.queue.lock();
+                if !queue.is_streaming(inode) {
+                    break;
+                }
+                self.has_room.wait_for(&mut queue, PATIENCE / 10);
+            }
         }
         while self.bytes() > self.budget {
             let mut queue = self.queue.lock();
@@ -221,7 +241,8 @@ impl Flusher {
 
     fn begin_next(&self, queue: &mut Queue, expiry: Duration) -> Option<Turn> {
         let began = Instant::now();
-        let due = if self.is_crowded() { Some(began) } else { began.checked_sub(expiry) };
+        let is_early = self.is_crowded() || queue.by_age.len() > MOST_FILES;
+        let due = if is_early { Some(began) } else { began.checked_sub(expiry) };
         let (inode, share) = (queue.count_moving() < WIDTH).then(|| queue.next(due))??;
         queue.running.insert(inode.number(), began);
         Some(Turn { inode, share })

@@ -99,8 +99,8 @@ impl Inode {
     fn remove_folio(&self, locked: LockedFolio) {
         let folio = locked.folio();
         self.cache.folios.lock().remove(&folio.bytes().start);
-        self.cache.bytes.fetch_sub(folio.cost(), SeqCst);
-        self.server.flusher.release(folio.cost());
+        let left = self.cache.bytes.fetch_sub(folio.cost(), SeqCst) - folio.cost();
+        self.server.flusher.release(folio.cost(), left);
         frontend::discard(self, locked.end());
     }
 

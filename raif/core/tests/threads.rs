@@ -23,6 +23,10 @@ fn the_switch_brings_threads_and_recycled_buffers() {
         let buffer = Buffer::new(blocks).unwrap();
         assert_eq!((buffer.as_ptr().addr() % 4096, buffer.len()), (0, blocks.max(1) * 4096));
     }
+    // More than there are huge pages for, and each with memory of its own.
+    let mut large = Vec::from_iter((0..100).map(|_| Buffer::new(256).unwrap()));
+    (0..).zip(&mut large).for_each(|(number, buffer)| buffer.fill(number));
+    assert!((0..).zip(&large).all(|(number, it)| it[0] == number && it.last() == Some(&number)));
     Buffer::new(7).unwrap().fill(7);
     assert!(Buffer::new(5).unwrap().iter().all(|&byte| byte == 7));
 }

@@ -2,18 +2,21 @@
 
 //! Memory that direct I/O can use.
 
+use super::huge::{Slot, SLOT_BYTES};
 use super::memory::may_allocate;
 use super::mode::is_server;
 use super::pool::lock;
 use crate::error::{Error, Result};
 use crate::level::BLOCK_SIZE;
-use core::ops::{Deref, DerefMut, Range};
+use core::ops::{Deref, DerefMut, Range, RangeInclusive};
 use std::sync::Mutex;
 use std::vec::Vec;
 
 /// Buffers of up to 2^8 blocks are recycled.
 const ORDERS: usize = 9;
-const MOST_SPARE_BYTES: usize = 32 << 20;
+const MOST_SPARE_BYTES: usize = 24 << 20;
+/// Buffers of these lengths lie on huge pages, while there are any.
+const LARGE: RangeInclusive<usize> = SLOT_BYTES / 8..=SLOT_BYTES;
 
 /// Allocations that are not in use. A fresh one costs a page fault for each of its pages.
 struct Spares {
@@ -60,8 +63,13 @@ fn padding(memory: &[u8]) -> usize {
 
 /// Whole blocks of private memory for I/O to a branch. It starts on a multiple of the block size.
 pub struct Buffer {
-    memory: Vec<u8>,
+    memory: Memory,
     used: Range<usize>,
+}
+
+enum Memory {
+    Heap(Vec<u8>),
+    Huge(Slot),
 }
 
 impl Buffer {
@@ -70,6 +78,9 @@ impl Buffer {
     pub fn new(blocks: usize) -> Result<Self> {
         let length = blocks.max(1).checked_mul(BLOCK_SIZE).ok_or(Error::NoMemory)?;
         may_allocate()?;
+        if let Some(slot) = (is_server() && LARGE.contains(&length)).then(Slot::take).flatten() {
+            return Ok(Self { memory: Memory::Huge(slot), used: 0..length });
+        }
         let memory = match order_of(length) {
             _ if !is_server() => allocate(length, 0xa5)?,
             ORDERS.. => allocate(length, 0)?,
@@ -79,16 +90,18 @@ impl Buffer {
             }
         };
         let start = padding(&memory);
-        Ok(Self { memory, used: start..start + length })
+        Ok(Self { memory: Memory::Heap(memory), used: start..start + length })
     }
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let order = order_of(self.used.len());
+        let (Memory::Heap(memory), order) = (&mut self.memory, order_of(self.used.len())) else {
+            return;
+        };
         // One from before the switch may be shorter than its order.
-        if is_server() && self.memory.len() - self.used.start == BLOCK_SIZE << order {
-            lock(&SPARES).keep(order, &mut self.memory);
+        if is_server() && memory.len() - self.used.start == BLOCK_SIZE << order {
+            lock(&SPARES).keep(order, memory);
         }
     }
 }
@@ -98,14 +111,22 @@ impl Deref for Buffer {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.memory.get(self.used.clone()).unwrap_or_default()
+        let memory: &[u8] = match &self.memory {
+            Memory::Heap(memory) => memory,
+            Memory::Huge(slot) => slot.0,
+        };
+        memory.get(self.used.clone()).unwrap_or_default()
     }
 }
 
 impl DerefMut for Buffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.memory.get_mut(self.used.clone()).unwrap_or_default()
+        let memory: &mut [u8] = match &mut self.memory {
+            Memory::Heap(memory) => memory,
+            Memory::Huge(slot) => slot.0,
+        };
+        memory.get_mut(self.used.clone()).unwrap_or_default()
     }
 }
 

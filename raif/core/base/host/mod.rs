@@ -8,6 +8,7 @@
 mod arithmetic;
 mod buffer;
 mod bugs;
+mod huge;
 mod map;
 mod memory;
 mod mode;

@@ -234,7 +234,7 @@ impl Walk<'_> {
             linked.is_a_part |= note.is_some_and(|note| !note.layout.is_plain());
             linked.has_conflict |= !is_free;
             linked.names.extend(is_free.then(|| (source, place.path.clone(), inode)));
-            if linked.names.len() as u64 >= stat.st_nlink {
+            if linked.names.len() >= stat.st_nlink as usize {
                 self.linked.remove(&stat.st_ino).map_or(Ok(()), |it| self.take_linked(it))?;
             }
             return checked;
@@ -425,7 +425,7 @@ impl Walk<'_> {
     }
 
     fn try_to_take_linked(&mut self, mut linked: Linked) -> Result<()> {
-        let (stat, is_whole) = (linked.stat, linked.names.len() as u64 >= linked.stat.st_nlink);
+        let (stat, is_whole) = (linked.stat, linked.names.len() >= linked.stat.st_nlink as usize);
         let mut file = None;
         if linked.is_marked && !is_whole {
             // It is a piece, and an import may have been cut short between two of its names.

@@ -21,4 +21,4 @@ mount_lower() {
     mount -i -t ext4 -o noinit_itable "$lower.device" "$lower"
 }
 
-release_lower() { grep -q "^$device [^ ]* raif " /proc/mounts || umount -l "$lower"; }
+release_lower() { grep -q "^$device [^ ]* ${type:?} " /proc/mounts || umount -l "$lower"; }

@@ -93,7 +93,7 @@ each_type() {
 # Where the generator adds _netdev, systemd's own unit for a line with that option is the measure.
 keeps_options() {
     local options unit=pool.mount expected
-    local wanted='^(Requires|Wants|After|Before|Conflicts|.*MountsFor|What|Where|TimeoutSec|ReadWriteOnly|DefaultDependencies):'
+    local wanted='^(Requires|Wants|After|Before|Conflicts|.*MountsFor|What|Where|TimeoutSec|ReadWriteOnly):'
     service helper
     for options in defaults nofail nofail,fail noauto x-systemd.automount,x-systemd.idle-timeout=5 \
         x-systemd.{after,before,requires,wants,wanted-by,required-by}=helper.service \
@@ -155,6 +155,14 @@ late_branches() {
 
     printf '[Mount]\nWhat=nas:/\nWhere=/srv/b\nType=nfs4\n' >$UNITS/srv-b.mount
     comes_late
+}
+
+# Once it is mounted, systemd goes by the options in the table of mounts.
+mounted_by_hand() {
+    generate "$DISK_A" "$SERVER"
+    sed -i 's/,_netdev$//' /mnt/early/pool.mount
+    assert_after_branches
+    assert_has pool.mount 'Before: remote-fs.target' 'Conflicts: umount.target'
 }
 
 early_service() {
@@ -251,6 +259,7 @@ check "boot: each type of line is ordered, whatever its pass number" each_type
 check "boot: a unit in place of systemd's keeps every x-systemd option" keeps_options
 check "boot: noauto, automount and required-by decide what starts the volume" starts_as_told
 check "boot: a branch that comes late makes no cycle" late_branches
+check "boot: a network volume keeps its order without _netdev" mounted_by_hand
 check "boot: a branch behind an early service stays before local-fs.target" early_service
 check "boot: a branch below the volume makes no cycle" branch_below
 check "boot: escapes and symlinks give systemd's names" escapes

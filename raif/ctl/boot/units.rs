@@ -86,8 +86,17 @@ impl<'a> Units<'a> {
         let entry = self.entry;
         let (what, at) = (spell(&entry.source)?, spell(&entry.mount_point)?);
         let mut text = format!("[Unit]\nDocumentation=man:raif(5)\nSourcePath={what}\n");
-        if entry.names_dependents() {
+        // systemd's defaults go by what is mounted, and a mount by hand does not have `_netdev`.
+        let gains_network = needs.missing_options.contains(&"_netdev");
+        if gains_network || entry.names_dependents() {
             text += "DefaultDependencies=no\nConflicts=umount.target\nBefore=umount.target\n";
+        }
+        if gains_network && !entry.names_dependents() {
+            text += "After=remote-fs-pre.target network.target network-online.target\n\
+                     Wants=network-online.target\n";
+            if entry.holds_up_target() && !needs.missing_options.contains(&"nofail") {
+                text += "Before=remote-fs.target\n";
+            }
         }
         for (option, settings) in UNIT_SETTINGS {
             for unit in entry.values(option).map(|value| named_unit(&value)) {

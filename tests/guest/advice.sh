@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Typing only what status prints leads back to health from each fault of Documentation/faults.md.
 # seconds: 20
+# ci: fuse
 # machine: --size 96M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A wrong raiftab is refused in the same words by mount and by lint, and nothing is written.
 # seconds: 35
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

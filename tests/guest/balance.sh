@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A mirror's cold reads go to the faster side. The disks' own counters are the judge.
 # seconds: 60
+# ci: fuse
 # alone: a second machine on the same cores would add delays of its own
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # One tree moves through branches of every type: each alone, then all mixed and each one lost.
 # seconds: 80
+# ci: module fuse
+# needs-machine: exFAT, dm-crypt, NFS and SMB
 # machine: --disks 7 --size 512M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A broken invariant turns its own volume read-only, and is not blamed on a disk.
 # seconds: 12
+# ci: module fuse
 # machine: --disks 4 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

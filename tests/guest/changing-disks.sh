@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A working disk is replaced, a retired one comes back, and one with a bad sector is drained.
 # seconds: 56
+# ci: fuse
 # machine: --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

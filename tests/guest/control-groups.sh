@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The memory that a program causes in the module is charged to its control group, and fits in it.
 # seconds: 15
+# only: module
 # machine: --disks 2 --size 512M
 
 # shellcheck source=tests/guest/lib/all.sh

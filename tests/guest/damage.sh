@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Damaged labels, records and logs are replaced by their copies, or give a clean error.
 # seconds: 35
+# ci: fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -151,31 +152,6 @@ fsck_lists_what_going_back_costs() {
     assert_equal "the losses" "$(jq --raw-output '.losses.files[] | "\(.path) \(.loses)"' <<<"$report")" 'logged-1 file'
 }
 
-# A real disk reports a bad sector as ENODATA, which no device-mapper target does.
-bad_sector_in_a_label() {
-    local disk block
-    start_afresh
-    modprobe scsi_debug dev_size_mb=32 sector_size=4096
-    modprobe sd_mod
-    eventually "the disk is there" test -b /dev/sda
-    disk=/sys/module/scsi_debug/parameters
-    mkfs.ext4 -qF -b 4096 /dev/sda
-    mount --mkdir /dev/sda /mnt/scsi
-    { printf 'raif-branch scsi\nbranch /mnt/scsi\n' && rule default 0; } >$RAIFTAB
-    mount_volume -o create
-    sample_bytes 1M >$VOLUME/file
-    unmount_volume
-    umount /mnt/scsi
-    block=$(debugfs -R 'bmap /.raif/label 2' /dev/sda 2>/dev/null)
-    mount /dev/sda /mnt/scsi
-    echo "$block" >$disk/medium_error_start
-    echo 1 >$disk/medium_error_count
-    echo 2 >/sys/bus/pseudo/drivers/scsi_debug/opts
-    assert_refused 'No data available' dd if=/mnt/scsi/.raif/label of=/dev/null bs=4K iflag=direct
-    mount_volume -o ro
-    assert_sample $VOLUME/file 1M
-}
-
 check "a damaged label sets its branch aside" one_label
 check "a label does without either of its slots" one_slot_of_each_label
 check "with every label damaged, the mount is refused" all_labels
@@ -185,5 +161,4 @@ check "with every checkpoint damaged, the mount is refused" all_roots
 check "logs that are damaged in different places make up a whole one" one_log
 check "with a commit damaged in every log, fsck goes back to before it" all_logs
 check "fsck lists the files that going back costs" fsck_lists_what_going_back_costs
-check "a bad sector in one slot of a label does no harm" bad_sector_in_a_label
 finish

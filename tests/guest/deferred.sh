@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The views and the frees keep up with deep trees, storms of renames, slow disks and bad inodes.
 # seconds: 50
+# ci: fuse
 # machine: --disks 2 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -33,7 +34,7 @@ fill() {
 # usage: at_bottom TOP DEPTH make|read
 # Goes down a chain of directories with the longest names, whose path no call would take.
 at_bottom() {
-    python3 -S - "$@" <<'END'
+    python3 -I -S - "$@" <<'END'
 import os, sys
 top, depth, action = sys.argv[1:]
 os.chdir(top)
@@ -49,11 +50,19 @@ else:
 END
 }
 
-available_kilobytes() { sed -n 's/^MemAvailable: *\([0-9]*\) kB/\1/p' /proc/meminfo; }
+# Only changes in this count. Natively the machine's own figure would follow other programs.
+available_kilobytes() {
+    if is_fuse; then
+        echo $((-$(server_figure "$server" VmRSS)))
+    else
+        sed -n 's/^MemAvailable: *\([0-9]*\) kB/\1/p' /proc/meminfo
+    fi
+}
 
 # Syncs, and prints the most kilobytes that this was seen to take.
 watched_sync() {
-    local first least now
+    local first least now server
+    ! is_fuse || server=$(server_of_volume)
     first=$(available_kilobytes) least=$first
     sync &
     while kill -0 $! 2>/dev/null; do

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The worked raiftabs of the manual do what their tables say.
 # seconds: 25
+# ci: fuse
 # machine: --disks 5 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -44,5 +45,5 @@ example() {
 
 check "a home media server" example 'A home media server'
 check "a workstation" example 'A workstation with an SSD and a disk'
-check "a mirror on a server" example 'A local disk mirrored to a server' mount_server
+in_machine check "a mirror on a server" example 'A local disk mirrored to a server' mount_server
 finish

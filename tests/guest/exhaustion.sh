@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Inodes run out, or the catalog fills the disks: the call is refused, and the room comes back.
 # seconds: 20
+# ci: fuse
 # machine: --disks 2 --size 512M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -106,6 +107,14 @@ catalog_fills_up() {
     delete_and_expect_room "$before"
 }
 
+copy_without_ballast() {
+    local disk
+    for disk in d1 d2; do
+        rm /branch/$disk/.raif/ballast
+        cp -a /branch/$disk/.raif /tmp/stuck-$disk
+    done
+}
+
 # The log has more than the tree has room for, since something else has taken that.
 # usage: catalog_is_stuck TYPE MIB
 catalog_is_stuck() {
@@ -116,12 +125,7 @@ catalog_is_stuck() {
     # Too few to make a checkpoint due. The copy is what a power cut would leave.
     add_attributes 10
     sync $VOLUME/kept
-    fsfreeze --freeze $VOLUME
-    for disk in d1 d2; do
-        rm /branch/$disk/.raif/ballast
-        cp -a /branch/$disk/.raif /tmp/stuck-$disk
-    done
-    fsfreeze --unfreeze $VOLUME
+    while_still copy_without_ballast
     unmount_volume
     for disk in d1 d2; do
         rm -r /branch/$disk/.raif
@@ -151,10 +155,10 @@ blank_disks >/dev/null
 check "inodes run out on ext4: write says so, as df foretold" inodes_run_out ext4 32 -N 200
 check_if_full "inodes run out on tmpfs, whose links take some too" inodes_run_out tmpfs 32 -o nr_inodes=400
 check "attributes fill ext4, and the space comes back" catalog_fills_up ext4 24
-check_if_full "attributes fill exFAT, which has no holes" catalog_fills_up exfat 24
+in_machine check_if_full "attributes fill exFAT, which has no holes" catalog_fills_up exfat 24
 check_if_full "attributes fill XFS" catalog_fills_up xfs 300
 check_if_full "attributes fill btrfs" catalog_fills_up btrfs 256
 check_if_full "attributes fill tmpfs" catalog_fills_up tmpfs 24
-check "a volume whose log does not fit into its tree recovers on exFAT" catalog_is_stuck exfat 16
+in_machine check "a volume whose log does not fit into its tree recovers on exFAT" catalog_is_stuck exfat 16
 check_if_full "a volume whose log does not fit into its tree recovers on ext4" catalog_is_stuck ext4 24
 finish

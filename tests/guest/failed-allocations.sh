@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # An allocation that fails gives ENOMEM, and costs no data and no branch.
 # seconds: 60
+# only: module
 # machine: --debug
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A disk that starts to fail in the middle of a copy costs no byte, and the programs see no error.
 # seconds: 100
+# ci: module fuse
 # machine: --cpus 2
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Names, attributes, locks, notifications and file handles.
 # seconds: 35
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -123,8 +124,10 @@ privileges_in_modes() {
 
 # As on ext4, the flag also stops those who had the file open or mapped before.
 immutable_while_open() {
+    local can_store=''
     sample_bytes 8K >held
-    python3 -S -c 'import mmap, os, signal, subprocess
+    ! fuse_lacks 'a way to refuse a store through a mapping' || can_store=yes
+    python3 -S -c 'import mmap, os, signal, subprocess, sys
 file = os.open("held", os.O_RDWR)
 mapped = mmap.mmap(file, 8192)
 mapped[0] = mapped[0]
@@ -134,12 +137,46 @@ try:
     raise SystemExit("the write was taken")
 except PermissionError:
     pass
+if sys.argv[1]:
+    mapped[0] ^= 1
+    try:
+        mapped.flush()
+    except OSError:
+        raise SystemExit
+    raise SystemExit("the store was synced")
 if os.fork() == 0:
     mapped[0] ^= 1
     os._exit(0)
-assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGBUS, "the mapping took a store"'
+assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGBUS, "the mapping took a store"' "$can_store"
+    [ -z "$can_store" ] || from_outside remount_volume
     chattr -i held
     assert_sample held 8K
+}
+
+append_only_file_takes_no_store() {
+    sample_bytes 8K >log
+    chattr +a log
+    in_python <<'END'
+try:
+    mapped = mmap.mmap(os.open("log", os.O_RDWR | os.O_APPEND), 8192)
+    mapped[0] ^= 1
+    mapped.flush()
+except OSError:
+    raise SystemExit
+raise SystemExit("the store was synced")
+END
+    from_outside remount_volume
+    chattr -a log
+    assert_sample log 8K
+}
+
+# A time that has been looked at must not be given again.
+flag_moves_the_change_time() {
+    local before
+    touch file
+    before=$(stat -c %.9Z file)
+    chattr +d file
+    assert_at_least "the change time" "$(stat -c %.9Z file | tr -d .)" $((${before/./} + 1))
 }
 
 immutable_and_append_only() {
@@ -240,6 +277,8 @@ check_in_directory "xattrs and ACLs" xattrs_and_acls
 check_in_directory "setgid directories, file capabilities and setuid stripping" privileges_in_modes
 check_in_directory "immutable and append-only files" immutable_and_append_only
 check_in_directory "a file that turns immutable while it is open" immutable_while_open
+check_in_directory "an append-only file takes no store through a mapping" append_only_file_takes_no_store
+check_in_directory "a change of flags moves the change time" flag_moves_the_change_time
 check_in_directory "locks and leases" locks_and_leases
 check_in_directory "inotify" inotify_events
 check_in_directory "birth time, and times before 1970" birth_time

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The ways to read, write and allocate a file, beyond plain read and write.
 # seconds: 35
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -117,6 +118,18 @@ sparse_past_4_gib() {
     assert_at_least "the KiB left of 100 MiB on the branches" $((102400 - $(du -skc /branch/* | tail -n 1 | cut -f 1))) 0
 }
 
+# usage: lacks_shifts FILE
+lacks_shifts() {
+    local mode
+    fuse_lacks 'collapse and insert range' || return
+    for mode in collapse insert; do
+        assert_refused 'not supported' fallocate --$mode-range --offset 0 --length 4K "$1"
+    done
+}
+
+# usage: lacks_fiemap FILE
+lacks_fiemap() { fuse_lacks FIEMAP && assert_refused 'not supported' xfs_io -r -c fiemap "$1"; }
+
 # Each of the three data columns is a file on ext4, which allows 16 TiB less a block.
 length_stops_at_what_the_branches_take() {
     in_python <<'END'
@@ -132,10 +145,27 @@ for name, start in ("new", b""), ("begun", b"data"):
     equal(os.pwrite(file, b"last, and too far", longest - 4), 4)
     os.fsync(file)
 END
-    assert_equal "the answer to an insertion" "$(xfs_io -c 'finsert 0 4k' begun 2>&1)" 'fallocate: File too large'
+    lacks_shifts begun || assert_equal "the answer to an insertion" "$(xfs_io -c 'finsert 0 4k' begun 2>&1)" 'fallocate: File too large'
     from_outside remount_volume
     assert_equal "the ends of the files" "$(tail -qc 4 new begun)" lastlast
     assert_health healthy
+}
+
+seeking_sees_a_mapped_store() {
+    truncate --size 8M file
+    in_python <<'END'
+file = os.open("file", os.O_RDWR)
+memory = mmap.mmap(file, 0)
+memory[5 << 20] = 1
+start = os.lseek(file, 0, os.SEEK_DATA)
+assert start <= 5 << 20 < os.lseek(file, start, os.SEEK_HOLE) < 8 << 20
+END
+}
+
+emptying_an_empty_file_is_a_change() {
+    touch --date @1000 file
+    : >file
+    assert_at_least "the time of the file" "$(stat -c %Y file)" 1001
 }
 
 blocks_before_writeback() {
@@ -179,6 +209,10 @@ shift_on_ext4() {
 
 ranges_collapse_and_insert() {
     sample_bytes 6000001 >file
+    if lacks_shifts file; then
+        assert_sample file 6000001
+        return
+    fi
     assert_refused 'Invalid argument' fallocate --collapse-range --offset 512 --length 4K file
     assert_refused 'Invalid argument' fallocate --collapse-range --offset 4K --length 6M file
     assert_refused 'Invalid argument' fallocate --insert-range --offset 6M --length 4K file
@@ -193,6 +227,7 @@ ranges_collapse_and_insert() {
 absent_branch_catches_up_on_a_shift() {
     shift_on_ext4
     sample_bytes 6000001 >file
+    ! lacks_shifts file || return 0
     from_outside remount_without d3
     shift_ranges file
     attach_disk d3
@@ -209,8 +244,10 @@ extent_map() { xfs_io -r -c "fiemap -v ${*:2}" "$1" | awk 'NR > 2 && $3 != "hole
 fiemap_finds_extents() {
     xfs_io -f -c 'falloc 0 1m' -c 'pwrite -q 64k 64k' -c 'pwrite -q 5g 4k' -c 'falloc -k 6g 8k' file
     local whole='[0..127]:0x802 [128..255]:0x2 [256..2047]:0x802 [10485760..10485767]:0x2 [12582912..12582927]:0x803'
-    assert_equal "the extents" "$(extent_map file)" "$whole"
+    lacks_fiemap file || assert_equal "the extents" "$(extent_map file)" "$whole"
     from_outside remount_volume
+    assert_allocated file 1036 1036
+    ! lacks_fiemap file || return 0
     assert_equal "the extents after a remount" "$(extent_map file)" "$whole"
     assert_equal "the extents of a range" "$(extent_map file 96k 64k)" '[192..255]:0x2 [256..319]:0x802'
 }
@@ -220,6 +257,8 @@ truncation_frees_what_is_reserved() {
     xfs_io -f -c 'falloc -k 0 1m' -c 'pwrite -q 128k 64k' -c 'truncate 64k' shorter
     xfs_io -f -c 'falloc -k 0 1m' -c 'pwrite -q 0 64k' -c 'truncate 128k' longer
     sync
+    assert_equal "the sectors" "$(stat -c %b same shorter longer | xargs)" '128 128 2048'
+    ! lacks_fiemap same || return 0
     assert_equal "the extents, cut at the end" "$(extent_map same)" '[0..127]:0x3'
     assert_equal "the extents, cut before the data" "$(extent_map shorter)" '[0..127]:0x803'
     assert_equal "the extents, extended" "$(extent_map longer)" '[0..127]:0x2 [128..2047]:0x803'
@@ -232,6 +271,8 @@ check_in_directory "O_SYNC, O_DSYNC and O_DIRECT" synchronous_and_direct
 check_in_directory "O_TMPFILE, and a file unlinked while open" files_without_names
 check_in_directory "a sparse file past 4 GiB" sparse_past_4_gib
 check_in_directory "a file grows as long as its branches allow, and is refused at once past that" length_stops_at_what_the_branches_take
+check_in_directory "SEEK_DATA finds a store through a mapping" seeking_sees_a_mapped_store
+check_in_directory "O_TRUNC moves the time of an empty file" emptying_an_empty_file_is_a_change
 check_in_directory "st_blocks counts a dirty block once" blocks_before_writeback
 check_in_directory "fallocate: allocate, keep size, punch and zero" fallocate_modes
 check_in_directory "FIEMAP gives the written and the reserved extents" fiemap_finds_extents

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A volume of format 1, with every level and a pending log, opens whole.
 # seconds: 35
+# ci: module fuse
 # machine: --size 64M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -22,7 +23,7 @@ extract_opens_it() {
     assert_whole /tmp/out
 }
 
-module_opens_it() {
+mount_opens_it() {
     local level
     unpack_fixture
     mount_volume
@@ -96,7 +97,7 @@ newer_format_is_refused() {
 }
 
 check "extract copies it out" extract_opens_it
-check "the module recovers it, and a scrub finds nothing wrong" module_opens_it
+check "a mount recovers it, and a scrub finds nothing wrong" mount_opens_it
 check "it keeps its format until an upgrade, and apply then converts its checksums" upgrade_converts_the_checksums
 check "a newer format is refused by name" newer_format_is_refused
 finish

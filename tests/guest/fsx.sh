@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # fsx does 20,000 random reads, writes, truncations and mapped accesses, and checks each read.
-# Without FULL=1 it does a tenth of that at the levels other than 5.
+# In the test machine and without FULL=1, it does a tenth of that at the levels other than 5.
 # seconds: 190
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -12,7 +13,7 @@ unit='stripe-unit 8K'
 # usage: run_fsx LEVEL SEED
 run_fsx() {
     local operations=20000
-    [[ -n $full || $1 = 5 ]] || operations=2000
+    [[ -n $full || -n ${NATIVE:-} || $1 = 5 ]] || operations=2000
     fsx -f /src/tests/guest/fsx.toml -N "$operations" -S "$2" -P /tmp $VOLUME/file
     cp $VOLUME/file /tmp/last-state
 }

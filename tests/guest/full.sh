@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A branch that fills up or turns read-only loses nothing that was acknowledged.
 # seconds: 35
+# ci: module fuse
 # machine: --size 96M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -26,6 +27,20 @@ volume_fills_up() {
     rm $VOLUME/large
     eventually "there is room again" has_room_for_a_file
     assert_health healthy
+}
+
+reads_as_zeros() { cmp --silent --bytes 64K "$1" /dev/zero; }
+
+refused_write_is_not_read() {
+    new_volume_from < <(branches d1 d2 && rule default 1)
+    truncate --size 1M $VOLUME/sparse
+    assert_refused 'No space left' dd if=$LARGE_FILE of=$VOLUME/large bs=1M
+    assert_refused 'No space left' dd if=$LARGE_FILE of=$VOLUME/rest bs=4K
+    exec 3<$VOLUME/sparse
+    reads_as_zeros $VOLUME/sparse
+    assert_refused 'No space left' dd if=$LARGE_FILE of=$VOLUME/sparse bs=3000 count=1 conv=notrunc
+    fuse_lacks 'a way to refuse a write before it is in the cache' || reads_as_zeros $VOLUME/sparse
+    eventually "the refused bytes have left the cache" reads_as_zeros $VOLUME/sparse
 }
 
 # Both files are accepted while there is room, and go to the disks when there is none.
@@ -98,6 +113,7 @@ too_full_to_rejoin() {
 }
 
 check "the volume fills up: write says so, and deleting helps" volume_fills_up
+check "a write that is refused cannot be read back" refused_write_is_not_read
 check "a name branch is filled from outside" filled_from_outside d1
 check "a branch turns read-only" turns_read_only
 check "a branch that was read-only at the mount rejoins" read_only_at_mount

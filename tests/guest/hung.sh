@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A branch that stops answering is set aside, and delays only what cannot be done without it.
 # seconds: 80
+# ci: module fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -88,11 +89,13 @@ volume_apart_from_d4() {
     mount -o remount,timeout=3600 $VOLUME
 }
 
-count_tasks() { cut -d / -f 2 /proc/loadavg | cut -d ' ' -f 1; }
+count_tasks() {
+    if is_fuse; then server_figure "$1" Threads; else cut -d / -f 2 /proc/loadavg | cut -d ' ' -f 1; fi
+}
 
 # More reads wait than any one work queue of the kernel runs at once.
 crowd_holds_up_nobody() {
-    local tasks on_d3
+    local tasks on_d3 server=''
     volume_apart_from_d4
     sample_bytes 20M >$VOLUME/file.bare
     sample_bytes 128K 1 | tee /tmp/wide >$VOLUME/file.wide
@@ -100,7 +103,8 @@ crowd_holds_up_nobody() {
     sync $VOLUME/*
     on_d3=$(file_layout $VOLUME/file.wide '[.members[].branch] | index("d3")')
     forget_cached_data
-    tasks=$(count_tasks)
+    ! is_fuse || server=$(server_of_volume)
+    tasks=$(count_tasks "$server")
     trap 'heal_disk d4' EXIT
     hang_disk d4
     timeout 60 python3 -S -c 'import os
@@ -112,7 +116,7 @@ for block in range(0, 5120, 2): os.posix_fadvise(file, block * 4096, 4096, os.PO
 file, place = os.open("'$VOLUME'/file.wide", os.O_RDONLY), int(sys.argv[1]) << 16
 os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
 assert os.pread(file, 4096, place) == open("/tmp/wide", "rb").read()[place:][:4096]' "$on_d3"
-    assert_at_most "the number of new threads" $(($(count_tasks) - tasks)) 600
+    assert_at_most "the number of new threads" $(($(count_tasks "$server") - tasks)) 600
     trap - EXIT
     heal_disk d4
     assert_sample $VOLUME/file.bare 20M
@@ -172,6 +176,6 @@ check "a reader that waits for a hung disk can be killed" reader_can_be_killed
 check "unmounting finishes while a disk hangs" unmount_finishes
 check "a slow disk that keeps answering stays in service" slow_disk_stays
 check "thousands of reads that wait for one disk hold up no other" crowd_holds_up_nobody
-check_if_full "writeback that waits for one disk holds up no other" flusher_goes_on
-check "an NFS server stops, and later catches up" nfs_server_stops
+in_machine check_if_full "writeback that waits for one disk holds up no other" flusher_goes_on
+in_machine check "an NFS server stops, and later catches up" nfs_server_stops
 finish

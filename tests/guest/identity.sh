@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A disk that is not what it seems is neither believed nor written to, and the user is told why.
 # seconds: 25
+# ci: fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

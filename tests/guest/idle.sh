@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # An idle volume lets its disks sleep, even while it is watched.
 # seconds: 45
+# ci: module fuse
+# needs-machine: all its caches are dropped
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

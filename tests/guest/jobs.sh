@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The order of a rebuild, and what steers or interrupts a job.
 # seconds: 50
+# ci: fuse
 # machine: --disks 6 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

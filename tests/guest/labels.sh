@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A branch is known by its label, and only `-o create` claims an empty directory.
 # seconds: 30
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Files that are on a disk but not in the volume: on one that leaves or was not mounted, or on two.
 # seconds: 10
+# ci: fuse
 # machine: --disks 4 --size 96M
 
 # shellcheck source=tests/guest/lib/all.sh

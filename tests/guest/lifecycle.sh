@@ -1,9 +1,16 @@
 #!/usr/bin/env bash
 # Loading, mounting, unmounting and unloading, over and over and with several volumes.
 # seconds: 25
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
+
+load_anew() {
+    rmmod raif
+    assert_equal "the count of raif in /proc/filesystems" "$(grep -cw raif /proc/filesystems || true)" 0
+    insmod "$RAIF_KO"
+}
 
 cycles() {
     local round
@@ -11,9 +18,7 @@ cycles() {
     for round in 1 2 3 4 5; do
         echo $round >>$VOLUME/rounds
         unmount_volume
-        rmmod raif
-        assert_equal "the count of raif in /proc/filesystems" "$(grep -cw raif /proc/filesystems || true)" 0
-        insmod "$RAIF_KO"
+        is_fuse || load_anew
         mount_volume
         assert_equal "the file" "$(<$VOLUME/rounds)" "$(seq $round)"
     done
@@ -56,14 +61,14 @@ mounts_from_fstab() {
     new_volume 5
     echo kept >$VOLUME/file
     unmount_volume
-    echo "$RAIFTAB $VOLUME raif defaults 0 0" >/etc/fstab
+    echo "$RAIFTAB $VOLUME $(mount_type) defaults 0 0" >/etc/fstab
     mount $VOLUME
-    assert_equal "the mount" "$(findmnt --noheadings --raw --output SOURCE,FSTYPE $VOLUME)" "$RAIFTAB raif"
+    assert_equal "the mount" "$(findmnt --noheadings --raw --output SOURCE,FSTYPE $VOLUME)" "$RAIFTAB $(mounted_type)"
     assert_equal "the file" "$(<$VOLUME/file)" kept
 }
 
-check "five rounds of insmod, mount, umount and rmmod" cycles
-check "the module cannot be unloaded under a volume" stays_loaded_while_mounted
+check "five rounds of mount and umount, with insmod and rmmod for the module" cycles
+on_module check "the module cannot be unloaded under a volume" stays_loaded_while_mounted
 check "four volumes share the disks at once" several_volumes
 check "a volume mounts from fstab" mounts_from_fstab
 finish

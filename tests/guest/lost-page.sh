@@ -2,6 +2,7 @@
 # A page of the catalog with bad sectors costs nothing while its blocks can be had, and else only
 # what it holds.
 # seconds: 25
+# ci: fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # RAIF hears of each write of its own that a lower file system loses, and of nobody else's.
 # seconds: 30
+# ci: module fuse
 # machine: --disks 2 --size 320M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -102,10 +103,36 @@ assert mapped[:lost] == expected[:lost] and mapped[lost + 4096:] == expected[los
     assert_equal "the block after the lost one" "$(block_of $file $((lost + 1)) | head -c 3 || true)" new
 }
 
-check "exfat shuts down before a barrier, and later catches up" shutdown_before_barrier exfat
+# A real disk reports a bad sector as ENODATA, which no device-mapper target does.
+bad_sector_in_a_label() {
+    local disk block
+    start_afresh
+    modprobe scsi_debug dev_size_mb=32 sector_size=4096
+    modprobe sd_mod
+    eventually "the disk is there" test -b /dev/sda
+    disk=/sys/module/scsi_debug/parameters
+    mkfs.ext4 -qF -b 4096 /dev/sda
+    mount --mkdir /dev/sda /mnt/scsi
+    { printf 'raif-branch scsi\nbranch /mnt/scsi\n' && rule default 0; } >$RAIFTAB
+    mount_volume -o create
+    sample_bytes 1M >$VOLUME/file
+    unmount_volume
+    umount /mnt/scsi
+    block=$(debugfs -R 'bmap /.raif/label 2' /dev/sda 2>/dev/null)
+    mount /dev/sda /mnt/scsi
+    echo "$block" >$disk/medium_error_start
+    echo 1 >$disk/medium_error_count
+    echo 2 >/sys/bus/pseudo/drivers/scsi_debug/opts
+    assert_refused 'No data available' dd if=/mnt/scsi/.raif/label of=/dev/null bs=4K iflag=direct
+    mount_volume -o ro
+    assert_sample $VOLUME/file 1M
+}
+
+in_machine check "exfat shuts down before a barrier, and later catches up" shutdown_before_barrier exfat
 for type in ext4 xfs btrfs; do
     check_if_full "$type shuts down before a barrier, and later catches up" shutdown_before_barrier $type
 done
 check "another program's failed write is not the branch's" failed_write_of_another_program
 check "a lost block fails no read or write beside it" lost_block_costs_one_block
+in_machine check "a bad sector in one slot of a label does no harm" bad_sector_in_a_label
 finish

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The commands that keep a volume going: replace, spares, scrub, reload, drain and the job controls.
 # seconds: 90
+# ci: fuse
 # machine: --disks 5 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -182,30 +183,6 @@ drain_needs_room() {
     assert_equal "the state of d1" "$(branch_status d1 state)" online
 }
 
-monitors_get_escaped_names() {
-    new_volume_from < <(printf 'raif-branch %s\nbranch /branch/%s\n' "'a\"b'" d1 c d2 && rule default 1)
-    assert_contains "the metrics" "$(raifctl status --prometheus $VOLUME)" 'branch="a\"b"} 1' '# TYPE raif_health gauge'
-    assert_contains "the screen" "$(raifctl top --count 1 $VOLUME)" healthy WRITTEN/S 'a"b'
-}
-
-health_reaches_sysfs_and_udev() {
-    local directory listener
-    directory=/sys/fs/raif/$(volume_status .volume)
-    assert_equal "sysfs" "$(cd "$directory" && cat health branch0/{label,state,errors})" $'healthy\na"b\nonline\n0'
-    # shellcheck disable=SC2016 # The inner shell expands them.
-    busybox uevent sh -c 'echo "$SUBSYSTEM $ACTION $RAIF_HEALTH" >>/tmp/events' &
-    listener=$!
-    eventually "uevents are heard" sh -c 'echo change >/sys/class/mem/null/uevent; test -s /tmp/events'
-    # Above a failed disk, ext4 may turn read-only first, and the state would then say that.
-    xfs_io -x -c shutdown /branch/d2
-    sample_bytes 1M | dd of=$VOLUME/file conv=fsync status=none
-    eventually "the uevent has come" grep -qx 'raif change degraded' /tmp/events
-    kill $listener
-    assert_equal "sysfs" "$(cat "$directory"/{health,branch1/state})" $'degraded\nfailed'
-    unmount_volume
-    assert_absent "$directory"
-}
-
 check "replace refuses a wrong label, a forgotten mount, a full directory and a user" replace_refuses_mistakes
 check "a rebuild can be paused, and goes on after a remount" replacement_resumes_after_a_remount
 check "replace and reload take a directory with a first label and nothing else" interrupted_commands_can_be_repeated
@@ -214,6 +191,4 @@ check "a scrub repairs data, parity, names and the view" scrub_repairs_data_pari
 check "a scrub names what it cannot repair" scrub_names_what_is_lost
 check "a branch is added, and another drained and removed" a_branch_comes_and_another_goes
 check "a drain is refused when the rest has no room" drain_needs_room
-check "metrics and top show odd labels as text" monitors_get_escaped_names
-check "a change of health shows in sysfs, and sends a uevent" health_reaches_sysfs_and_udev
 finish

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Who may write: nobody under `ro`, and a minority of the branches only when forced.
 # seconds: 30
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

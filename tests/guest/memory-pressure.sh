@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Writing ten times the memory of the machine neither deadlocks nor brings the OOM killer.
 # seconds: 70
+# ci: module
+# needs-machine: it has little memory
 # machine: --memory 192M --size 4G
 
 # shellcheck source=tests/guest/lib/all.sh

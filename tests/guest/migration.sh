@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Files follow their rules from one layout to another, also while they are in use.
 # seconds: 80
+# ci: fuse
 # machine: --disks 6 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The states of a mount: read-only, frozen, shut down, and mounted twice.
 # seconds: 25
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -15,6 +16,8 @@ assert_reads_change_atime() {
     for _ in first second; do
         before=$(stat -c %.9X file)
         sleep 0.05
+        [ "$1" = strictatime ] || ! fuse_lacks 'word of reads from the cache' ||
+            dd if=file iflag=nocache count=0 status=none
         : "$(<file)"
         [ "$(stat -c %.9X file)" = "$before" ] && changed+=(no) || changed+=(yes)
     done
@@ -23,12 +26,16 @@ assert_reads_change_atime() {
 
 atime_options() {
     echo data >file
+    sync file
     assert_reads_change_atime relatime 'yes no'
     assert_reads_change_atime noatime 'no no'
     assert_reads_change_atime strictatime 'yes yes'
 }
 
-mount_options() { findmnt --noheadings --output OPTIONS $VOLUME; }
+mount_options() {
+    findmnt --noheadings --output OPTIONS $VOLUME | tr -d '\n'
+    ! fuse_lacks "a file system's own options in the mount table" || volume_status '"," + .server_options'
+}
 
 read_only_and_back() {
     sample_bytes 100000 >before
@@ -55,9 +62,12 @@ assert_writes_out() {
 
 is_blocked() { [[ $(<"/proc/$1/wchan") == percpu_rwsem_wait ]]; }
 
+lacks_freeze() { fuse_lacks freezing && assert_refused 'not supported' fsfreeze --freeze $VOLUME; }
+
 syncfs_and_freeze() {
     local writer
     assert_writes_out sync --file-system .
+    ! lacks_freeze || return 0
     assert_writes_out fsfreeze --freeze $VOLUME
     echo late >waiting &
     writer=$!
@@ -70,6 +80,7 @@ syncfs_and_freeze() {
 
 frozen_branches_stand_still() {
     local before
+    ! lacks_freeze || return 0
     sample_bytes 1M >unlinked
     exec {held}<unlinked
     rm unlinked
@@ -86,7 +97,8 @@ frozen_branches_stand_still() {
 suspending_writes_out() {
     echo freezer >/sys/power/pm_test
     echo 0 >/sys/module/suspend/parameters/pm_test_delay
-    echo 0 >/sys/power/sync_on_suspend
+    # Where the volume cannot be frozen, the usual sync before a suspend must do.
+    lacks_freeze || echo 0 >/sys/power/sync_on_suspend
     echo 1 >/sys/power/freeze_filesystems
     assert_writes_out sh -c 'echo freeze >/sys/power/state'
     touch afterwards
@@ -94,7 +106,14 @@ suspending_writes_out() {
 
 second_mount() {
     local second=/mnt/second
-    VOLUME=$second assert_refused 'mounted read-write already' mount_volume -o ro
+    if is_fuse; then
+        # It is a bind mount, which can be read-only by itself.
+        VOLUME=$second mount_volume -o ro
+        assert_refused 'Read-only file system' touch $second/refused
+        umount $second
+    else
+        VOLUME=$second assert_refused 'mounted read-write already' mount_volume -o ro
+    fi
     VOLUME=$second mount_volume
     echo data >file
     [ ./file -ef $second/second_mount/file ] || fail "the two mounts should show the same inode"
@@ -152,7 +171,7 @@ check_in_directory "relatime, noatime and strictatime" atime_options
 check_in_directory "remount read-only and back" read_only_and_back
 check_in_directory "syncfs and freeze" syncfs_and_freeze
 check_in_directory "a frozen volume leaves its branches alone" frozen_branches_stand_still
-check_in_directory "a suspend that freezes file systems freezes the volume" suspending_writes_out
+in_machine check_in_directory "a suspend that freezes file systems freezes the volume" suspending_writes_out
 check_in_directory "a second mount shows the same volume" second_mount
 check_in_directory "a copy of a mounted volume is refused" copy_is_not_the_volume
 check_in_directory "a mount waits for an unmount" mount_during_unmount

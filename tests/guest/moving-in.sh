@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # adopt and import on what real disks hold, and files that were put on a branch directly.
 # seconds: 66
+# ci: fuse
 # machine: --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -305,5 +306,5 @@ check "full disks and locked files are adopted" full_disks_and_locked_files_are_
 check_if_full "a failed adoption puts flags and modes back" a_failed_adoption_puts_flags_and_modes_back
 check_if_full "an import that is killed is run again" an_import_that_is_killed_is_run_again
 check "a subvolume of btrfs stays out" other_file_systems_are_adopted
-check "a branch without extended attributes holds up no other" a_branch_without_notes_holds_up_no_other
+in_machine check "a branch without extended attributes holds up no other" a_branch_without_notes_holds_up_no_other
 finish

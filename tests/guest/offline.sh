@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# adopt, extract and fsck, on what mergerfs and the module really leave on the disks.
+# adopt, extract and fsck, on what mergerfs and a mount really leave on the disks.
 # seconds: 45
+# ci: module fuse
 # machine: --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -62,7 +63,7 @@ names_are_rebuilt_from_the_pieces() {
 
 mounts_and_offline_commands_exclude_each_other() {
     unmount_volume
-    assert_refused "/branch/d3 is locked" flock /branch/d3 mount -t raif $RAIFTAB $VOLUME
+    assert_refused "/branch/d3 is locked" flock /branch/d3 mount -t "$(mount_type)" $RAIFTAB $VOLUME
     mount_volume
     exec {held}<$VOLUME/small
     umount --lazy $VOLUME

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Each operation is done on the volume, at every level, and on plain ext4. The results must agree.
 # seconds: 40
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # More branches go than some files tolerate, and a branch that returns is given only what it missed.
 # seconds: 25
+# ci: fuse
 # machine: --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # pjdfstest checks the results and error codes that POSIX asks of each call.
 # seconds: 30
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

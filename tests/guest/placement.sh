@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Where a rule leaves a choice of members, they are picked by room, domain and directory.
 # seconds: 50
+# ci: fuse
 # machine: --disks 6 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The power cuts and their checker, tried on plain ext4: they pass it, and fail it when it cheats.
 # seconds: 25
+# only: module
 # machine: --disks 1
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -2,6 +2,8 @@
 # A power cut followed by the loss of a branch costs no synced byte, and leaves no wrong one.
 # scripts/power-cuts does the same hundreds of times.
 # seconds: 60
+# ci: module fuse
+# needs-machine: device-mapper's log of writes
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Real programs that are hard on a file system, and file systems stacked on the volume.
 # seconds: 50
+# ci: module fuse
 # machine: --cpus 2
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -97,5 +98,5 @@ check_in_directory "SQLite in WAL mode with two writers" sqlite_with_two_writers
 check_in_directory "rsync copies nothing the second time" rsync_twice
 check_in_directory "compile and run a program" compile_and_run
 check_in_directory "a loop-mounted image" loop_mounted_image
-check_in_directory "the lower and upper layers of overlayfs" overlay_layers
+in_machine check_in_directory "the lower and upper layers of overlayfs" overlay_layers
 finish

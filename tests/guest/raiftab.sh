@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The stored raiftab, reload, second mounts, what commands say before they take anything, and trash.
 # seconds: 45
+# ci: fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -109,11 +110,15 @@ explain_tells_what_is_there() {
 
 # usage: use_trash TRASH_DIRECTORY [RUNNER]...
 use_trash() {
-    local run=("${@:2}" env HOME=/tmp)
+    local run=("${@:2}" env HOME=/tmp) where=()
+    if fuse_lacks "a type that is on trash-cli's list"; then
+        run+=("TRASH_VOLUMES=$VOLUME")
+        where=(--trash-dir "$1")
+    fi
     "${run[@]}" sh -c 'echo one >one && echo two >two && gio trash one && trash-put two'
     assert_equal "the trash" "$(cd "$1/files" && echo *)" 'one two'
     assert_contains "the list" "$("${run[@]}" trash-list)" "$PWD/one" "$PWD/two"
-    "${run[@]}" trash-restore "$PWD/one" <<<0
+    "${run[@]}" trash-restore "${where[@]}" "$PWD/one" <<<0
     assert_equal "the restored file" "$(<one)" one
     "${run[@]}" trash-empty -f
     assert_absent "$1/files/two"

@@ -2,6 +2,7 @@
 # Each recipe of Documentation/recipes.md, with a mistake at each step. Nothing is lost, and the
 # message gives the way on.
 # seconds: 20
+# ci: fuse
 # machine: --disks 5 --size 96M
 
 # shellcheck source=tests/guest/lib/all.sh

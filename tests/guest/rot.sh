@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A piece that is rotten, short, missing or old is rebuilt, written back, counted and logged.
 # seconds: 30
+# ci: fuse
 # machine: --disks 3 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The raiftab's keywords decide where a file's bytes and name go.
 # seconds: 30
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

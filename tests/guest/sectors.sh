@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Bad sectors and bad inodes cost no call and no branch.
 # seconds: 100
+# ci: fuse
 # machine: --size 320M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -95,8 +96,10 @@ check "50 bad sectors under level 5 in use, on ext4" fifty_bad_sectors ext4 1
 check "50 bad sectors under level 5 in use, on XFS" fifty_bad_sectors xfs 2
 check "50 bad sectors under level 5 in use, on btrfs" fifty_bad_sectors btrfs 3
 for type in ext4 xfs btrfs; do
+    # Not even natively by default: CI must not depend on luck.
+    [ -n "$full" ] || break
     seed=$RANDOM
-    check_if_full "50 others on $type, from the seed $seed" fifty_bad_sectors $type $seed
+    check "50 others on $type, from the seed $seed" fifty_bad_sectors $type $seed
 done
 check "a file moves away from a piece with a bad inode" bad_inode_costs_its_piece
 check_if_full "a disk drops off an idle volume, and returns under another name" idle_disk_returns_under_another_name

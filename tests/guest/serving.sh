@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The kernel's NFS server and Samba serve the volume.
 # seconds: 35
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -53,6 +54,6 @@ samba_client() {
     getfattr -n user.DOSATTRIB $VOLUME/folder/Renamed
 }
 
-check "an NFS client goes on across a remount of the server" nfs_across_a_remount
+in_machine check "an NFS client goes on across a remount of the server" nfs_across_a_remount
 check "a Samba client stores, renames and fetches a file" samba_client
 finish

@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # The machine can be suspended, hibernated and forced read-only while programs write.
 # seconds: 20
+# ci: module
+# needs-machine: it is suspended
 # machine: --disks 3 --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

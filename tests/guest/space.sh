@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # What df promises can be written, ENOSPC comes at write, and a full volume can delete.
 # seconds: 45
+# ci: fuse
 # machine: --size 4G
 
 # shellcheck source=tests/guest/lib/all.sh

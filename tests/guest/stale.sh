@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A member that missed writes is not read when it returns, and then catches up.
 # seconds: 45
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

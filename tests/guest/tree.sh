@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A real tree and a large file come back equal at each level, also with any one branch gone.
 # seconds: 160
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

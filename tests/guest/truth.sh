@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Status, events, scrub, the metrics and the alerts tell the owner what is so.
 # seconds: 25
+# ci: module fuse
 # machine: --size 96M
 
 # shellcheck source=tests/guest/lib/all.sh
@@ -9,12 +10,10 @@
 . /src/tests/guest/lib/faults.sh
 # shellcheck source=tests/guest/lib/owner.sh
 . /src/tests/guest/lib/owner.sh
+# shellcheck source=tests/guest/lib/alerts.sh
+. /src/tests/guest/lib/alerts.sh
 
-# shellcheck disable=SC2016 # The inner shell expands them.
-busybox uevent sh -c 'echo "$SUBSYSTEM $RAIF_HEALTH $RAIF_EVENT" >>/tmp/alerts' &
-listener=$!
-
-assert_alert() { eventually "the alert '$1' has come" grep -qx "raif $1" /tmp/alerts; }
+listen_for_alerts
 
 # usage: assert_metric PATTERN VALUE
 assert_metric() {
@@ -80,7 +79,10 @@ scrub_fails_on_what_it_cannot_read() {
 
 only_a_finished_scrub_ends_an_overdue_one() {
     local scrub ended='.jobs[] | select(.name == "scrub") | .ended' before
-    raifctl events --acknowledge $VOLUME
+    new_volume 5
+    sample_bytes 1M | tee $VOLUME/{one,two} >/dev/null
+    sync
+    raifctl scrub $VOLUME
     date --set '+46 days'
     assert_warnings scrub-overdue
     before=$(volume_status "$ended")
@@ -138,12 +140,35 @@ assert top.wait(120) == 0 and termios.tcgetattr(terminal) == before
 END
 }
 
+monitors_get_escaped_names() {
+    new_volume_from < <(printf 'raif-branch %s\nbranch /branch/%s\n' "'a\"b'" d1 c d2 && rule default 1)
+    assert_contains "the metrics" "$(raifctl status --prometheus $VOLUME)" 'branch="a\"b"} 1' '# TYPE raif_health gauge'
+    assert_contains "the screen" "$(raifctl top --count 1 $VOLUME)" healthy WRITTEN/S 'a"b'
+}
+
+health_reaches_monitors() {
+    local directory
+    directory=$(values_directory)
+    assert_equal "the values" "$(cd "$directory" && cat health branch0/{label,state,errors})" $'healthy\na"b\nonline\n0'
+    # Above a failed disk, ext4 may turn read-only first, and the state would then say that.
+    xfs_io -x -c shutdown /branch/d2
+    sample_bytes 1M | dd of=$VOLUME/file conv=fsync status=none
+    assert_alert 'degraded .*'
+    # A server writes its files anew each second.
+    ! is_fuse || eventually "the values are new" grep -qx failed "$directory/branch1/state"
+    assert_equal "the values" "$(cat "$directory"/{health,branch1/state})" $'degraded\nfailed'
+    assert_at_least "the bytes written to a branch" "$(<"$directory/branch0/written_bytes")" $((1 << 20))
+    unmount_volume
+    assert_absent "$directory"
+}
+
 check "adopted files are named as underprotected until they are protected" adopted_files_are_underprotected
 check "rot reaches the alert, the events and the metrics, and outlasts a mount" rot_is_remembered
 check "a scrub fails on what it cannot read, and a rebuild's end raises an alert" scrub_fails_on_what_it_cannot_read
-check "only a scrub that finishes ends an overdue one" only_a_finished_scrub_ends_an_overdue_one
 check "writes that were dropped are named, also once their disk is back" dropped_writes_are_named
 check "low space raises an alert, and a warning while it lasts" low_space_raises_an_alert
 check "q leaves top, and the terminal as it was" q_leaves_top
-kill $listener
+check "metrics and top show odd labels as text" monitors_get_escaped_names
+check "a change of health shows in sysfs or /run/raif, and sends a uevent" health_reaches_monitors
+in_machine check "only a scrub that finishes ends an overdue one" only_a_finished_scrub_ends_an_overdue_one
 finish

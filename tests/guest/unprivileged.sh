@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # A user without privileges gets no more from the volume than from ext4.
 # seconds: 20
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh
@@ -90,10 +91,9 @@ old_bytes_stay_hidden() {
 
 # With d2 gone, the private files are among those at risk.
 raifctl_tells_no_secrets() {
-    install /run/vm/raifctl /tmp/raifctl
-    assert_denied 'Permission denied' /tmp/raifctl where $VOLUME/private/hidden-name.1
+    assert_denied 'Permission denied' raifctl where $VOLUME/private/hidden-name.1
     local report
-    report=$(as_user /tmp/raifctl status --json $VOLUME 2>&1 || true)
+    report=$(as_user raifctl status --json $VOLUME 2>&1 || true)
     assert_contains "the status" "$report" '"health"'
     [[ $report != *hidden-name* ]] || fail "the status names a private file: $report"
 }
@@ -101,7 +101,7 @@ raifctl_tells_no_secrets() {
 mounts_are_for_root() {
     assert_denied 'not permitted' fsfreeze --freeze $VOLUME
     unmount_volume
-    assert_denied 'permission denied' unshare --map-root-user --mount mount -t raif $RAIFTAB $VOLUME
+    assert_denied 'permission denied' unshare --map-root-user --mount mount -t "$(mount_type)" $RAIFTAB $VOLUME
 }
 
 run_case set-up set_up

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Without the module, a mirrored file is a plain file at its own path on each of its branches.
+# Without a mount, a mirrored file is a plain file at its own path on each of its branches.
 # seconds: 20
+# ci: module fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

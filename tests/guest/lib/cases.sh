@@ -49,8 +49,6 @@ in_machine() {
 # For a case about the module itself, such as unloading it.
 on_module() { is_fuse || "$@"; }
 
-on_fuse() { ! is_fuse || "$@"; }
-
 # usage: fuse_lacks FEATURE
 # Succeeds on FUSE, and has the case reported with this limit. Only for what the kernel cannot pass on
 # to a server.

@@ -56,14 +56,17 @@ free_disk() { rm "/branch/$1"/lost+found/*; }
 
 # Breaks an invariant while a file has unsynced bytes, and prints what fsync then says of them.
 break_invariant() {
-    python3 -S - "$VOLUME/unsynced" <<'END'
+    python3 -S - "$VOLUME/unsynced" "$FRONT_END" <<'END'
 import ctypes, errno, fcntl, os, struct, sys
-CONTROL = 0xC020D701
+CONTROL, SEND_TO_SERVER, FIRST_AND_LAST = 0xC020D701, 0x7FFFD702, 3
 file = os.open(sys.argv[1], os.O_CREAT | os.O_WRONLY)
 os.write(file, b"unsynced")
 words, reply = ctypes.create_string_buffer(b"break-invariant", 15), ctypes.create_string_buffer(999)
 places = (number for it in (words, reply) for number in (ctypes.addressof(it), len(it)))
-fcntl.ioctl(file, CONTROL, bytearray(struct.pack("4Q", *places)))
+if sys.argv[2] == "fuse":
+    fcntl.ioctl(file, SEND_TO_SERVER, bytearray(struct.pack("HB16380s", len(words), FIRST_AND_LAST, words.raw)))
+else:
+    fcntl.ioctl(file, CONTROL, bytearray(struct.pack("4Q", *places)))
 try:
     os.fsync(file)
 except OSError as error:

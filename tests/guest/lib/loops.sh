@@ -6,7 +6,10 @@
 # Not a link, so that the mount table has this name.
 present_disk() { cp --archive "/dev/${device_of[$1]}" "/dev/mapper/$1"; }
 
-withdraw_disk() { rm "/dev/mapper/$1"; }
+withdraw_disk() {
+    set_fault "$1" work
+    rm "/dev/mapper/$1"
+}
 
 # usage: set_fault DISK FAULT [ARGUMENT]...
 set_fault() {

@@ -4,7 +4,7 @@
 
 present_disk() { dmsetup create "$1" --table "0 $(sectors_of "$1") linear /dev/${device_of[$1]} 0"; }
 
-# Takes away /dev/mapper/DISK, and leaves the device below.
+# Takes away /dev/mapper/DISK, with its faults, and leaves the device below.
 withdraw_disk() { dmsetup remove "$1"; }
 
 # usage: set_table DISK, with the table on standard input

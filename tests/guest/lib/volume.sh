@@ -4,6 +4,9 @@
 RAIFTAB=/etc/raiftab
 VOLUME=/mnt/raif
 
+# The machine has a vote only where a test gives it one.
+rm -rf /var/lib/raif
+
 # Prints the raiftab sections of the named disks.
 branches() {
     local disk

@@ -4,6 +4,7 @@
 
 use super::folio::give_memory_back;
 use super::writeback::Share;
+use super::BLOCK;
 use crate::inode::Inode;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use raif_core::branch::SECOND;
@@ -163,10 +164,16 @@ impl Flusher {
     /// Comes after each write, with no lock held.
     pub(crate) fn throttle(&self, inode: &Inode) {
         let own = || inode.cache.bytes.load(SeqCst);
-        if own() >= STREAM && (self.is_crowded() || !inode.node().awaits_size(inode.size())) {
+        let is_due =
+            own() >= STREAM && (self.is_crowded() || !inode.node().awaits_size(inode.size()));
+        // Less would leave no whole stripe to write.
+        let least = || {
+            2 * inode.node().stripe_blocks(inode.size()).unwrap_or(0).saturating_mul(BLOCK) as usize
+        };
+        if let Some(least) = is_due.then(least).filter(|&least| own() >= least) {
             self.hurry(inode, Share::WholeStripes);
             // More would only take fresh memory, and push the rest out of the processor's cache.
-            while own() >= MOST_OF_STREAM {
+            while own() >= MOST_OF_STREAM.max(2 * least) {
                 let mut queue = self.queue.lock();
                 if !queue.is_streaming(inode) {
                     break;

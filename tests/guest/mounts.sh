@@ -107,14 +107,19 @@ suspending_writes_out() {
 second_mount() {
     local second=/mnt/second
     if is_fuse; then
-        # It is a bind mount, which can be read-only by itself.
+        # The second mount can be read-only by itself.
         VOLUME=$second mount_volume -o ro
         assert_refused 'Read-only file system' touch $second/refused
         umount $second
     else
         VOLUME=$second assert_refused 'mounted read-write already' mount_volume -o ro
     fi
+    # As systemd has all mounts.
+    mount --make-shared $VOLUME
     VOLUME=$second mount_volume
+    mount --mkdir -t tmpfs below below
+    assert_equal "the mounts below the two" "$(grep -c '^below ' /proc/mounts)" 1
+    umount below
     echo data >file
     [ ./file -ef $second/second_mount/file ] || fail "the two mounts should show the same inode"
     cd /

@@ -28,6 +28,7 @@ first_steps() {
     mkdir /branch/d1/own/films
     sample_bytes 2M >/branch/d1/own/films/heat
     raifctl adopt "$RAIFTAB"
+    assert_equal "the user's votes" "$(find ~/.local/state/raif -type f | wc -l)" 1
     mount_own_volume
     sample_bytes 70001 1 >"$VOLUME/main.c"
     raifctl apply "$VOLUME"
@@ -176,6 +177,31 @@ roots_unmount_waits_for_the_server() {
     as_owner raifctl unmount /home/$OWNER/volume
 }
 
+owner_is_told_to_chown() {
+    assert_refused 'sudo chown -R' raifctl mount "$RAIFTAB" "$VOLUME"
+    assert_refused 'sudo chown -R' raifctl fsck "$RAIFTAB"
+}
+
+owner_has_both_files() {
+    raifctl fsck "$RAIFTAB"
+    mount_own_volume
+    assert_sample "$VOLUME/file" 20M
+    assert_sample "$VOLUME/roots" 1M 1
+    assert_health healthy
+    raifctl unmount "$VOLUME"
+}
+
+root_has_had_the_volume() {
+    for_owner write_own_file
+    as_owner raifctl unmount /home/$OWNER/volume
+    RAIFTAB=/home/$OWNER/raiftab mount_volume
+    sample_bytes 1M 1 >$VOLUME/roots
+    unmount_volume
+    as_owner owner_is_told_to_chown
+    chown -R $OWNER /branch/d?/own
+    as_owner owner_has_both_files
+}
+
 users_cannot_change_a_mount_of_roots() {
     local command before
     new_volume_from < <(branches d1 d2 d3 && rule mirror 1 'files .c' && rule default 5)
@@ -209,5 +235,6 @@ check "another user cannot enter or change the mount" others_stay_out
 check "nosymfollow holds" for_owner links_are_not_followed
 check "root's mount is not bound to a user's server" root_binds_no_mount_of_a_users
 check "root's umount waits for a user's server" roots_unmount_waits_for_the_server
+check "after root has had the volume, its owner is told to chown" root_has_had_the_volume
 check "a user cannot change a mount of root's" users_cannot_change_a_mount_of_roots
 finish

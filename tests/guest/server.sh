@@ -134,6 +134,33 @@ forced_unmount_needs_no_server() {
     assert_sample $VOLUME/file 1M
 }
 
+lingering_server_is_named() {
+    local server file
+    new_volume 5
+    server=$(server_of_volume)
+    exec {file}>$VOLUME/open
+    umount --lazy $VOLUME
+    assert_refused "process $server still serves" mount_volume
+    exec {file}>&-
+    mount_volume
+    assert_health healthy
+}
+
+mount_over_branches_warns() {
+    new_volume 5
+    unmount_volume
+    assert_contains "what mount says" "$(VOLUME=/branch mount_volume 2>&1)" 'the mount hides /branch/d1'
+    umount /branch
+}
+
+missing_device_is_named() {
+    new_volume 5
+    unmount_volume
+    mv /dev/fuse{,.away}
+    trap 'mv /dev/fuse{.away,}' EXIT
+    assert_refused /dev/fuse mount_volume
+}
+
 has_values() { compgen -G '/run/raif/*/pid' >/dev/null; }
 
 # Its own exit unmounts the volume, which must not wait for it.
@@ -233,6 +260,9 @@ check "/run/raif has the values of the status" values_agree_with_status
 check "a second mount shares the server" second_mount_shares_the_server
 check "umount --force needs no answer from the server" forced_unmount_needs_no_server
 check "a server that is the last in its mount namespace can be killed" last_in_its_namespace_can_be_killed
+check "a server that outlasts a lazy unmount is named" lingering_server_is_named
+check "a mount that hides its branches warns" mount_over_branches_warns
+check "without /dev/fuse, the refusal names it" missing_device_is_named
 check "256 descriptors suffice for 3,000 files" few_descriptors_suffice
 check "a remount to read-only is a barrier" remount_read_only_is_a_barrier
 check "data is cached once" data_is_cached_once

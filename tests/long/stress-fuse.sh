@@ -15,7 +15,7 @@ length=$2 seed=$3
 FRAIL=(d1 d2 d3 d4)
 MOMENTS=('all is well' 'a disk has just gone' 'a branch is set aside' 'a branch catches up')
 # Far beyond any honest wait, which is at most four time-outs for a sync.
-TIMEOUT=10 PATIENCE=240
+TIMEOUT=15 PATIENCE=240
 export TSAN_OPTIONS="log_path=$SHARE/race allow_addr2line=1 ${TSAN_OPTIONS:-}"
 
 # Names what the main loop does now, for the log and for the watchdog.
@@ -74,7 +74,8 @@ replace_disk() {
     umount --lazy "/branch/$1"
     heal_disk "$1"
     await "the volume has let go of $1" is_unused "$1"
-    mkfs.ext4 -qF -E lazy_itable_init=1,lazy_journal_init=1 "/dev/mapper/$1"
+    # All disks have one server, which discarding a whole image would hold up beyond the time-out.
+    mkfs.ext4 -qF -E nodiscard,lazy_itable_init=1,lazy_journal_init=1 "/dev/mapper/$1"
     attach_disk "$1"
     raifctl replace --no-wait $VOLUME "$1"
 }

@@ -119,7 +119,10 @@ copy_without_ballast() {
 # usage: catalog_is_stuck TYPE MIB
 catalog_is_stuck() {
     mirror_on "$@"
-    local before disk
+    local before disk left=128
+    # exFAT may overlook up to 63 free clusters before the last that it gave out. A frozen log has
+    # 256 KiB of zeros at its end, which the mount frees, but a stopped server's has none.
+    if [ "$1" = exfat ] && is_fuse; then left=$((left + 256)); fi
     sample_bytes 1M 1 >$VOLUME/kept
     sync
     # Too few to make a checkpoint due. The copy is what a power cut would leave.
@@ -132,7 +135,7 @@ catalog_is_stuck() {
         cp -r /tmp/stuck-$disk /branch/$disk/.raif
         rm -rf /tmp/stuck-$disk /branch/$disk/kept
         assert_refused 'No space left' dd if=/dev/zero of=/branch/$disk/filler bs=64K conv=fsync
-        truncate --size -128K /branch/$disk/filler
+        truncate --size -${left}K /branch/$disk/filler
     done
     mount_volume
     assert_refused 'No space left' mkdir $VOLUME/directory

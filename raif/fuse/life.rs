@@ -38,6 +38,8 @@ pub struct Request<'a> {
     pub options: &'a Options,
     /// Why the module was asked for and could not be had.
     pub fallback: Option<&'a str>,
+    /// Called once the volume is closed, before its unmounting returns.
+    pub on_closed: fn(),
 }
 
 struct Parts {
@@ -46,6 +48,7 @@ struct Parts {
     /// All that comes from the finder holds this.
     shutdown: Weak<Shutdown>,
     home: Home,
+    on_closed: fn(),
 }
 
 /// An open volume, which whoever comes first closes.
@@ -62,7 +65,7 @@ impl Owned {
     /// Writes everything out, and returns when the branches are free for others.
     pub(crate) fn close(&self) {
         let mut own = self.0.lock();
-        let Some(Parts { server, flusher, shutdown, home }) = own.take() else { return };
+        let Some(Parts { server, flusher, shutdown, home, on_closed }) = own.take() else { return };
         server.barrier.end();
         server.flusher.stop();
         drop(flusher);
@@ -77,6 +80,7 @@ impl Owned {
         });
         drop(server);
         wait_until(Some(TIME_TO_LET_GO), || shutdown.strong_count() == 0);
+        on_closed();
         home.remove();
     }
 }
@@ -139,7 +143,13 @@ fn open(
         crate::cache::budget(),
     )?;
     let home = asking.home.take().ok_or(Error::Invalid)?;
-    let parts = Parts { server: server.clone(), flusher: None, shutdown, home };
+    let parts = Parts {
+        server: server.clone(),
+        flusher: None,
+        shutdown,
+        home,
+        on_closed: request.on_closed,
+    };
     Ok((server, Arc::new(Owned(Mutex::new(Some(parts))))))
 }
 

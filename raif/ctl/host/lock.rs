@@ -44,6 +44,14 @@ impl Claim {
     }
 }
 
+/// For a server that has closed its volume. A request to a hung branch may never end, and must not
+/// keep the next mount from the other branches.
+pub fn unlock_all() {
+    for (directory, _) in lock(&LOCKED).values() {
+        let _ = fs::flock(directory, FlockOperation::Unlock);
+    }
+}
+
 impl Drop for Claim {
     fn drop(&mut self) {
         let mut locked = lock(&LOCKED);

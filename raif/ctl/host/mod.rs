@@ -20,6 +20,7 @@ mod tree;
 mod witness;
 
 pub use finder::{Host, Mounter};
+pub use lock::unlock_all;
 pub use object::{birth_at, note_at, open_at, path_through, set_note, stat_at, xattrs_at};
 pub use tree::Tree;
 pub use witness::witness_directory;

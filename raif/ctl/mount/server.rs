@@ -3,7 +3,7 @@
 //! The process that serves a volume.
 
 use super::{obstacles, show_warnings, wait_for_closing_servers, Wish};
-use crate::host::{witness_directory, Mounter};
+use crate::host::{unlock_all, witness_directory, Mounter};
 use crate::kernel::Refused;
 use crate::mounts::Mounts;
 use crate::output::print_aside;
@@ -48,8 +48,13 @@ fn attempt(wish: &Wish) -> (Option<Mounted>, Verdict) {
     let shutdown = Arc::new(Shutdown::default());
     let mounter = Arc::new(Mounter::new(shutdown.clone(), witness_directory()));
     let Wish { raiftab, directory, options, fallback, .. } = wish;
-    let request =
-        Request { raiftab, mount_point: directory, options, fallback: fallback.as_deref() };
+    let request = Request {
+        raiftab,
+        mount_point: directory,
+        options,
+        fallback: fallback.as_deref(),
+        on_closed: unlock_all,
+    };
     // Closing the volume waits for all that holds its branches.
     let finder = Arc::downgrade(&mounter);
     let (mounted, verdict) = raif_fuse::mount(&request, Lowers { finder: mounter, shutdown });

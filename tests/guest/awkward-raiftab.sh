@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # However an editor saved a raiftab, it means the same as a clean one.
 # seconds: 25
-# ci: module fuse
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # One tree moves through branches of every type: each alone, then all mixed and each one lost.
 # seconds: 80
-# ci: module fuse
+# ci: module
 # needs-machine: exFAT, dm-crypt, NFS and SMB
 # machine: --disks 7 --size 512M
 

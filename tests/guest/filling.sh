@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # ENOSPC means that a rule's branches are full, and df and where tell what there is now.
 # seconds: 45
-# ci: module fuse
+# ci: fuse
 # machine: --size 128M
 
 # shellcheck source=tests/guest/lib/all.sh

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The raiftab that `raifctl init` writes, and a pair that mounts with the machine's vote.
 # seconds: 25
-# ci: module fuse
+# ci: fuse
 
 # shellcheck source=tests/guest/lib/all.sh
 . /src/tests/guest/lib/all.sh

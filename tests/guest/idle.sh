@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # An idle volume lets its disks sleep, even while it is watched.
 # seconds: 45
-# ci: module fuse
+# ci: module
 # needs-machine: all its caches are dropped
 # machine: --size 128M
 

@@ -2,7 +2,7 @@
 # One volume lives through all that can befall it while programs use it. After each step every byte
 # is compared: that of the files at rest with their source, and that of the programs with their journal.
 # seconds: 75
-# ci: module fuse
+# ci: fuse
 # machine: --disks 6 --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

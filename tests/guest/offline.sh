@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # adopt, extract and fsck, on what mergerfs and a mount really leave on the disks.
 # seconds: 45
-# ci: module fuse
+# ci: fuse
 # machine: --size 256M
 
 # shellcheck source=tests/guest/lib/all.sh

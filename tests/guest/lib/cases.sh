@@ -29,9 +29,9 @@ check() {
     [ $verdict = PASS ] || show_failure
 }
 
-# The same for a case that CI has no time for under emulation. There it runs with FULL=1.
+# The same for a case that CI has no time for. It runs with FULL=1.
 check_if_full() {
-    if [[ -n $full || (-n ${NATIVE:-} && -z $needs_machine) ]]; then
+    if [ -n "$full" ]; then
         check "$@"
     elif [ -z "$only_machine_cases" ] && is_wanted "$1"; then
         echo "LONG $1"

@@ -8,7 +8,6 @@ use crate::errno::{require, Result, EPERM};
 use crate::server::Server;
 use fuser::{FileAttr, FileType, Generation, INodeNo};
 use parking_lot::{Mutex, MutexGuard};
-use raif_core::error::Error;
 use raif_core::format::record::mode;
 use raif_core::frontend::{self, flags, Description, InodeState, Mount, PageCache};
 use raif_core::level::BLOCK_SIZE;
@@ -157,18 +156,6 @@ impl Inode {
         };
         let life = if self.node().reserved() > 0 { WHILE_DIRTY } else { LONG_LIFE };
         Stat { attributes, generation: Generation(generation.into()), life }
-    }
-
-    /// Runs a change that makes the catalog grow. Dirty data has been promised more than it will
-    /// take, so that is written before an ENOSPC is final.
-    pub(crate) fn with_room<T>(
-        &self,
-        mut change: impl FnMut() -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        match self.server.flusher.bytes() {
-            0 => change(),
-            _ => frontend::reclaim_space_for(self, Error::NoSpace, change),
-        }
     }
 
     /// Whether `chattr` or a mount option has given it `any` of these flags.

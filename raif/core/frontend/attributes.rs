@@ -6,6 +6,7 @@
 //! the last to the node. It must not use the volume.
 
 use super::cache::WHOLE_FILE;
+use super::dirty::with_room;
 use super::inode::begin_change;
 use super::{flags, Inode, LockedFile, PageCache};
 use crate::error::Result;
@@ -22,15 +23,15 @@ pub fn change_attributes(inode: &impl Inode, edit: impl FnOnce(&mut Attributes))
 
 /// Sets or removes an extended attribute, together with what `edit` makes of the attributes.
 pub fn set_xattr(
-    inode: &impl Inode,
+    inode: &impl PageCache,
     name: &[u8],
     value: Option<&[u8]>,
     mode: XattrMode,
-    edit: impl FnOnce(&mut Attributes),
+    mut edit: impl FnMut(&mut Attributes),
 ) -> Result {
     begin_change(inode, value.map_or(0, <[u8]>::len))?;
     inode.state().may_have_xattrs.fetch_or(value.is_some(), Relaxed);
-    inode.state().node.set_xattr(name, value, mode, edit)
+    with_room(inode, || inode.state().node.set_xattr(name, value, mode, &mut edit))
 }
 
 /// Replaces the [flags], and stamps the inode with the time that `now` gives.

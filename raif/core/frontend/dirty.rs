@@ -4,7 +4,7 @@
 
 use super::blocks::{self, bytes_of};
 use super::{Inode, LockedFolio, PageCache};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use core::ops::Range;
 
 /// How often a full volume is synced for the sake of one write or fallocate.
@@ -97,13 +97,32 @@ pub(super) fn find_space_for<T, E: PartialEq>(
     }
 }
 
+/// Runs a change that makes the catalog grow. Dirty data has been promised more than it will take,
+/// so that is written before an ENOSPC is final.
+#[inline]
+pub(super) fn with_room<T>(
+    inode: &impl PageCache,
+    mut change: impl FnMut() -> Result<T>,
+) -> Result<T> {
+    match change() {
+        Err(Error::NoSpace) if write_out(inode) => change(),
+        outcome => outcome,
+    }
+}
+
+/// Ends the volume's reservations and frees what it can. Says whether that worked.
+#[cold]
+fn write_out(inode: &impl PageCache) -> bool {
+    inode.flush_filesystem();
+    inode.mount().volume().reclaim_space().is_ok()
+}
+
 /// Says whether another attempt is worth making.
 #[cold]
 fn find_space(file: &impl PageCache, bytes: Range<u64>, earlier_failures: u32) -> bool {
     const ROUND: u32 = RECLAIM_ATTEMPTS + 1;
     if earlier_failures % ROUND < RECLAIM_ATTEMPTS {
-        file.flush_filesystem();
-        return file.mount().volume().reclaim_space().is_ok();
+        return write_out(file);
     }
     earlier_failures / ROUND < MOST_MOVES
         && file.state().node.move_to_fit(bytes, &|| !file.is_caller_dying()) == Ok(true)

@@ -5,6 +5,7 @@
 //! Each operation calls `now` for its time only once it has done all its waiting.
 
 use super::cache::WHOLE_FILE;
+use super::dirty::with_room;
 use super::inode::begin_change;
 use super::{flags, Description, Inode, PageCache};
 use crate::error::Result;
@@ -25,33 +26,35 @@ fn stored_bytes(draft: &NewNode<'_>) -> usize {
 
 /// Makes a node called `name`. Its flags come from the directory.
 pub fn create(
-    directory: &impl Inode,
+    directory: &impl PageCache,
     name: &[u8],
     draft: &NewNode<'_>,
-    now: impl FnOnce() -> Time,
+    now: impl Fn() -> Time,
 ) -> Result<Description> {
     if let bytes @ 1.. = stored_bytes(draft) {
         begin_change(directory, bytes)?;
     }
     begin_change(directory, 0)?;
     let new = inheriting(directory, draft);
-    directory.state().node.create(Some(name), &new, now()).map(Description::of)
+    with_room(directory, || directory.state().node.create(Some(name), &new, now()))
+        .map(Description::of)
 }
 
 /// The same for a file with no links.
 pub fn create_unnamed(
-    directory: &impl Inode,
+    directory: &impl PageCache,
     draft: &NewNode<'_>,
-    now: impl FnOnce() -> Time,
+    now: impl Fn() -> Time,
 ) -> Result<Description> {
     begin_change(directory, stored_bytes(draft))?;
-    directory.state().node.create(None, &inheriting(directory, draft), now()).map(Description::of)
+    let new = inheriting(directory, draft);
+    with_room(directory, || directory.state().node.create(None, &new, now())).map(Description::of)
 }
 
 /// Gives `inode` another name.
-pub fn link<I: Inode>(directory: &I, name: &[u8], inode: &I, now: impl FnOnce() -> Time) -> Result {
+pub fn link<I: PageCache>(directory: &I, name: &[u8], inode: &I, now: impl Fn() -> Time) -> Result {
     begin_change(directory, 0)?;
-    directory.state().node.link(name, &inode.state().node, now())
+    with_room(directory, || directory.state().node.link(name, &inode.state().node, now()))
 }
 
 /// Removes the name of a file or of an empty directory.
@@ -91,7 +94,7 @@ pub struct Rename<'a, I> {
 
 impl<I: PageCache> Rename<'_, I> {
     /// Carries it out.
-    pub fn perform(&self, now: impl FnOnce() -> Time) -> Result {
+    pub fn perform(&self, now: impl Fn() -> Time) -> Result {
         let Self { from, to, moved, .. } = *self;
         let (target, exchange) = match self.target {
             Target::Absent => (None, false),
@@ -114,7 +117,7 @@ impl<I: PageCache> Rename<'_, I> {
             exchange,
             whiteout: whiteout.as_ref(),
         };
-        rename.perform(now())
+        with_room(from.0, || rename.perform(now()))
     }
 }
 

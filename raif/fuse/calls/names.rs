@@ -60,13 +60,13 @@ impl Draft {
     fn with_new_node<T>(
         mut self,
         directory: &Inode,
-        make: impl Fn(&NewNode<'_>) -> raif_core::error::Result<T>,
+        make: impl FnOnce(&NewNode<'_>) -> raif_core::error::Result<T>,
     ) -> Result<T> {
         self.inherit(directory)?;
         let Self { mode, owner: Owner { uid, gid, .. }, device, ref target, .. } = self;
         let xattrs = &Vec::from_iter(self.xattrs.iter().map(|(name, value)| (&**name, &**value)));
         let new = NewNode { mode, uid, gid, device, flags: 0, target, xattrs };
-        Ok(directory.with_room(|| make(&new))?)
+        Ok(make(&new)?)
     }
 }
 
@@ -119,9 +119,7 @@ pub(crate) fn create(directory: &Inode, name: Option<&[u8]>, draft: Draft) -> Re
 pub(crate) fn link(directory: &Inode, name: &[u8], inode: &Inode) -> Result<Arc<Inode>> {
     directory.require_mutable()?;
     inode.require_unprotected()?;
-    directory.with_room(|| {
-        frontend::link(directory, name, inode, || latest_stamp(&[directory, inode]))
-    })?;
+    frontend::link(directory, name, inode, || latest_stamp(&[directory, inode]))?;
     commit_names(directory)?;
     directory.server.inodes.look_up(&directory.server, inode.number())
 }
@@ -162,7 +160,7 @@ pub(crate) fn rename(
     require(target.is_none() || !how.contains(RenameFlags::RENAME_NOREPLACE), EEXIST)?;
     match whiteout.map(|owner| Draft::new(libc::S_IFCHR as u16, 0, owner)) {
         Some(draft) => draft.with_new_node(from.0, |new| perform(Some(new)))?,
-        None => from.0.with_room(|| perform(None))?,
+        None => perform(None)?,
     }
     target.inspect(|target| target.server.inodes.note_unlinked(target));
     commit_names(from.0).and_then(|()| commit_names(to.0))

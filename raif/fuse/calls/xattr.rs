@@ -59,7 +59,7 @@ pub(crate) fn set(
         stored.mode = acl.as_ref().map_or(stored.mode, |acl| acl.applied_to(stored.mode) & !lost);
         stored.changed = now;
     };
-    match inode.with_room(|| frontend::set_xattr(inode, name, value, mode, edit)) {
+    match frontend::set_xattr(inode, name, value, mode, edit) {
         Err(Error::NoAttribute) if [acl::ACCESS, acl::DEFAULT].contains(&name) => {
             frontend::change_attributes(inode, edit)
         }

@@ -10,10 +10,11 @@ use crate::fixture::run_worker;
 use crate::machine::Fault;
 use fastrand::Rng;
 use raif_core::error::Error;
-use raif_core::frontend::{self, Allocation, Inode};
+use raif_core::format::record::mode;
+use raif_core::frontend::{self, Allocation, Inode, Target};
 use raif_core::jobs::JobKind;
-use raif_core::sys::advance_clock;
-use raif_core::volume::{BackgroundWorker, Health, Volume};
+use raif_core::sys::{advance_clock, wall_time};
+use raif_core::volume::{BackgroundWorker, Health, NewNode, Volume, XattrMode};
 use std::cell::RefCell;
 use std::sync::Arc;
 
@@ -429,4 +430,37 @@ fn a_rule_whose_disk_is_gone_overflows() {
     let root = mount_without(&host, 0);
     assert_eq!(members(&store(&root, "file", 1)), [1, 2]);
     assert_located(&root.system.load(lost).unwrap(), &["has_lost_blocks:true", "tolerance_now:0"]);
+}
+
+/// Dirty data is promised room on every disk that it might go to.
+#[test]
+fn dirty_data_is_written_before_a_change_of_names_is_refused() {
+    let changes: [fn(&File, &File) -> Result<(), Error>; 5] = [
+        |root, _| root.create("new").map(drop),
+        |root, _| {
+            let draft = NewNode { mode: mode::FILE, ..NewNode::default() };
+            frontend::create_unnamed(root, &draft, wall_time).map(drop)
+        },
+        |root, file| frontend::link(root, b"link", file, wall_time),
+        |root, file| root.rename(["0", &"long".repeat(50)], file, Target::Absent),
+        |_, file| frontend::set_xattr(file, b"user.x", Some(&[1; 9000]), XattrMode::Any, |_| {}),
+    ];
+    for change in changes {
+        let root = host(&[16; 4], SINGLE).mount("create").root();
+        let files = Vec::from_iter((0..9).map(|number| root.create(&number.to_string()).unwrap()));
+        files.iter().for_each(|file| file.write(0, &bytes(1)).unwrap());
+        let grow = |number: u32| {
+            let node = root.create(&format!("noted-{number}"))?;
+            node.state().node().set_xattr(b"user.x", Some(&[1; 60000]), XattrMode::Any, |_| {})
+        };
+        assert_eq!((0..1000).try_for_each(grow), Err(Error::NoSpace));
+        let probe = NewNode { mode: mode::FILE, ..NewNode::default() };
+        let create = || root.state().node().create(None, &probe, wall_time());
+        let _last_room = Vec::from_iter(std::iter::from_fn(|| create().ok()));
+        assert_eq!(create().err(), Some(Error::NoSpace));
+        assert!(files.iter().all(|file| file.is_dirty()));
+
+        assert_eq!(change(&root, &files[0]), Ok(()));
+        files.iter().for_each(|file| assert_holds(file, &bytes(1)));
+    }
 }

@@ -90,11 +90,9 @@ impl Channel {
         Ok(Self { file, path: Bytes(name.0.to_vec()), is_directory: kind.is_dir(), server })
     }
 
-    /// A regular file of a volume that is open already.
-    pub fn of(file: OwnedFd) -> Self {
-        let is_served = rustix::fs::fstatfs(&file).is_ok_and(|it| it.f_type as u32 == fuse::MAGIC);
-        let server = is_served.then(|| describe_server(&file)).flatten();
-        Self { file, path: Bytes::default(), is_directory: false, server }
+    /// A regular file of the same volume, which is open already.
+    pub fn through(&self, file: OwnedFd) -> Self {
+        Self { file, path: Bytes::default(), is_directory: false, server: self.server.clone() }
     }
 
     /// Whether the caller may change the volume: it is root, or has mounted it through FUSE.
@@ -164,7 +162,7 @@ impl Channel {
     /// Syncs the volume. Its errors are for the programs that wrote, and status shows their cause.
     pub fn write_out(&self) {
         let _ = rustix::fs::syncfs(&self.file);
-        // The kernel may have passed on only the mapped pages.
+        // The kernel may have passed on only the mapped pages, or seen no change that needs a sync.
         if self.server.is_some() {
             let _ = self.command(&[b"server", b"sync"]);
         }

@@ -135,8 +135,9 @@ impl Server {
     pub(crate) fn join(&self, raiftab: &[u8], options: &[u8]) -> Verdict {
         let options = Options::parse(options);
         let asking = Asking::new(raiftab, options.is_read_only());
-        let outcome = options.settings(&asking).ok_or(Error::Invalid).and_then(|_| {
-            self.mount.join_from(&asking, &asking.read_raiftab()?);
+        let outcome = options.settings(&asking).ok_or(Error::Invalid).and_then(|settings| {
+            settings.note_raiftab(&asking.read_raiftab()?);
+            self.mount.join(&asking, &settings);
             Ok(())
         });
         asking.verdict(&outcome)

@@ -27,8 +27,6 @@ struct State {
     entries: HashMap<u64, Entry>,
     /// Those that have lost their last name, and whose end nobody has waited for yet.
     deleted: HashSet<u64>,
-    /// Rises whenever an entry goes.
-    evictions: u64,
 }
 
 #[derive(Default)]
@@ -58,20 +56,17 @@ impl Table {
 
     /// Finds or reads an inode, and counts one more reference for the kernel.
     pub(crate) fn look_up(&self, server: &Arc<Server>, number: u64) -> Result<Arc<Inode>> {
-        let mut loaded: Option<(Arc<Inode>, u64)> = None;
+        let mut loaded: Option<Arc<Inode>> = None;
         loop {
             let mut state = self.state.lock();
             if let Some(entry) = state.entries.get_mut(&number) {
                 entry.lookups += 1;
                 return Ok(entry.inode.clone());
             }
-            let evictions = state.evictions;
-            if let Some((inode, read_at)) = &loaded {
-                // Another inode for this node may have come, been written and gone meanwhile.
-                if *read_at == evictions || inode.is_as_stored() {
-                    state.entries.insert(number, Entry { inode: inode.clone(), lookups: 1 });
-                    return Ok(inode.clone());
-                }
+            // Another inode for this node may have come, been written and gone meanwhile.
+            if let Some(inode) = loaded.as_ref().filter(|inode| inode.is_as_stored()) {
+                state.entries.insert(number, Entry { inode: inode.clone(), lookups: 1 });
+                return Ok(inode.clone());
             }
             drop(state);
             let mut description =
@@ -79,7 +74,7 @@ impl Table {
             if description.attributes.kind() == mode::SYMLINK {
                 description.size = description.state.node().target()?.len() as u64;
             }
-            loaded = Some((Inode::new(server.clone(), description), evictions));
+            loaded = Some(Inode::new(server.clone(), description));
         }
     }
 
@@ -96,7 +91,6 @@ impl Table {
             return;
         }
         let gone = state.entries.remove(&number);
-        state.evictions += 1;
         // The end of a node may wait for a branch.
         drop(state);
         gone.into_iter().for_each(|entry| entry.inode.drop_cache());

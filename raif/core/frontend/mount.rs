@@ -83,7 +83,7 @@ impl Mount {
         let (finder, daemons) = (share(NotingFinder::new(finder)?)?, mutex!(Threads, None)?);
         let workers = share(Lane::new(usize::MAX)?)?;
 
-        settings.raiftab.store(raiftab.digest().whole, Relaxed);
+        settings.note_raiftab(&raiftab);
         let (epoch, mut answer) = (registry.epoch(), Ok(Answer::Copy));
         let claim = &mut |id: VolumeId| {
             answer = registry.claim(id.0, finder.take_found(), epoch);
@@ -106,14 +106,9 @@ impl Mount {
         Ok(Opened::New(mount))
     }
 
-    /// Takes a request that has come to [`Opened::Existing`] with these settings.
+    /// Takes a request for a second mount, whose raiftab these settings have noted.
     pub fn join(&self, request: &impl MountRequest, settings: &Settings) {
         self.warn_unless_in_force(request, request.source(), settings.raiftab.load(Relaxed));
-    }
-
-    /// The same for a request that has come no further than reading its raiftab.
-    pub fn join_from(&self, request: &impl MountRequest, raiftab: &Raiftab) {
-        self.warn_unless_in_force(request, request.source(), raiftab.digest().whole);
     }
 
     /// Tells the owner that the module was asked for, and why another front end has the volume.

@@ -4,10 +4,11 @@
 
 use super::MountRequest;
 use crate::error::{Error, Result};
+use crate::raiftab::Raiftab;
 use crate::text::Escaped;
 use crate::volume::Options;
 use core::fmt;
-use core::sync::atomic::AtomicU64;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 const MAX_TIMEOUT_SECONDS: u32 = 86400;
 
@@ -28,6 +29,11 @@ fn parse_timeout(text: &[u8]) -> Option<u32> {
 }
 
 impl Settings {
+    /// Keeps what [`Mount::join`](super::Mount::join) needs to know of the request's raiftab.
+    pub fn note_raiftab(&self, raiftab: &Raiftab) {
+        self.raiftab.store(raiftab.digest().whole, Relaxed);
+    }
+
     /// Takes one option. Returns false for a name that is not RAIF's.
     pub fn parse(
         &mut self,

@@ -22,5 +22,6 @@ mod witness;
 pub use finder::{Host, Mounter};
 pub use lock::unlock_all;
 pub use object::{birth_at, note_at, open_at, path_through, set_note, stat_at, xattrs_at};
+pub use rights::is_in_user_namespace;
 pub use tree::Tree;
 pub use witness::witness_directory;

@@ -52,7 +52,13 @@ pub struct Taken {
 
 impl Taken {
     /// `names` are all those of the stray that had `stat`.
-    pub fn new(branch: &Branch, drafts: &Drafts, names: Vec<NewName>, stat: Stat) -> Result<Self> {
+    pub fn new(
+        volume: &Channel,
+        branch: &Branch,
+        drafts: &Drafts,
+        names: Vec<NewName>,
+        stat: Stat,
+    ) -> Result<Self> {
         #[derive(Deserialize)]
         struct Reply {
             failure: Option<String>,
@@ -77,7 +83,7 @@ impl Taken {
         let numbers = Vec::from_iter(numbers.map(|number| number.to_string()));
         let mut words = Vec::from_iter(numbers.iter().map(String::as_bytes));
         words.splice(1..1, [name, source]);
-        let reply: Reply = branch.ask(&Channel::of(file.try_clone()?), "take", &words)?;
+        let reply: Reply = branch.ask(&volume.through(file.try_clone()?), "take", &words)?;
         if let Some(failure) = reply.failure {
             bail!("it cannot become a piece: {failure}");
         }

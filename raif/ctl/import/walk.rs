@@ -413,7 +413,7 @@ impl Walk<'_> {
     fn take(&mut self, names: Vec<NewName>, stat: Stat) -> Result<()> {
         if let Some(drafts) = &self.volume.drafts {
             self.names += names.len();
-            self.taken.push(Taken::new(self.branch, drafts, names, stat)?);
+            self.taken.push(Taken::new(&self.volume.channel, self.branch, drafts, names, stat)?);
         }
         Ok(())
     }

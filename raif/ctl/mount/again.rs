@@ -2,14 +2,13 @@
 
 //! Remounting a volume that a server has, and mounting it a second time.
 
+use super::obstacles::branches_of;
 use super::{name, show_warnings, Wish};
 use crate::kernel::{Channel, Refused};
 use crate::mounts::{Mount, Mounts};
 use crate::output::reason;
-use crate::source::Source;
 use crate::status::report::Report;
 use anyhow::{bail, Result};
-use raif_core::raiftab::Raiftab;
 use rustix::io::Errno;
 use rustix::mount::{mount_bind, mount_remount, unmount, MountFlags, UnmountFlags};
 use serde::Deserialize;
@@ -52,11 +51,11 @@ pub fn remount(wish: &Wish) -> Result<()> {
     let before = raif_fuse::Options::parse(mount.options.as_bytes()).flags;
     if wish.options.is_read_only() {
         in_kernel(wish.options.flags)?;
-    } else {
-        // Whoever may not remount is refused here, before the server has changed.
-        in_kernel(before)?;
+        return in_server().inspect_err(|_| _ = in_kernel(before));
     }
-    in_server().inspect_err(|_| _ = in_kernel(before))?;
+    // Whoever may not remount is refused here, before the server has changed.
+    in_kernel(before)?;
+    in_server()?;
     in_kernel(wish.options.flags)
 }
 
@@ -67,8 +66,8 @@ fn find_server<'a>(wish: &Wish, mounts: &'a Mounts) -> Option<(&'a Mount, Channe
         |it: &Mount| it.is_served() && it.owner() == Some(rustix::process::geteuid().as_raw());
     let mut served = mounts.of_raif().filter(|it| is_own(it) && mounts.is_on_top(it)).peekable();
     served.peek()?;
-    let raiftab = Raiftab::parse(&Source::read(&wish.raiftab).ok()?.text).ok()?;
-    let is_named = |path: &[u8]| raiftab.branches.iter().any(|branch| *branch.path == *path);
+    let branches = branches_of(&wish.raiftab);
+    let is_named = |path: &[u8]| branches.iter().any(|it| it.as_os_str().as_bytes() == path);
     served.find_map(|mount| {
         let channel = Channel::open(&mount.mount_point).ok()?;
         let report: Report = channel.ask(&[b"status"]).ok()?;

@@ -80,10 +80,9 @@ impl Common {
 /// Why the module cannot be had, after an attempt has had the kernel look for it.
 fn why_no_module() -> Option<String> {
     let read = |path| std::fs::read_to_string(path).ok();
-    let is_all_users = |map: String| map.split_whitespace().eq(["0", "0", "4294967295"]);
     let is_listed =
         |all: String| all.lines().any(|line| line.split('\t').next_back() == Some("raif"));
-    if read("/proc/self/uid_map").is_some_and(|map| !is_all_users(map)) {
+    if crate::host::is_in_user_namespace() {
         return Some("the module cannot be used from a user namespace".into());
     }
     let release = read("/proc/sys/kernel/osrelease").unwrap_or_default();
@@ -127,14 +126,12 @@ impl Mounting {
         }
         let attempt = self.ask_module()?;
         let has_failed = !attempt.status.success() && !options.is_remount;
-        // The module may have become loadable since a server took the volume.
-        if has_failed
-            && options.allows_fallback
-            && wish().is_ok_and(|it| matches!(it.ask_running_server(), Ok(true)))
-        {
-            return Ok(0);
-        }
         let Some(cause) = has_failed.then(why_no_module).flatten() else {
+            // The module may have become loadable since a server took the volume.
+            let may_join = has_failed && options.allows_fallback;
+            if may_join && wish().map_or(Ok(false), |wish| super::again::join(&wish))? {
+                return Ok(0);
+            }
             raif_fuse::monitor::remove_homes_of_the_dead();
             let _ = std::io::stderr().write_all(&attempt.stderr);
             return Ok(attempt.status.code().map_or(FAILURE, |code| code as u8));

@@ -22,7 +22,7 @@ use std::time::Duration;
 const TIME_TO_LOOK: Duration = Duration::from_secs(10);
 
 /// None, if the raiftab is not valid. The core says why.
-fn branches_of(raiftab: &Path) -> Vec<PathBuf> {
+pub(super) fn branches_of(raiftab: &Path) -> Vec<PathBuf> {
     let parsed = Source::read(raiftab).ok().and_then(|it| Raiftab::parse(&it.text).ok());
     let branches = parsed.iter().flat_map(|raiftab| raiftab.branches.iter());
     branches.map(|branch| OsStr::from_bytes(&branch.path).into()).collect()

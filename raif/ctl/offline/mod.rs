@@ -75,10 +75,11 @@ impl<'a> Offline<'a> {
             // Opening the volume will say what is wrong with a directory that is missing or named twice.
             let Ok(tree) = Tree::open(&branch.path) else { continue };
             let is_held = || tree.lock() == Err(Errno::WOULDBLOCK);
-            if !locks.iter().any(|other| other.is_same(&tree))
-                && is_held()
-                && (crate::mount::wait_for_closing_servers(), is_held()).1
-            {
+            let stays_held = || {
+                crate::mount::wait_for_closing_servers();
+                is_held()
+            };
+            if !locks.iter().any(|other| other.is_same(&tree)) && is_held() && stays_held() {
                 let path = Name(&branch.path);
                 bail!(Refused(format!(
                     "{path} is in use, by another raifctl or by a mounted volume; unmount it first"

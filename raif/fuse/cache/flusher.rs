@@ -223,16 +223,15 @@ impl Flusher {
         loop {
             self.start_due(expiry);
             let mut queue = self.queue.lock();
-            let is_idle = |queue: &Queue| queue.by_age.is_empty() && queue.hurried.is_empty();
-            let was_idle = is_idle(&queue);
-            if !queue.has_news && !queue.is_stopped {
-                self.has_work.wait_for(&mut queue, PATIENCE);
-            }
-            if was_idle && !std::mem::take(&mut queue.has_been_used) {
-                MutexGuard::unlocked(&mut queue, give_memory_back);
+            let is_quiet = |queue: &mut Queue| !queue.has_news && !queue.is_stopped;
+            self.has_work.wait_while_for(&mut queue, is_quiet, PATIENCE);
+            if queue.by_age.is_empty()
+                && !std::mem::take(&mut queue.has_been_used)
+                && is_quiet(&mut queue)
+            {
                 queue.is_asleep = true;
-                self.has_work
-                    .wait_while(&mut queue, |it| is_idle(it) && !it.is_stopped && !it.has_news);
+                MutexGuard::unlocked(&mut queue, give_memory_back);
+                self.has_work.wait_while(&mut queue, is_quiet);
             }
             if queue.is_stopped {
                 return;

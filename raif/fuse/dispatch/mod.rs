@@ -1,12 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Decodes the kernel's requests, finds each a thread, and encodes the replies.
+//! Turns each of the kernel's requests into a call.
+
+#[macro_use]
+mod replies;
+mod threads;
+
+pub(crate) use threads::THREADS;
 
 use crate::cache;
 use crate::caller::Caller;
 use crate::calls::names::Draft;
 use crate::calls::{attributes, file, ioctl, listing, names, xattr};
-use crate::errno::{for_kernel, Errno, Result, EIO, ENOENT, ERANGE, ESTALE};
+use crate::errno::{for_kernel, EIO, ENOENT, ESTALE};
 use crate::inode::{type_bits, Inode, Stat, LONG_LIFE};
 use crate::life::Owned;
 use crate::server::Server;
@@ -15,16 +21,13 @@ use raif_core::format::record::mode;
 use raif_core::format::MAX_NAME;
 use raif_core::level::BLOCK_SIZE;
 use raif_core::volume::{Capacity, NodeId, XattrMode};
+use replies::{answer_attributes, answer_created, answer_empty, answer_entry, answer_xattr};
 use std::ffi::OsStr;
 use std::io::IoSlice;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-
-/// The threads that read requests. All but one of them may also carry one out, which saves a
-/// hand-over. The last only hands over, so that a hung branch stops nothing else.
-pub(crate) const THREADS: usize = 4;
+use threads::Threads;
 
 const LONGEST_WRITE: u32 = 1 << 20;
 /// Reads that wait for a hung branch must not use them all up.
@@ -43,54 +46,8 @@ const WANTED: InitFlags = InitFlags::FUSE_POSIX_ACL
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 pub(crate) struct Dispatcher {
-    server: Weak<Server>,
+    threads: Threads,
     owner: Arc<Owned>,
-    /// How many of the threads are carrying a request out.
-    busy: AtomicUsize,
-}
-
-/// Sends the result of a call with `send`, or its error.
-macro_rules! answer {
-    ($reply:ident, $outcome:expr, |$value:pat_param| $send:expr) => {
-        match $outcome {
-            Ok($value) => $send,
-            Err(errno) => $reply.error(for_kernel(errno)),
-        }
-    };
-}
-
-fn answer_empty(reply: ReplyEmpty, outcome: Result) {
-    answer!(reply, outcome, |()| reply.ok());
-}
-
-fn answer_entry(reply: ReplyEntry, outcome: Result<Arc<Inode>>) {
-    answer!(reply, outcome.map(|inode| inode.stat()), |Stat { attributes, generation, life }| {
-        reply.entry_with_ttls(&life, &LONG_LIFE, &attributes, generation)
-    });
-}
-
-fn answer_attributes(reply: ReplyAttr, outcome: Result<Arc<Inode>>) {
-    answer!(reply, outcome.map(|it| it.stat()), |stat| reply.attr(&stat.life, &stat.attributes));
-}
-
-fn answer_created(reply: ReplyCreate, how: OpenFlags, outcome: Result<Arc<Inode>>) {
-    let opened = outcome.and_then(|inode| {
-        let forget = |_: &Errno| inode.server.inodes.forget(inode.number(), 1);
-        Ok((file::open(&inode, how).inspect_err(forget)?, inode))
-    });
-    answer!(reply, opened, |(treatment, inode)| {
-        let (stat, handle) = (inode.stat(), FileHandle(inode.server.new_handle()));
-        reply.created(&LONG_LIFE, &stat.attributes, stat.generation, handle, treatment)
-    });
-}
-
-/// A `room` of 0 asks for the size.
-fn answer_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
-    answer!(reply, outcome, |bytes| match room as usize {
-        0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(for_kernel(ERANGE)),
-        _ => reply.data(&bytes),
-    });
 }
 
 fn draft(
@@ -105,53 +62,42 @@ fn draft(
 
 impl Dispatcher {
     pub(crate) fn new(server: &Arc<Server>, owner: Arc<Owned>) -> Self {
-        Self { server: Arc::downgrade(server), owner, busy: 0.into() }
+        Self { threads: Threads::new(server), owner }
     }
 
     pub(crate) fn server(&self) -> &Weak<Server> {
-        &self.server
-    }
-
-    /// Calls `here` if this thread may wait. If not, a worker runs what `elsewhere` makes. A request
-    /// that is dropped gets EIO.
-    fn serve_with<R, F: FnOnce(&Arc<Server>) + Send + 'static>(
-        &self,
-        request: R,
-        here: impl FnOnce(R, &Arc<Server>),
-        elsewhere: impl FnOnce(R) -> F,
-    ) {
-        let Some(server) = self.server.upgrade() else { return };
-        if self.busy.fetch_add(1, Relaxed) + 1 < THREADS {
-            here(request, &server);
-        } else {
-            let (work, own) = (elsewhere(request), server.clone());
-            let _ = server.workers.spawn(move || work(&own));
-        }
-        self.busy.fetch_sub(1, Relaxed);
-    }
-
-    fn serve(&self, work: impl FnOnce(&Arc<Server>) + Send + 'static) {
-        self.serve_with(work, |work, server| work(server), |work| work);
-    }
-
-    fn on(&self, number: INodeNo, work: impl FnOnce(Result<Arc<Inode>>) + Send + 'static) {
-        self.serve(move |server| work(server.inodes.get(number.0)));
+        &self.threads.server
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, draft: Draft, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        self.on(parent, move |it| {
+        self.threads.on(parent, move |it| {
             answer_entry(reply, it.and_then(|it| names::create(&it, Some(&name), draft)))
         });
     }
 
+    fn make_and_open(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        draft: Draft,
+        how: OpenFlags,
+        reply: ReplyCreate,
+    ) {
+        let name = name.map(|name| name.as_bytes().to_vec());
+        let create = move |directory: Arc<_>| names::create(&directory, name.as_deref(), draft);
+        self.threads
+            .on(parent, move |directory| answer_created(reply, how, directory.and_then(create)));
+    }
+
     fn remove(&self, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
-        self.on(parent, move |it| answer_empty(reply, it.and_then(|it| names::remove(&it, &name))));
+        self.threads
+            .on(parent, move |it| answer_empty(reply, it.and_then(|it| names::remove(&it, &name))));
     }
 
     fn list(&self, number: INodeNo, position: u64, page: impl listing::Page + Send + 'static) {
-        self.on(number, move |directory| match directory {
+        self.threads.on(number, move |directory| match directory {
             Ok(directory) => listing::list(&directory, position, page),
             Err(errno) => page.send(Err(errno)),
         });
@@ -162,7 +108,7 @@ impl Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let granted = WANTED.iter().filter(|&flag| config.add_capabilities(flag).is_ok());
         if InitFlags::from_iter(granted).contains(InitFlags::FUSE_HAS_SYNCFS) {
-            self.server.upgrade().inspect(|server| server.barrier.trust());
+            self.server().upgrade().inspect(|server| server.barrier.trust());
         }
         // Both are within fuser's bounds.
         let _ = config.set_max_write(LONGEST_WRITE);
@@ -176,7 +122,7 @@ impl Filesystem for Dispatcher {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        self.serve(move |server| {
+        self.threads.serve(move |server| {
             // An NFS client's handle may be for a node that is not in memory, or no longer exists.
             if name == b"." {
                 let found = server.inodes.look_up(server, parent.0);
@@ -199,16 +145,17 @@ impl Filesystem for Dispatcher {
     }
 
     fn forget(&self, _: &Request, number: INodeNo, lookups: u64) {
-        self.serve(move |server| server.inodes.forget(number.0, lookups));
+        self.threads.serve(move |server| server.inodes.forget(number.0, lookups));
     }
 
     fn batch_forget(&self, _: &Request, nodes: &[Forget]) {
         let nodes = Vec::from_iter(nodes.iter().map(|node| (node.ino().0, node.nlookup())));
-        self.serve(move |server| nodes.iter().for_each(|it| server.inodes.forget(it.0, it.1)));
+        self.threads
+            .serve(move |server| nodes.iter().for_each(|it| server.inodes.forget(it.0, it.1)));
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.on(number, |inode| answer_attributes(reply, inode));
+        self.threads.on(number, |inode| answer_attributes(reply, inode));
     }
 
     fn statx(
@@ -219,7 +166,7 @@ impl Filesystem for Dispatcher {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.on(number, |inode| {
+        self.threads.on(number, |inode| {
             answer!(reply, inode.map(|inode| inode.stat()), |Stat { attributes, life, .. }| {
                 reply.statx(
                     &life,
@@ -241,11 +188,11 @@ impl Filesystem for Dispatcher {
         let caller = Caller::of(request);
         let set =
             move |it: Arc<_>| attributes::set(&it, changes, caller, drops_privileges).map(|()| it);
-        self.on(number, move |inode| answer_attributes(reply, inode.and_then(set)));
+        self.threads.on(number, move |inode| answer_attributes(reply, inode.and_then(set)));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        self.on(number, |inode| {
+        self.threads.on(number, |inode| {
             let inode = inode.inspect(|inode| attributes::note_accessed(inode));
             answer!(reply, inode.and_then(|it| Ok(it.node().target()?)), |it| reply.data(&it))
         });
@@ -321,7 +268,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         let [name, new_name] = [name, new_name].map(|name| name.as_bytes().to_vec());
-        self.serve(move |server| {
+        self.threads.serve(move |server| {
             let outcome = server.inodes.get(parent.0).and_then(|from| {
                 let to = server.inodes.get(new_parent.0)?;
                 names::rename((&from, &name), (&to, &new_name), how, whiteout)
@@ -333,7 +280,7 @@ impl Filesystem for Dispatcher {
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
         let link = move |it: Arc<Inode>| names::link(&it, &name, &*it.server.inodes.get(number.0)?);
-        self.on(parent, |directory| answer_entry(reply, directory.and_then(link)));
+        self.threads.on(parent, |directory| answer_entry(reply, directory.and_then(link)));
     }
 
     fn create(
@@ -349,10 +296,8 @@ impl Filesystem for Dispatcher {
         labels: &[SecurityContext<'_>],
         reply: ReplyCreate,
     ) {
-        let (name, draft) =
-            (name.as_bytes().to_vec(), draft(mode::FILE, [mode, umask], owner, labels));
-        let create = move |directory: Arc<_>| names::create(&directory, Some(&name), draft);
-        self.on(parent, move |directory| answer_created(reply, how, directory.and_then(create)));
+        let draft = draft(mode::FILE, [mode, umask], owner, labels);
+        self.make_and_open(parent, Some(name), draft, how, reply);
     }
 
     fn tmpfile(
@@ -368,12 +313,11 @@ impl Filesystem for Dispatcher {
         reply: ReplyCreate,
     ) {
         let draft = draft(mode::FILE, [mode, umask], owner, labels);
-        let create = move |directory: Arc<_>| names::create(&directory, None, draft);
-        self.on(parent, move |directory| answer_created(reply, how, directory.and_then(create)));
+        self.make_and_open(parent, None, draft, how, reply);
     }
 
     fn open(&self, _: &Request, number: INodeNo, how: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.on(number, move |inode| {
+        self.threads.on(number, move |inode| {
             let opened = inode.and_then(|it| Ok((file::open(&it, how)?, it.server.new_handle())));
             answer!(reply, opened, |(treatment, handle)| reply
                 .opened(FileHandle(handle), treatment))
@@ -391,7 +335,7 @@ impl Filesystem for Dispatcher {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.on(number, move |inode| {
+        self.threads.on(number, move |inode| {
             let usable =
                 inode.and_then(|it| Ok(it.server.mount.require_running().map(|()| it.clone())?));
             answer!(reply, usable, |inode| {
@@ -425,7 +369,7 @@ impl Filesystem for Dispatcher {
                 server.inodes.get(number.0).and_then(|it| file::write(&it, &request, data));
             answer!(reply, written, |count| reply.written(count as u32))
         };
-        self.serve_with(
+        self.threads.serve_with(
             (request, reply),
             |request, server| write(request, server, data),
             |request| {
@@ -445,14 +389,15 @@ impl Filesystem for Dispatcher {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.on(number, move |inode| {
+        self.threads.on(number, move |inode| {
             let inode = inode.inspect(|inode| inode.server.exchanges.end(handle.0));
             answer_empty(reply, inode.map(|inode| file::release(&inode, how)))
         });
     }
 
     fn fsync(&self, _: &Request, number: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.on(number, move |it| answer_empty(reply, it.and_then(|it| file::sync(&it, handle.0))));
+        self.threads
+            .on(number, move |it| answer_empty(reply, it.and_then(|it| file::sync(&it, handle.0))));
     }
 
     fn fallocate(
@@ -466,7 +411,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyEmpty,
     ) {
         let allocate = move |it: Arc<_>| file::fallocate(&it, handle.0, (offset, length), how);
-        self.on(number, move |inode| answer_empty(reply, inode.and_then(allocate)));
+        self.threads.on(number, move |inode| answer_empty(reply, inode.and_then(allocate)));
     }
 
     fn lseek(
@@ -478,13 +423,13 @@ impl Filesystem for Dispatcher {
         whence: Whence,
         reply: ReplyLseek,
     ) {
-        self.on(number, move |it| {
+        self.threads.on(number, move |it| {
             answer!(reply, it.and_then(|it| file::seek(&it, from, whence)), |to| reply.offset(to))
         });
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let Some(server) = self.server.upgrade() else { return };
+        let Some(server) = self.server().upgrade() else { return };
         let treatment = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
         reply.opened(FileHandle(server.new_handle()), treatment);
     }
@@ -505,12 +450,12 @@ impl Filesystem for Dispatcher {
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, it: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.server.upgrade().inspect(|server| server.exchanges.end(it.0));
+        self.server().upgrade().inspect(|server| server.exchanges.end(it.0));
         reply.ok();
     }
 
     fn fsyncdir(&self, _: &Request, number: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(move |server| {
+        self.threads.serve(move |server| {
             // So `sync DIR` does what `sync` cannot.
             let is_for_all = number.0 == NodeId::ROOT.0 && !server.barrier.works();
             let commit = || Ok(server.mount.commit()?);
@@ -519,7 +464,7 @@ impl Filesystem for Dispatcher {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.serve(|server| match server.barrier.has_tripwire() {
+        self.threads.serve(|server| match server.barrier.has_tripwire() {
             // One way is enough.
             true => reply.error(fuser::Errno::ENOSYS),
             false => answer_empty(reply, server.barrier.pass(|| server.sync())),
@@ -527,7 +472,7 @@ impl Filesystem for Dispatcher {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(|server| {
+        self.threads.serve(|server| {
             let (volume, block) = (server.mount.volume(), BLOCK_SIZE as u32);
             let Capacity { total, available } = volume.capacity();
             let [total, free] = [total, available].map(|bytes| bytes / u64::from(block));
@@ -548,14 +493,14 @@ impl Filesystem for Dispatcher {
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.as_bytes().to_vec();
-        self.on(number, move |it| {
+        self.threads.on(number, move |it| {
             answer_xattr(reply, room, it.and_then(|it| xattr::get(&it, &name)))
         });
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
         let caller = Caller::of(request);
-        self.on(number, move |it| {
+        self.threads.on(number, move |it| {
             answer_xattr(reply, room, it.and_then(|it| xattr::list(&it, caller)))
         });
     }
@@ -578,13 +523,13 @@ impl Filesystem for Dispatcher {
         };
         let (name, value, caller) = (name.as_bytes().to_vec(), value.to_vec(), Caller::of(request));
         let set = move |it: Arc<_>| xattr::set(&it, &name, Some(&value), mode, caller);
-        self.on(number, |inode| answer_empty(reply, inode.and_then(set)));
+        self.threads.on(number, |inode| answer_empty(reply, inode.and_then(set)));
     }
 
     fn removexattr(&self, request: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (name, caller) = (name.as_bytes().to_vec(), Caller::of(request));
         let remove = move |it: Arc<_>| xattr::set(&it, &name, None, XattrMode::Replace, caller);
-        self.on(number, |inode| answer_empty(reply, inode.and_then(remove)));
+        self.threads.on(number, |inode| answer_empty(reply, inode.and_then(remove)));
     }
 
     fn ioctl(
@@ -599,7 +544,7 @@ impl Filesystem for Dispatcher {
         reply: ReplyIoctl,
     ) {
         let (caller, input) = (Caller::of(request), input.to_vec());
-        self.on(number, move |inode| {
+        self.threads.on(number, move |inode| {
             let outcome = inode.and_then(|it| ioctl::serve(&it, handle.0, caller, command, &input));
             answer!(reply, outcome, |(result, output)| reply.ioctl(result, &output))
         });

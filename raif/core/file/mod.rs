@@ -39,6 +39,7 @@ pub use state::File;
 pub(crate) use editor::{Recopy, Route, Stray};
 pub(crate) use node_change::NodeChange;
 pub(crate) use nodes::{LiveNode, NodeRef};
+pub(crate) use read::Keeper;
 
 use crate::catalog::{Catalog, List};
 use crate::error::{Error, Result};

@@ -6,25 +6,44 @@ use super::FileRef;
 use crate::error::Result;
 use crate::format::record::Body;
 use crate::layout::{Segment, BLOCK_BYTES};
-use crate::stripe::{Batches, Reading, Sink, StripeBatch};
+use crate::stripe::{Batches, Gathered, Reading, Sink, StripeBatch};
 use crate::sys::Vec;
 use core::ops::Range;
+
+/// Takes blocks with their buffers, which saves it a copy.
+pub(crate) type Keeper<'a> = &'a dyn Fn(Gathered);
 
 impl FileRef<'_> {
     /// Gives `sink` each of `blocks` once, verified. On an error it has had only good ones.
     pub(crate) fn read(&self, blocks: Range<u64>, sink: Sink<'_>) -> Result {
+        self.read_to(blocks, sink, None)
+    }
+
+    /// The same, but a `keeper` gets those that needed no second look.
+    pub(crate) fn read_to(
+        &self,
+        blocks: Range<u64>,
+        sink: Sink<'_>,
+        keeper: Option<Keeper<'_>>,
+    ) -> Result {
         self.files.note_activity();
         let (mut again, mut outcome) = (Vec::new(), Ok(()));
         let mut next = Some(blocks);
         while let Some(blocks) = next {
-            outcome = outcome.and(self.read_once(blocks, sink, &mut again));
+            outcome = outcome.and(self.read_once(blocks, sink, keeper, &mut again));
             next = again.pop();
         }
         outcome
     }
 
     /// Leaves in `again` what was not read because the file moved to another layout.
-    fn read_once(&self, blocks: Range<u64>, sink: Sink<'_>, again: &mut Vec<Range<u64>>) -> Result {
+    fn read_once(
+        &self,
+        blocks: Range<u64>,
+        sink: Sink<'_>,
+        keeper: Option<Keeper<'_>>,
+        again: &mut Vec<Range<u64>>,
+    ) -> Result {
         let content = self.content();
         let stored = content.body.map_or(0, |_| content.size.div_ceil(BLOCK_BYTES));
         (blocks.start.max(stored)..blocks.end).for_each(|block| sink(block, None));
@@ -34,7 +53,10 @@ impl FileRef<'_> {
         while let Some((rows, segments)) = batches.take()? {
             let batch = self.gather(&body, rows.clone(), segments, Reading::Foreground)?;
             if batch.can_be_believed() && self.has_body(&body) {
-                batch.deliver(segments, sink)?;
+                match keeper {
+                    Some(keep) => keep(Gathered::new(batch, segments)?),
+                    None => batch.deliver(segments, &mut *sink)?,
+                }
                 continue;
             }
             // What looks like damage may be a writer moving blocks, so look again with it held off.

@@ -24,6 +24,7 @@ mod request;
 mod resize;
 mod writeback;
 
+pub use crate::stripe::Gathered;
 pub use attributes::{change_attributes, set_flags, set_xattr};
 pub use blocks::MAX_FOLIO_SIZE;
 pub use cache::{Folio, HeldCache, LockedFile, LockedFolio, PageCache};

@@ -6,7 +6,9 @@ use super::blocks::{self, bytes_of};
 use super::Inode;
 use crate::branch::SECOND;
 use crate::error::{Error, Result};
+use crate::file::Keeper;
 use crate::set::BranchId;
+use crate::stripe::Gathered;
 use crate::sys::{self, Ticket};
 use core::ops::Range;
 
@@ -27,6 +29,10 @@ pub trait Reading: Send + 'static {
     fn bytes(&self) -> Range<u64>;
     /// Sets `bytes` of the file, which are one block, to `data` or zeros.
     fn fill(&self, bytes: Range<u64>, data: Option<&[u8]>);
+    /// For one that only passes the bytes on: what takes blocks in the place of [`Self::fill`].
+    fn keeper(&self) -> Option<impl Fn(Gathered)> {
+        None::<fn(Gathered)>
+    }
 }
 
 /// Fills the folios on a worker, so that readers can be killed and readahead overlaps with reading.
@@ -57,7 +63,9 @@ fn read_in_turn(reading: impl Reading, lane: Option<BranchId>, changes: u32) {
 fn read(reading: impl Reading) {
     let node = &reading.inode().state().node;
     let fill = &mut |block, data: Option<&[u8]>| reading.fill(bytes_of(block), data);
-    while node.read(blocks::covering(reading.bytes()), fill) == Err(Error::NoMemory) {
+    let keeper = reading.keeper();
+    let keeper = keeper.as_ref().map(|keep| keep as Keeper<'_>);
+    while node.read_to(blocks::covering(reading.bytes()), fill, keeper) == Err(Error::NoMemory) {
         sys::sleep(WAIT_FOR_MEMORY);
     }
 }

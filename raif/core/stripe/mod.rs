@@ -19,6 +19,7 @@ pub(crate) use fill::Fill;
 pub(crate) use rows::{members_where, Rows};
 pub(crate) use split::{rest_of_group, whole_chunk_rows, Batches};
 pub(crate) use transfer::{Reading, Written};
+pub use verify::Gathered;
 
 /// Takes each block that was read, with its number. `None` stands for zeros.
 pub type Sink<'a> = &'a mut dyn FnMut(u64, Option<&[u8]>);

@@ -2,12 +2,32 @@
 
 //! Says how far a batch that has been read can be believed, and hands its blocks over.
 
-use super::{Sink, StripeBatch};
+use super::StripeBatch;
 use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::chunk::{Cell, Checksum};
 use crate::invariant::InBounds;
 use crate::layout::{Segment, BLOCK_BYTES};
+use crate::sys::Vec;
+
+/// Verified blocks of a file, in the buffers that they were read into.
+pub struct Gathered {
+    batch: StripeBatch,
+    segments: Vec<Segment>,
+}
+
+impl Gathered {
+    pub(crate) fn new(batch: StripeBatch, wanted: &[Segment]) -> Result<Self> {
+        let mut segments = Vec::with_capacity(wanted.len())?;
+        wanted.iter().try_for_each(|&segment| segments.push(segment))?;
+        Ok(Self { batch, segments })
+    }
+
+    /// Calls `visit` with each block's number and its bytes, or `None` for a hole.
+    pub fn each<'a>(&'a self, visit: impl FnMut(u64, Option<&'a [u8]>)) -> Result {
+        self.batch.deliver(&self.segments, visit)
+    }
+}
 
 impl StripeBatch {
     /// Whether all is well with a batch that was read without holding writers off. Without checksums,
@@ -24,7 +44,11 @@ impl StripeBatch {
     }
 
     /// Gives `sink` every block of `segments` that could be had.
-    pub(crate) fn deliver(&self, segments: &[Segment], sink: Sink<'_>) -> Result {
+    pub(crate) fn deliver<'a>(
+        &'a self,
+        segments: &[Segment],
+        mut sink: impl FnMut(u64, Option<&'a [u8]>),
+    ) -> Result {
         let mut outcome = Ok(());
         for segment in segments {
             let order = self.layout().row(segment.row);

@@ -8,7 +8,7 @@
 use super::{Attributes, Entry, Exposure, Extent, NewNode, NodeId, Seek, Shift, Sink, Source};
 use super::{Volume, XattrMode};
 use crate::error::{Error, Result};
-use crate::file::{Editor, File, FileRef, Files, NodeRef};
+use crate::file::{Editor, File, FileRef, Files, Keeper, NodeRef};
 use crate::format::record::mode;
 use crate::layout::BLOCK_BYTES;
 use crate::lower::Time;
@@ -163,6 +163,16 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     /// Gives `sink` each of `blocks`, verified. On an error it has had only good ones.
     pub fn read(&self, blocks: Range<u64>, sink: Sink<'_>) -> Result {
         self.on_file(|file| file.read(blocks, sink))
+    }
+
+    /// The same, but a `keeper` gets most of them, with their buffers.
+    pub(crate) fn read_to(
+        &self,
+        blocks: Range<u64>,
+        sink: Sink<'_>,
+        keeper: Option<Keeper<'_>>,
+    ) -> Result {
+        self.on_file(|file| file.read_to(blocks, sink, keeper))
     }
 
     /// Hands blocks to the members. `size` is the length that programs see.

@@ -6,12 +6,12 @@ use super::folio::Snapshot;
 use super::BLOCK;
 use crate::inode::Inode;
 use parking_lot::Mutex;
-use raif_core::error::Result;
-use raif_core::frontend::{self, PageCache};
-use raif_core::sys::Buffer;
+use raif_core::frontend::{self, Gathered, PageCache};
 use std::io::IoSlice;
 use std::ops::Range;
 use std::sync::Arc;
+
+static ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
 
 /// Takes the bytes in parts, or `None` if some cannot be read.
 pub(crate) trait Reply: FnOnce(Option<&[IoSlice<'_>]>) + Send + 'static {}
@@ -28,7 +28,7 @@ pub(crate) fn read(inode: Arc<Inode>, offset: u64, length: u32, reply: impl Repl
     let Some((first, last)) = first.zip(last) else { return answer.send(|_| None) };
     let bytes = first.start - first.start % BLOCK..last.end.next_multiple_of(BLOCK);
     // After a failure, dropping the answer replies.
-    let _ = Reading::new(inode, bytes, answer).and_then(frontend::read_folios);
+    let _ = frontend::read_folios(Reading { inode, bytes, blocks: Mutex::default(), answer });
 }
 
 struct Answer<R: Reply> {
@@ -57,14 +57,22 @@ impl<R: Reply> Answer<R> {
         self.parts().filter(|(_, folio)| folio.is_none()).map(|(bytes, _)| bytes)
     }
 
-    /// `stored` gives what the volume has for a gap, unless that could not be read.
-    fn send<'a>(&mut self, stored: impl Fn(Range<u64>) -> Option<&'a [u8]>) {
+    /// `stored` gives a block of the volume by its number, unless that could not be read.
+    fn send<'a>(&mut self, stored: impl Fn(u64) -> Option<&'a [u8]>) {
         let Some(reply) = self.reply.take() else { return };
-        let parts = self.parts().map(|(bytes, folio)| match folio {
-            Some(folio) => Some(IoSlice::new(folio.get(bytes))),
-            None => stored(bytes).map(IoSlice::new),
-        });
-        reply(parts.collect::<Option<Vec<_>>>().as_deref());
+        let mut slices = Vec::new();
+        for (bytes, folio) in self.parts() {
+            if let Some(folio) = folio {
+                slices.push(IoSlice::new(folio.get(bytes)));
+                continue;
+            }
+            for number in bytes.start / BLOCK..bytes.end.div_ceil(BLOCK) {
+                let Some(block) = stored(number) else { return reply(None) };
+                let within = |byte: u64| byte.saturating_sub(number * BLOCK).min(BLOCK) as usize;
+                slices.push(IoSlice::new(&block[within(bytes.start)..within(bytes.end)]));
+            }
+        }
+        reply(Some(&slices));
     }
 }
 
@@ -74,9 +82,12 @@ impl<R: Reply> Drop for Answer<R> {
     }
 }
 
+/// What the volume has given so far.
+#[derive(Default)]
 struct Blocks {
-    buffer: Buffer,
-    is_filled: Vec<bool>,
+    gathered: Vec<Gathered>,
+    /// Those that came one by one, by their numbers. `None` is a hole.
+    single: Vec<(u64, Option<Box<[u8]>>)>,
 }
 
 struct Reading<R: Reply> {
@@ -84,14 +95,6 @@ struct Reading<R: Reply> {
     bytes: Range<u64>,
     blocks: Mutex<Blocks>,
     answer: Answer<R>,
-}
-
-impl<R: Reply> Reading<R> {
-    fn new(inode: Arc<Inode>, bytes: Range<u64>, answer: Answer<R>) -> Result<Self> {
-        let count = ((bytes.end - bytes.start) / BLOCK) as usize;
-        let blocks = Blocks { buffer: Buffer::new(count)?, is_filled: vec![false; count] };
-        Ok(Self { inode, bytes, blocks: Mutex::new(blocks), answer })
-    }
 }
 
 impl<R: Reply> frontend::Reading for Reading<R> {
@@ -104,23 +107,25 @@ impl<R: Reply> frontend::Reading for Reading<R> {
     }
 
     fn fill(&self, bytes: Range<u64>, data: Option<&[u8]>) {
-        let (start, blocks) = ((bytes.start - self.bytes.start) as usize, &mut *self.blocks.lock());
-        let place = &mut blocks.buffer[start..start + BLOCK as usize];
-        match data {
-            Some(data) => place.copy_from_slice(data),
-            None => place.fill(0),
-        }
-        blocks.is_filled[start / BLOCK as usize] = true;
+        self.blocks.lock().single.push((bytes.start / BLOCK, data.map(Box::from)));
+    }
+
+    fn keeper(&self) -> Option<impl Fn(Gathered)> {
+        Some(|blocks| self.blocks.lock().gathered.push(blocks))
     }
 }
 
 impl<R: Reply> Drop for Reading<R> {
     fn drop(&mut self) {
-        let Blocks { buffer, is_filled } = &*self.blocks.get_mut();
-        self.answer.send(|bytes| {
-            let [start, end] = [bytes.start, bytes.end].map(|it| (it - self.bytes.start) as usize);
-            let blocks = start / BLOCK as usize..end.div_ceil(BLOCK as usize);
-            is_filled[blocks].iter().all(|&it| it).then(|| &buffer[start..end])
-        });
+        let (Blocks { gathered, single }, first) =
+            (&*self.blocks.get_mut(), self.bytes.start / BLOCK);
+        let mut stored = vec![None; (self.bytes.end / BLOCK - first) as usize];
+        let mut note = |number: u64, data| {
+            stored[(number - first) as usize] = Some(Option::unwrap_or(data, &ZEROS[..]));
+        };
+        // A block that is left out fails the read.
+        gathered.iter().for_each(|blocks| _ = blocks.each(&mut note));
+        single.iter().for_each(|(number, data)| note(*number, data.as_deref()));
+        self.answer.send(|number| stored[(number - first) as usize]);
     }
 }

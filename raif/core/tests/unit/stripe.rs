@@ -63,7 +63,7 @@ fn a_batch_comes_back_for_as_long_as_its_layout_tolerates_the_losses() {
             let (mut batch, mut count) = (StripeBatch::new(cells).unwrap(), 0);
             batch.need(segments).unwrap();
             batch.gather(&branches, Reading::Foreground).unwrap();
-            let outcome = batch.deliver(segments, &mut |block, bytes| {
+            let outcome = batch.deliver(segments, |block, bytes| {
                 assert_eq!(bytes, Some(&[block as u8; 4096][..]));
                 count += 1;
             });

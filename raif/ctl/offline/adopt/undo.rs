@@ -261,7 +261,11 @@ impl Before {
                 outcome = outcome.and(tree.file(path).and_then(|file| {
                     let now = fs::ioctl_getflags(&file)?;
                     let wanted = now | (IFlags::from_bits_retain(*flags) & Object::LOCKING);
-                    (wanted != now).then(|| fs::ioctl_setflags(&file, wanted)).unwrap_or(Ok(()))
+                    if wanted == now {
+                        Ok(())
+                    } else {
+                        fs::ioctl_setflags(&file, wanted)
+                    }
                 }));
             }
         }

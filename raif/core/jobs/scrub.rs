@@ -99,7 +99,12 @@ impl Jobs {
                 self.next_without_data()
             }
             (Scope::Share(_), Phase::Working) => self.longest_waiting(),
-            _ => self.catalog.next_node(record.node),
+            // Programs can make files faster than it checks them.
+            (Scope::Whole, _) => {
+                let next = self.catalog.next_node(record.node)?;
+                Ok(next.filter(|id| !self.table.lock().scrub.is_new(id.0)))
+            }
+            (Scope::Share(_), _) => self.catalog.next_node(record.node),
         }
     }
 

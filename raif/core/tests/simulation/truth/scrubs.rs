@@ -240,3 +240,17 @@ fn a_scrub_after_a_cancelled_one_reads_all_of_the_catalog() {
     // The cancelled one has read megabytes. A few pages may differ by its events.
     assert!(bytes_read[0].abs_diff(bytes_read[1]) < 1 << 19, "{bytes_read:?}");
 }
+
+#[test]
+fn a_scrub_leaves_out_the_files_that_are_made_after_it_began_so_that_it_ends() {
+    let mut rig = Rig::with_lines(3, "raif-rule all\nraif-level 5\nstripe-unit 1");
+    rig.rot(1, &file_in(&rig, "", "earlier", 0), 0);
+    rig.volume.request_job(JobKind::Scrub).unwrap();
+    rig.rot(1, &file_in(&rig, "", "later", 0), 0);
+    rig.remount(|_| {});
+    run_worker(&rig.volume, 50);
+    assert_eq!(rig.volume.job_state(JobKind::Scrub), JobState::Idle);
+    let [rot] = &*rig.events_of("rot") else { panic!("{:?}", rig.events()) };
+    assert_eq!(rot["path"], "earlier");
+    assert_eq!(finds(&rig, "", "scrub"), names(["later"]));
+}

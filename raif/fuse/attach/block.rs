@@ -161,7 +161,7 @@ impl Prepared {
     ) -> io::Result<BackgroundSession> {
         let Self { connection, mount, wired } = self;
         let session =
-            Session::from_fd(dispatcher, connection, SessionACL::All, config())?.spawn()?;
+            dispatcher.start(|it| Session::from_fd(it, connection, SessionACL::All, config()))?;
         let flags = OFlags::DIRECTORY | OFlags::CLOEXEC;
         barrier.try_out(wired, || Ok(syncfs(openat(&mount, ".", flags, Mode::empty())?)?));
         move_mount(&mount, "", CWD, at, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?;

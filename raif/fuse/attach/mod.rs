@@ -95,7 +95,7 @@ fn attach_plainly(dispatcher: Dispatcher, request: &Request<'_>) -> io::Result<B
         _ => io::Error::other(Escaped(error.to_string().trim().as_bytes()).to_string()),
     };
     let session =
-        Session::new(dispatcher, request.mount_point, &config).map_err(explain)?.spawn()?;
+        dispatcher.start(|it| Session::new(it, request.mount_point, &config).map_err(explain))?;
     // fuser has no way to pass this flag to mount(2).
     if is_root && has(MountFlags::NOSYMFOLLOW) {
         rustix::mount::mount_remount(request.mount_point, options.flags | MountFlags::BIND, "")?;

@@ -4,6 +4,7 @@
 
 #[macro_use]
 mod replies;
+mod linger;
 mod threads;
 
 pub(crate) use threads::THREADS;
@@ -24,6 +25,7 @@ use raif_core::volume::{Capacity, NodeId, XattrMode};
 use replies::{answer_attributes, answer_created, answer_empty, answer_entry, answer_xattr};
 use std::ffi::OsStr;
 use std::io::IoSlice;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
@@ -67,6 +69,17 @@ impl Dispatcher {
 
     pub(crate) fn server(&self) -> &Weak<Server> {
         &self.threads.server
+    }
+
+    /// Starts the threads of the session that `connect` makes.
+    pub(crate) fn start(
+        self,
+        connect: impl FnOnce(Self) -> std::io::Result<Session<Self>>,
+    ) -> std::io::Result<BackgroundSession> {
+        let linger = self.threads.linger.clone();
+        let session = connect(self)?;
+        linger.attach(session.as_fd());
+        session.spawn()
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, draft: Draft, reply: ReplyEntry) {

@@ -2,12 +2,14 @@
 
 //! Finds each request a thread.
 
+use super::linger::Linger;
 use crate::errno::Result;
 use crate::inode::Inode;
 use crate::server::Server;
 use fuser::INodeNo;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 /// The threads that read requests. All but one of them may also carry one out, which saves a
 /// hand-over. The last only hands over, so that a hung branch stops nothing else.
@@ -15,13 +17,14 @@ pub(crate) const THREADS: usize = 4;
 
 pub(super) struct Threads {
     pub(super) server: Weak<Server>,
+    pub(super) linger: Arc<Linger>,
     /// How many of them are carrying a request out.
     busy: AtomicUsize,
 }
 
 impl Threads {
     pub(super) fn new(server: &Arc<Server>) -> Self {
-        Self { server: Arc::downgrade(server), busy: 0.into() }
+        Self { server: Arc::downgrade(server), linger: Arc::default(), busy: 0.into() }
     }
 
     /// Calls `here` if this thread may wait. If not, a worker runs what `elsewhere` makes. A request
@@ -33,6 +36,7 @@ impl Threads {
         elsewhere: impl FnOnce(R) -> F,
     ) {
         let Some(server) = self.server.upgrade() else { return };
+        let arrival = Instant::now();
         if self.busy.fetch_add(1, Relaxed) + 1 < THREADS {
             here(request, &server);
         } else {
@@ -40,6 +44,7 @@ impl Threads {
             let _ = server.workers.spawn(move || work(&own));
         }
         self.busy.fetch_sub(1, Relaxed);
+        self.linger.after_answer(arrival);
     }
 
     pub(super) fn serve(&self, work: impl FnOnce(&Arc<Server>) + Send + 'static) {

@@ -25,6 +25,8 @@ use std::io;
 
 const DEVICE: &str = "/dev/fuse";
 const SUBTYPE: &str = "raif";
+/// A read takes longer on its way through the server than in the module, so more must be under way.
+const WINDOW: usize = 2 * READAHEAD;
 
 pub(crate) struct Attached {
     pub(crate) session: BackgroundSession,
@@ -61,7 +63,7 @@ pub(crate) fn attach(
     // A server can only lower the window by itself. Without this it stays at 128 KiB.
     let suffix = if is_block { "-fuseblk" } else { "" };
     let window = format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb");
-    let _ = std::fs::write(window, (READAHEAD >> 10).to_string());
+    let _ = std::fs::write(window, (WINDOW >> 10).to_string());
     Ok(Attached { session, device: rustix::fs::makedev(major, minor) })
 }
 

@@ -81,7 +81,7 @@ impl Admin {
         let _command = self.begin_command()?;
         let is_idle = self.jobs.record(JobKind::Scrub).phase == Phase::Idle;
         match (!is_idle).then(|| self.jobs.scrub_summary().scope) {
-            Some(present) if present == scope => {}
+            Some(present) if present == scope => self.jobs.extend_scrub(),
             Some(_) if scope != Scope::Whole => refuse!(Error::Busy, "another scrub is under way; follow it with 'raifctl wait', or end it with 'raifctl cancel'"),
             _ => self.jobs.start_scrub(scope)?,
         }

@@ -56,13 +56,6 @@ impl ScrubRecord {
         self.mark(next_node..u64::MAX)
     }
 
-    /// Whether the node was made after the present scrub of the whole volume began.
-    pub(crate) fn is_new(&self, id: u64) -> bool {
-        // A scrub that the first release began has marked nothing.
-        let is_marked = |span: &&Span| span.first > 0 && span.checked == self.started;
-        self.spans.last().filter(is_marked).is_some_and(|span| span.first <= id)
-    }
-
     /// The ids that have waited longest, and since when.
     pub(crate) fn oldest(&self) -> (Range<u64>, i64) {
         let ends = self.spans.iter().skip(1).map(|span| span.first).chain([u64::MAX]);

@@ -64,6 +64,9 @@ pub(super) struct JobTable {
     pub(super) notes: Map<JobKind, RunNotes>,
     /// It is saved along with the scrub's record.
     pub(super) scrub: ScrubRecord,
+    /// A scrub of the whole volume ends at this id, or at the next new one if the volume has just
+    /// been opened. Programs can make files faster than it checks them.
+    pub(super) scrub_end: Option<NodeId>,
     pub(super) unsaved: Set<usize>,
     stalled: Set<usize>,
     pub(super) spares_tried_with: Option<Circumstances>,

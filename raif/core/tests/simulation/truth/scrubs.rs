@@ -242,15 +242,16 @@ fn a_scrub_after_a_cancelled_one_reads_all_of_the_catalog() {
 }
 
 #[test]
-fn a_scrub_leaves_out_the_files_that_are_made_after_it_began_so_that_it_ends() {
-    let mut rig = Rig::with_lines(3, "raif-rule all\nraif-level 5\nstripe-unit 1");
-    rig.rot(1, &file_in(&rig, "", "earlier", 0), 0);
-    rig.volume.request_job(JobKind::Scrub).unwrap();
+fn a_scrub_ends_with_the_files_that_existed_when_it_was_last_asked_for() {
+    let rig = Rig::with_lines(3, "raif-rule all\nraif-level 5\nstripe-unit 1");
+    for name in ["first", "second"] {
+        rig.rot(1, &file_in(&rig, "", name, 0), 0);
+        rig.volume.request_job(JobKind::Scrub).unwrap();
+    }
     rig.rot(1, &file_in(&rig, "", "later", 0), 0);
-    rig.remount(|_| {});
     run_worker(&rig.volume, 50);
     assert_eq!(rig.volume.job_state(JobKind::Scrub), JobState::Idle);
-    let [rot] = &*rig.events_of("rot") else { panic!("{:?}", rig.events()) };
-    assert_eq!(rot["path"], "earlier");
+    let events = rig.events_of("rot");
+    assert_eq!(Vec::from_iter(events.iter().map(|it| &it["path"])), ["first", "second"]);
     assert_eq!(finds(&rig, "", "scrub"), names(["later"]));
 }

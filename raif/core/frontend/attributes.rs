@@ -3,7 +3,7 @@
 //! Changing an inode's attributes, flags and extended attributes.
 //!
 //! Each `edit` runs under the node's lock, so that the last change to the front end's inode is also
-//! the last to the node. It must not use the volume.
+//! the last to the node. It must not use the volume, and may run more than once.
 
 use super::cache::WHOLE_FILE;
 use super::dirty::with_room;

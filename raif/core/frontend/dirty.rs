@@ -98,16 +98,20 @@ pub(super) fn find_space_for<T, E: PartialEq>(
 }
 
 /// Runs a change that makes the catalog grow. Dirty data has been promised more than it will take,
-/// so that is written before an ENOSPC is final.
+/// so that is written before an ENOSPC is final. No folio may be locked.
 #[inline]
 pub(super) fn with_room<T>(
     inode: &impl PageCache,
     mut change: impl FnMut() -> Result<T>,
 ) -> Result<T> {
-    match change() {
-        Err(Error::NoSpace) if write_out(inode) => change(),
-        outcome => outcome,
+    let may_gain = || inode.mount().volume().may_promises_crowd_names();
+    for _ in 0..RECLAIM_ATTEMPTS {
+        match change() {
+            Err(Error::NoSpace) if may_gain() && write_out(inode) => {}
+            outcome => return outcome,
+        }
     }
+    change()
 }
 
 /// Ends the volume's reservations and frees what it can. Says whether that worked.

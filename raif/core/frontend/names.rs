@@ -2,7 +2,8 @@
 
 //! Making, removing and changing names.
 //!
-//! Each operation calls `now` for its time only once it has done all its waiting.
+//! Each operation calls `now` for its time only once it has done all its waiting, and again for
+//! each new attempt on a full volume.
 
 use super::cache::WHOLE_FILE;
 use super::dirty::with_room;

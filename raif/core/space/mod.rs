@@ -18,7 +18,9 @@ pub(crate) use surplus::Surplus;
 use crate::branch::{IoContext, Timeout};
 use crate::catalog::Catalog;
 use crate::error::Result;
+use crate::format::items::MAX_XATTRS;
 use crate::format::record::mode;
+use crate::level::BLOCK_SIZE;
 use crate::members::Members;
 use crate::set::BranchSet;
 use crate::sys::{share, Arc};
@@ -179,6 +181,13 @@ impl SpaceManager {
         let (accounts, known) = (&self.accounts, self.members.working() & self.accounts.measured());
         known.is_empty()
             || known.iter().any(|id| accounts.inodes(id) > accounts.unshown.load(Relaxed))
+    }
+
+    /// Whether a change to the catalog may have failed for the room that dirty data is promised.
+    pub(crate) fn may_promises_crowd_names(&self) -> bool {
+        let largest_change = 2 * (MAX_XATTRS / BLOCK_SIZE) as u64;
+        let is_short = self.accounts.is_any_short_of(largest_change) || !self.has_room_for_node();
+        is_short && self.accounts.promised_blocks() > 0
     }
 
     /// Counts a new node of this kind against the views of the name branches.

@@ -263,6 +263,11 @@ impl Volume {
         self.watched(|| self.syncer.reclaim_space())
     }
 
+    /// Whether writing the dirty data may make room for a change of names.
+    pub(crate) fn may_promises_crowd_names(&self) -> bool {
+        self.space.may_promises_crowd_names()
+    }
+
     /// Writes out all that only waits in memory for its turn.
     pub(crate) fn release_memory(&self) -> Result {
         self.watched(|| self.syncer.release_memory())

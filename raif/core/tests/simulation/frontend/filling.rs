@@ -464,3 +464,15 @@ fn dirty_data_is_written_before_a_change_of_names_is_refused() {
         files.iter().for_each(|file| assert_holds(file, &bytes(1)));
     }
 }
+
+#[test]
+fn too_many_attributes_on_one_file_write_nothing_out() {
+    let file = host(&[64; 2], SINGLE).mount("create").root().create("file").unwrap();
+    file.write(0, &bytes(1)).unwrap();
+    let set = |name| frontend::set_xattr(&*file, name, Some(&[1; 60000]), XattrMode::Any, |_| {});
+    assert_eq!(
+        [&b"user.a"[..], b"user.b", b"user.c"].map(set),
+        [Ok(()), Ok(()), Err(Error::NoSpace)]
+    );
+    assert!(file.is_dirty());
+}

@@ -30,6 +30,7 @@ pub trait Reading: Send + 'static {
     /// Sets `bytes` of the file, which are one block, to `data` or zeros.
     fn fill(&self, bytes: Range<u64>, data: Option<&[u8]>);
     /// For one that only passes the bytes on: what takes blocks in the place of [`Self::fill`].
+    /// Each attempt asks for it, and gives all of [`Self::bytes`] anew.
     fn keeper(&self) -> Option<impl Fn(Gathered)> {
         None::<fn(Gathered)>
     }
@@ -63,9 +64,12 @@ fn read_in_turn(reading: impl Reading, lane: Option<BranchId>, changes: u32) {
 fn read(reading: impl Reading) {
     let node = &reading.inode().state().node;
     let fill = &mut |block, data: Option<&[u8]>| reading.fill(bytes_of(block), data);
-    let keeper = reading.keeper();
-    let keeper = keeper.as_ref().map(|keep| keep as Keeper<'_>);
-    while node.read_to(blocks::covering(reading.bytes()), fill, keeper) == Err(Error::NoMemory) {
+    loop {
+        let keeper = reading.keeper();
+        let keeper = keeper.as_ref().map(|keep| keep as Keeper<'_>);
+        if node.read_to(blocks::covering(reading.bytes()), fill, keeper) != Err(Error::NoMemory) {
+            return;
+        }
         sys::sleep(WAIT_FOR_MEMORY);
     }
 }

@@ -66,7 +66,7 @@ fn find_server<'a>(wish: &Wish, mounts: &'a Mounts) -> Option<(&'a Mount, Channe
         |it: &Mount| it.is_served() && it.owner() == Some(rustix::process::geteuid().as_raw());
     let mut served = mounts.of_raif().filter(|it| is_own(it) && mounts.is_on_top(it)).peekable();
     served.peek()?;
-    let branches = branches_of(&wish.raiftab);
+    let branches = Some(branches_of(&wish.raiftab)).filter(|all| !all.is_empty())?;
     let is_named = |path: &[u8]| branches.iter().any(|it| it.as_os_str().as_bytes() == path);
     served.find_map(|mount| {
         let channel = Channel::open(&mount.mount_point).ok()?;

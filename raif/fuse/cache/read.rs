@@ -90,6 +90,19 @@ struct Blocks {
     single: Vec<(u64, Option<Box<[u8]>>)>,
 }
 
+impl Blocks {
+    /// `None` stands for one that could not be read.
+    fn in_order<'a>(&'a self, numbers: Range<u64>) -> Vec<Option<&'a [u8]>> {
+        let mut all = vec![None; (numbers.end - numbers.start) as usize];
+        let mut note = |number: u64, data: Option<&'a [u8]>| {
+            all[(number - numbers.start) as usize] = Some(data.unwrap_or(&ZEROS));
+        };
+        self.gathered.iter().for_each(|blocks| _ = blocks.each(&mut note));
+        self.single.iter().for_each(|(number, data)| note(*number, data.as_deref()));
+        all
+    }
+}
+
 struct Reading<R: Reply> {
     inode: Arc<Inode>,
     bytes: Range<u64>,
@@ -111,21 +124,15 @@ impl<R: Reply> frontend::Reading for Reading<R> {
     }
 
     fn keeper(&self) -> Option<impl Fn(Gathered)> {
+        *self.blocks.lock() = Blocks::default();
         Some(|blocks| self.blocks.lock().gathered.push(blocks))
     }
 }
 
 impl<R: Reply> Drop for Reading<R> {
     fn drop(&mut self) {
-        let (Blocks { gathered, single }, first) =
-            (&*self.blocks.get_mut(), self.bytes.start / BLOCK);
-        let mut stored = vec![None; (self.bytes.end / BLOCK - first) as usize];
-        let mut note = |number: u64, data| {
-            stored[(number - first) as usize] = Some(Option::unwrap_or(data, &ZEROS[..]));
-        };
-        // A block that is left out fails the read.
-        gathered.iter().for_each(|blocks| _ = blocks.each(&mut note));
-        single.iter().for_each(|(number, data)| note(*number, data.as_deref()));
-        self.answer.send(|number| stored[(number - first) as usize]);
+        let numbers = self.bytes.start / BLOCK..self.bytes.end / BLOCK;
+        let stored = self.blocks.get_mut().in_order(numbers.clone());
+        self.answer.send(|number| stored[(number - numbers.start) as usize]);
     }
 }

@@ -27,7 +27,7 @@ impl Linger {
         let _ = connection.try_clone_to_owned().map(|own| self.connection.set(own));
     }
 
-    /// Comes when a thread is done with the request that it took up at `arrival`.
+    /// Comes when a thread has answered or passed on the request that it took up at `arrival`.
     pub(super) fn after_answer(&self, arrival: Instant) {
         let now = Instant::now();
         let before = self.last_answer.lock().replace(now);

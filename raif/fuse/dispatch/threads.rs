@@ -44,6 +44,7 @@ impl Threads {
             let _ = server.workers.spawn(move || work(&own));
         }
         self.busy.fetch_sub(1, Relaxed);
+        drop(server);
         self.linger.after_answer(arrival);
     }
 

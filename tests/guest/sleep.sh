@@ -59,7 +59,7 @@ freeze_and_thaw() {
     echo 0 >/sys/module/suspend/parameters/pm_test_delay
     echo 0 >/sys/module/hibernate/parameters/pm_test_delay
     echo "$2" >/sys/power/freeze_filesystems
-    echo "$1" >/sys/power/state
+    echo "$1" >/sys/power/state || fuse_lacks 'a way to freeze a program that waits for the server'
 }
 
 # usage: sleeps STATE FREEZE_FILESYSTEMS shared|apart

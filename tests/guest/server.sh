@@ -163,6 +163,22 @@ missing_device_is_named() {
 
 has_values() { compgen -G '/run/raif/*/pid' >/dev/null; }
 
+few_descriptors_suffice_for_directories() {
+    local disk deep
+    ulimit -n 256
+    new_volume 1
+    deep=$(printf 'd/%.0s' {1..300})
+    mkdir -p "$VOLUME/old/$deep" $VOLUME/old/wide-{1..300}/below
+    sync
+    mv $VOLUME/{old,new}
+    sync
+    for disk in "${BRANCHES[@]}"; do
+        assert_equal "the directories on $disk" "$(find "/branch/$disk/new" -type d | wc -l)" 901
+        assert_absent "/branch/$disk/old"
+    done
+    assert_health healthy
+}
+
 # Its own exit unmounts the volume, which must not wait for it.
 last_in_its_namespace_can_be_killed() {
     local server
@@ -264,6 +280,7 @@ check "a server that outlasts a lazy unmount is named" lingering_server_is_named
 check "a mount that hides its branches warns" mount_over_branches_warns
 check "without /dev/fuse, the refusal names it" missing_device_is_named
 check "256 descriptors suffice for 3,000 files" few_descriptors_suffice
+check "256 descriptors suffice for the view of 900 directories" few_descriptors_suffice_for_directories
 check "a remount to read-only is a barrier" remount_read_only_is_a_barrier
 check "data is cached once" data_is_cached_once
 finish

@@ -3,7 +3,7 @@
 //! A branch's directory.
 
 use super::access::Access;
-use super::descriptors;
+use super::descriptors::{self, Counted};
 use super::errno::{number, translate};
 use super::object::{birth_at, note_name, open_at, open_quietly, path_through, set_note, stat_at};
 use super::piece::Piece;
@@ -26,9 +26,12 @@ use std::sync::Arc;
 
 const PLAINLY: AtFlags = AtFlags::SYMLINK_NOFOLLOW.union(AtFlags::NO_AUTOMOUNT);
 
+/// While descriptors are scarce, a directory is held only if it is so many names from the last.
+const SHORT_WALK: usize = 16;
+
 pub(super) struct Branch {
     /// The directory at which paths start, unless that is the branch's own.
-    held: Option<OwnedFd>,
+    held: Option<Counted>,
     access: Arc<Access>,
     site: Site,
 }
@@ -220,7 +223,10 @@ impl Lower for Branch {
     }
 
     fn enter(&self, path: &[u8]) -> Result<Arc<dyn Lower>> {
-        let held = Some(self.at(path, |directory, name| reach(directory, name))?);
+        if !descriptors::are_plenty() && path.split(|&byte| byte == b'/').count() < SHORT_WALK {
+            return Err(Error::Unsupported);
+        }
+        let held = Some(self.at(path, |directory, name| reach(directory, name))?.into());
         let site = Site { ancestors: sys::Vec::new(), ..self.site };
         Ok(Arc::new(Self { held, access: self.access.clone(), site }))
     }

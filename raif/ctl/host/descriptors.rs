@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Counts the descriptors of open pieces. A piece stays open until it is synced, so there can be
-//! more of them than a process may have.
+//! Counts the descriptors of open pieces and held directories. A piece stays open until it is synced,
+//! and a plan of the view holds all its directories, so they can be more than a process may have.
 
 use rustix::process::{getrlimit, setrlimit, Resource, Rlimit};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -21,9 +21,14 @@ pub(super) fn raise_limit() {
     LazyLock::force(&LIMIT);
 }
 
-/// The last quarter is left for directories, and for the files that are opened during a sync.
+/// The last quarter is left for the files and directories that are opened during a sync.
 pub(super) fn are_short() -> bool {
     OPEN.load(Relaxed) > *LIMIT / 4 * 3
+}
+
+/// Whether one may be used only to save time.
+pub(super) fn are_plenty() -> bool {
+    OPEN.load(Relaxed) < *LIMIT / 2
 }
 
 /// A descriptor that counts for as long as it lives.

@@ -126,18 +126,23 @@ assert os.pread(file, 4096, place) == open("/tmp/wide", "rb").read()[place:][:40
 # usage: is_under_writeback KIBIBYTES
 is_under_writeback() { (($(awk '$1 == "Writeback:" { print $2 }' /proc/meminfo) >= $1)); }
 
-# The second file is larger than may be dirty, so its writer depends on the kernel's flusher.
+has_waiting_thread() { grep -q '^State:.D' "/proc/$1"/task/*/status; }
+
+# The second file is larger than may be dirty, so its writer depends on the flusher. The server's
+# starts early only on a long file.
 flusher_goes_on() {
     volume_apart_from_d4
     trap 'sysctl -q vm.dirty_ratio=20 vm.dirty_background_ratio=10; [ ! -e /run/altered-d4 ] || heal_disk d4' EXIT
     sysctl -q vm.dirty_bytes=$((16 << 20)) vm.dirty_background_bytes=$((1 << 20))
+    local size=2M is_waiting=(is_under_writeback 1024)
+    ! is_fuse || size=20M is_waiting=(has_waiting_thread "$(server_of_volume)")
     hang_disk d4
-    sample_bytes 2M >$VOLUME/file.bare
-    eventually "writeback waits for d4" is_under_writeback 1024
+    sample_bytes $size >$VOLUME/file.bare
+    eventually "writeback waits for d4" "${is_waiting[@]}"
     sample_bytes 24M 1 | timeout 60 dd of=$VOLUME/mirrored bs=1M conv=fsync status=none
     heal_disk d4
     remount_volume
-    assert_sample $VOLUME/file.bare 2M
+    assert_sample $VOLUME/file.bare $size
     assert_sample $VOLUME/mirrored 24M 1
     assert_health healthy
 }

@@ -435,7 +435,8 @@ fn a_rule_whose_disk_is_gone_overflows() {
 /// Dirty data is promised room on every disk that it might go to.
 #[test]
 fn dirty_data_is_written_before_a_change_of_names_is_refused() {
-    let changes: [fn(&File, &File) -> Result<(), Error>; 5] = [
+    type Change = fn(&File, &File) -> Result<(), Error>;
+    let changes: [Change; 5] = [
         |root, _| root.create("new").map(drop),
         |root, _| {
             let draft = NewNode { mode: mode::FILE, ..NewNode::default() };

@@ -17,10 +17,8 @@ pub struct Gathered {
 }
 
 impl Gathered {
-    pub(crate) fn new(batch: StripeBatch, wanted: &[Segment]) -> Result<Self> {
-        let mut segments = Vec::with_capacity(wanted.len())?;
-        wanted.iter().try_for_each(|&segment| segments.push(segment))?;
-        Ok(Self { batch, segments })
+    pub(crate) fn new(batch: StripeBatch, segments: &[Segment]) -> Result<Self> {
+        Ok(Self { batch, segments: Vec::from_slice(segments)? })
     }
 
     /// Calls `visit` with each block's number and its bytes, or `None` for a hole.

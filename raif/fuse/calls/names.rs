@@ -65,8 +65,7 @@ impl Draft {
         self.inherit(directory)?;
         let Self { mode, owner: Owner { uid, gid, .. }, device, ref target, .. } = self;
         let xattrs = &Vec::from_iter(self.xattrs.iter().map(|(name, value)| (&**name, &**value)));
-        let new = NewNode { mode, uid, gid, device, flags: 0, target, xattrs };
-        Ok(make(&new)?)
+        Ok(make(&NewNode { mode, uid, gid, device, flags: 0, target, xattrs })?)
     }
 }
 

@@ -6,6 +6,7 @@
 
 # bench/run sets these.
 workload='' series='' repeats=0 profile=no
+profiler=''
 
 # usage: record EXPRESSION [WORKLOAD]
 record() {
@@ -38,8 +39,10 @@ start_profile() {
 }
 
 show_profile() {
+    [ -n "$profiler" ] || return 0
     kill "$profiler"
     wait "$profiler" || true
+    profiler=''
     perf report --stdio --quiet --input "$WORK/perf.data" --sort comm,dso --percent-limit 1
     perf report --stdio --quiet --input "$WORK/perf.data" --sort dso,symbol --percent-limit 0.4 | cut -c -200
 }

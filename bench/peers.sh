@@ -8,10 +8,12 @@ ARRAY=/dev/md/raif-bench
 
 # shellcheck disable=SC2034 # bench/run sets these for the workloads.
 disks=() all_disks=() slow_disk=''
+# Small disks get more inodes than ext4's default gives.
+bytes_per_inode=8192
 
 # Without noinit_itable, ext4 would write on its own during a measurement.
 new_ext4() {
-    mkfs.ext4 -qF -b 4096 -i 8192 -E lazy_itable_init=1,lazy_journal_init=1,nodiscard "$1"
+    mkfs.ext4 -qF -b 4096 -i "$bytes_per_inode" -E lazy_itable_init=1,lazy_journal_init=1,nodiscard "$1"
     mkdir -p "$2"
     mount -t ext4 -o noinit_itable "$1" "$2"
 }
@@ -48,7 +50,7 @@ set_up() {
     wipefs --quiet --all "${disks[@]}"
     case $1 in
     ext4) new_ext4 "${disks[0]}" $MOUNT ;;
-    md[015]) new_md "${1#md}" ;;
+    md[0156]) new_md "${1#md}" ;;
     md5-log) new_md 5 --consistency-policy ppl ;;
     btrfs5)
         mkfs.btrfs --quiet --force --nodiscard --data raid5 --metadata raid1 "${disks[@]}" &>/dev/null
@@ -59,7 +61,7 @@ set_up() {
         modprobe fuse
         mergerfs -o cache.files=auto-full,category.create=mfs,minfreespace=1M "$WORK/d*" $MOUNT
         ;;
-    raif[015]) new_raif 'raif-rule default' "raif-level ${1#raif}" ;;
+    raif[0156]) new_raif 'raif-rule default' "raif-level ${1#raif}" ;;
     raif1-unbalanced) set_up raif1 && mount -o remount,balance=off $MOUNT ;;
     esac
 }
@@ -68,6 +70,7 @@ tear_down() {
     local target
     for target in "$MOUNT" "$WORK"/d*; do ! mountpoint -q "$target" || umount "$target"; done
     [ ! -e $ARRAY ] || mdadm --quiet --stop $ARRAY
+    [[ ${series:-} != btrfs* ]] || btrfs device scan --forget
     rm -rf $WORK/d* $ARRAY
 }
 

@@ -56,6 +56,14 @@ impl Location {
             disks: whole_disks(&Path::new("/sys/dev/block").join(numbers(device))),
         })
     }
+
+    /// Whether its disks are known, and none of them rotates.
+    pub fn is_on_flash(&self) -> bool {
+        let is_flash = |disk: &String| {
+            fs::read(format!("/sys/block/{disk}/queue/rotational")).is_ok_and(|flag| flag == b"0\n")
+        };
+        !self.disks.is_empty() && self.disks.iter().all(is_flash)
+    }
 }
 
 /// The [`Location::filesystem`] of the directory at `path`, if there is one.

@@ -411,6 +411,10 @@ impl Lower for Branch {
         self.family.copies_on_write()
     }
 
+    fn seeks(&self) -> bool {
+        self.access.medium == Medium::Local && !self.access.mount.is_on_flash()
+    }
+
     fn has_barrier(&self) -> bool {
         self.has_barrier
     }

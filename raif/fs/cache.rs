@@ -20,6 +20,10 @@ impl Operations for Raif {
         Ok(frontend::read_folios(reading)?)
     }
 
+    fn stream_window(inode: &Inode, available: u64) -> u64 {
+        frontend::stream_window(inode, available)
+    }
+
     fn begin_write(inode: &Inode, folio: &LockedFolio, bytes: Range<u64>) -> Result {
         Ok(frontend::begin_write(inode, folio, bytes)?)
     }
@@ -31,6 +35,13 @@ impl Operations for Raif {
     #[inline]
     fn reclaim_space_for(inode: &Inode, operation: impl FnMut() -> Result) -> Result {
         frontend::reclaim_space_for(inode, ENOSPC, operation)
+    }
+
+    #[inline]
+    fn written(inode: &Inode, bytes: Range<u64>) {
+        if let Some(due) = frontend::due_behind(inode, bytes) {
+            inode.with_dirty_folios(due.clone(), |pass| frontend::write_behind(inode, due, pass));
+        }
     }
 
     fn discard(inode: &Inode, word: u64) {

@@ -262,6 +262,8 @@ VOID_SHIM(sb_start_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(sb_end_pagefault, (struct super_block *sb), (sb))
 VOID_SHIM(super_set_uuid, (struct super_block *sb, const u8 *uuid, unsigned int length),
 	(sb, uuid, length))
+SHIM_AS(bool, disk_rotates, (struct block_device *device),
+	bdev_limits(device)->features & BLK_FEAT_ROTATIONAL)
 SHIM_AS(bool, disk_is_dead, (struct block_device *device),
 	test_bit(GD_DEAD, &device->bd_disk->state))
 SHIM(u32, inode_state_read_once, (struct inode *inode), (inode))
@@ -316,6 +318,7 @@ VOID_SHIM(mapping_set_folio_order_range,
 	(struct address_space *mapping, unsigned int least, unsigned int most),
 	(mapping, least, most))
 VOID_SHIM(mapping_set_error, (struct address_space *mapping, int error), (mapping, error))
+SHIM(int, mapping_mapped, (struct address_space *mapping), (mapping))
 SHIM(bool, mapping_tagged, (struct address_space *mapping, xa_mark_t tag), (mapping, tag))
 SHIM(bool, filemap_range_needs_writeback,
 	(struct address_space *mapping, loff_t first, loff_t last), (mapping, first, last))

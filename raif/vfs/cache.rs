@@ -24,6 +24,8 @@ pub(crate) trait Operations: Types {
 
     /// Fills the folios, now or later.
     fn read_folios(reading: Reading<Self>) -> Result;
+    /// The readahead window in bytes for a program that streams, if so much memory is `available`.
+    fn stream_window(inode: &Inode<Self>, available: u64) -> u64;
     /// Gets ready for `bytes` of the folio to change. If it is not up to date, this fills the rest.
     fn begin_write(inode: &Inode<Self>, folio: &LockedFolio, bytes: Range<u64>) -> Result;
     /// Follows each successful [`Self::begin_write`], once `bytes` have changed up to `reached`.
@@ -32,6 +34,8 @@ pub(crate) trait Operations: Types {
     /// Runs `operation`, which calls [`Self::begin_write`] and unlocks the folio if that fails. After
     /// `ENOSPC` it may reclaim space and try again.
     fn reclaim_space_for(inode: &Inode<Self>, operation: impl FnMut() -> Result) -> Result;
+    /// Called after write(2) has changed `bytes`, with no lock held.
+    fn written(inode: &Inode<Self>, bytes: Range<u64>);
     /// Called with the word of a folio that goes without being written.
     fn discard(inode: &Inode<Self>, word: u64);
     fn write_folios<'a>(inode: &'a Inode<Self>, pass: &mut Writeback<'a, Self>) -> Result;
@@ -250,9 +254,33 @@ impl<T: FileSystem> Table<T> {
         })
     }
 
+    /// Lets an open file's window grow beyond the volume's, unless the owner or the program has
+    /// made that smaller. A fault reads the whole window around it, so a mapped file's stays small.
+    ///
+    /// # Safety
+    ///
+    /// `control` must belong to a running `readahead`.
+    unsafe fn fit_window(control: *mut c::readahead_control) {
+        let usual = (T::READAHEAD / PAGE_SIZE) as u32;
+        // SAFETY: By the caller's promise. The kernel too changes the state without a lock.
+        unsafe {
+            let (mapping, state) = ((*control).mapping, (*control).ra);
+            if state.is_null() || (*state).ra_pages < usual || (*control)._nr_pages < usual / 8 {
+                return;
+            }
+            let inode = Self::inode(mapping);
+            let own = (*(*inode.super_block()).s_bdi).ra_pages as u32;
+            let available = c::si_mem_available().max(0) as u64 * PAGE_SIZE as u64;
+            let widest = (T::stream_window(inode, available) / PAGE_SIZE as u64) as u32;
+            (*state).ra_pages =
+                if c::shim_mapping_mapped(mapping) != 0 { own } else { widest.max(own) };
+        }
+    }
+
     unsafe extern "C" fn readahead(control: *mut c::readahead_control) {
         // SAFETY: Each folio comes with its lock. The caller removes those that are not taken.
         let reading = unsafe {
+            Self::fit_window(control);
             let next = || NonNull::new(c::shim_readahead_folio(control));
             Reading::gather(Self::inode((*control).mapping), next)
         };

@@ -193,10 +193,13 @@ impl<T: FileSystem> Table<T> {
             if count == 0 {
                 return Ok(0);
             }
+            let end = (*request).ki_pos as u64;
+            let bytes = end - count as u64..end;
             if flags & c::IOCB_DIRECT != 0 {
-                let end = (*request).ki_pos as u64;
-                inode.write_back(end - count as u64..end)?;
-                inode.evict_clean(end - count as u64..end);
+                inode.write_back(bytes.clone())?;
+                inode.evict_clean(bytes);
+            } else {
+                T::written(inode, bytes);
             }
             to_count(c::shim_generic_write_sync(request, count as isize))
         })

@@ -4,9 +4,9 @@
 
 use super::folio::{Folio, LockedFolio};
 use super::inode::Inode;
-use super::{c, Types};
+use super::{c, to_offset, Types};
 use core::mem::ManuallyDrop;
-use core::ops::Deref;
+use core::ops::{Deref, Range};
 use core::ptr::{self, NonNull};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
@@ -203,6 +203,23 @@ impl<T> Drop for WritingFolio<T> {
 }
 
 impl<T: Types> Inode<T> {
+    /// Calls `visit` with a pass over the dirty folios of `bytes`, which waits for no writeback.
+    pub(crate) fn with_dirty_folios(
+        &self,
+        bytes: Range<u64>,
+        visit: impl FnOnce(&mut Writeback<'_, T>),
+    ) {
+        let mut control = c::writeback_control {
+            sync_mode: c::writeback_sync_modes_WB_SYNC_NONE,
+            nr_to_write: isize::MAX,
+            range_start: to_offset(bytes.start),
+            range_end: to_offset(bytes.end) - 1,
+            ..Default::default()
+        };
+        // SAFETY: The control is what `writepages` would get, and outlives the pass.
+        visit(&mut unsafe { Writeback::new(self, &mut control) });
+    }
+
     /// Keeps `error` for the next fsync(2) and syncfs(2).
     pub(crate) fn report_lost_write(&self, error: Error) {
         // SAFETY: It needs no lock.

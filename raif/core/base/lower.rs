@@ -277,6 +277,10 @@ pub trait Lower: Send + Sync {
     fn copies_on_write(&self) -> bool {
         false
     }
+    /// Whether it lies on a disk of this machine that is not known to be flash. Does no I/O.
+    fn seeks(&self) -> bool {
+        false
+    }
     /// Fails if the file system has given up since it was found: with `ReadOnly` if it has turned
     /// read-only, and with `Io` if it has shut down or lost its disk. Does no I/O.
     fn check_running(&self) -> Result {

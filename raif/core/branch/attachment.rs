@@ -61,7 +61,7 @@ impl Attachment {
             links: mutex!(Defects, None)?,
             probing: mutex!(TestFile, ())?,
             runways: Runways::new()?,
-            lanes: share(Lanes::new()?)?,
+            lanes: share(Lanes::new(lower.seeks())?)?,
             custody: share(Custody::new(lower.clone())?)?,
             lower,
         })

@@ -2,6 +2,7 @@
 
 //! Each branch has workers of its own, so that however much waits for one, the others go on.
 
+use super::priority::{Priority, Traffic};
 use super::Branches;
 use crate::error::Result;
 use crate::layout::{Layout, Segment};
@@ -19,13 +20,26 @@ const REQUESTS: usize = 2 * READERS;
 
 /// The workers of one attachment.
 pub struct Lanes {
-    pub(super) requests: Lane,
+    requests: Lane,
+    pub(super) spindle: Option<Spindle>,
     /// For readers that would otherwise wait for this branch on a worker that all branches share.
     pub readers: Lane,
     /// Rises whenever a request begins or has an answer.
     pub(super) progress: AtomicU64,
     /// The requests that have had no answer for a while, but have not timed out.
     overdue: AtomicUsize,
+}
+
+/// What only a disk that seeks has.
+pub(super) struct Spindle {
+    bulk_reads: Lane,
+    pub(super) traffic: Traffic,
+}
+
+impl Spindle {
+    fn new() -> Result<Self> {
+        Ok(Self { bulk_reads: Lane::new(1)?, traffic: Traffic::new()? })
+    }
 }
 
 /// Counts as an overdue request for as long as it lives.
@@ -38,9 +52,15 @@ impl Drop for Overdue<'_> {
 }
 
 impl Lanes {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(seeks: bool) -> Result<Self> {
         let (requests, readers) = (Lane::new(REQUESTS)?, Lane::new(READERS)?);
-        Ok(Self { requests, readers, progress: 0.into(), overdue: 0.into() })
+        let spindle = seeks.then(Spindle::new).transpose()?;
+        Ok(Self { requests, spindle, readers, progress: 0.into(), overdue: 0.into() })
+    }
+
+    pub(super) fn for_requests(&self, priority: Priority) -> &Lane {
+        let spindle = self.spindle.as_ref().filter(|_| priority == Priority::Bulk);
+        spindle.map_or(&self.requests, |spindle| &spindle.bulk_reads)
     }
 
     pub(super) fn note_overdue(&self) -> Overdue<'_> {

@@ -15,6 +15,7 @@ mod former;
 mod guarded;
 mod lanes;
 mod lifetime;
+mod priority;
 mod renewal;
 mod request;
 mod rewrite;
@@ -29,6 +30,7 @@ pub use request::{IoContext, Request, Requests, Timeout};
 pub use salvage::Salvaged;
 
 pub(crate) use former::{FormerDisk, RetiredDisk};
+pub(crate) use priority::Priority;
 pub(crate) use request::{discard, wait};
 
 use crate::error::{Error, Result};

@@ -5,6 +5,7 @@
 //! A request owns all that it touches. One that ends after its time-out can harm nothing in memory.
 
 use super::lanes::{Lanes, Overdue};
+use super::priority::{Priority, PromptRead};
 use super::{Attachment, Branch, Branches, Fault, SECOND};
 use crate::error::{Error, Result};
 use crate::set::{BranchId, BranchSet};
@@ -167,6 +168,16 @@ impl Branches {
         id: BranchId,
         work: impl FnOnce(&IoContext) -> T + Send + 'static,
     ) -> Result<Request<T>> {
+        self.start_with(Priority::Ordinary, id, work)
+    }
+
+    /// The same with a `priority`.
+    pub(crate) fn start_with<T: Send + 'static>(
+        &self,
+        priority: Priority,
+        id: BranchId,
+        work: impl FnOnce(&IoContext) -> T + Send + 'static,
+    ) -> Result<Request<T>> {
         let (branch, waiting_since) = (self.get(id), share(AtomicU64::new(QUEUED))?);
         let link = branch.link.lock();
         let attachment = link.attachment.clone().ok_or(Error::Io)?;
@@ -176,11 +187,12 @@ impl Branches {
         drop(link);
         let lanes = attachment.lanes.clone();
         let context = IoContext { attachment, waiting_since: waiting_since.clone() };
-        let task = lanes.requests.spawn(move || {
+        let prompt = (priority == Priority::Prompt).then(|| PromptRead::on(&lanes));
+        let task = lanes.for_requests(priority).spawn(move || {
             let outcome = context.begin().then(|| work(&context)).ok_or(Error::TimedOut);
             // What comes of a bug says nothing about the branch.
             let outcome = if running.0.halt.take_mark() { Err(Error::ReadOnly) } else { outcome };
-            drop((context, running));
+            drop((prompt, context, running));
             outcome
         })?;
         Ok(Request { branch: id, attached_at, waiting_since, lanes, task })

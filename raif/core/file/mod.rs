@@ -28,6 +28,7 @@ mod read;
 mod rows;
 mod size_limit;
 mod state;
+mod stream;
 
 pub use editor::{Editor, Extents, Recopied, Scrubbed, Shift, Source};
 pub use exposure::Exposure;

@@ -2,6 +2,7 @@
 
 //! Reads a file's blocks without holding its writers off, for as long as all is well with them.
 
+use super::stream::Stream;
 use super::FileRef;
 use crate::error::Result;
 use crate::format::record::Body;
@@ -13,62 +14,76 @@ use core::ops::Range;
 /// Takes blocks with their buffers, which saves it a copy.
 pub(crate) type Keeper<'a> = &'a dyn Fn(Gathered);
 
+/// Where a read's blocks go, and how it has fared.
+struct Delivery<'a, 'b> {
+    sink: Sink<'a>,
+    keeper: Option<Keeper<'b>>,
+    /// What was not read because the file moved to another layout.
+    again: Vec<Range<u64>>,
+    outcome: Result,
+}
+
 impl FileRef<'_> {
     /// Gives `sink` each of `blocks` once, verified. On an error it has had only good ones.
     pub(crate) fn read(&self, blocks: Range<u64>, sink: Sink<'_>) -> Result {
-        self.read_to(blocks, sink, None)
+        self.read_to(blocks, Reading::Foreground, sink, None)
     }
 
     /// The same, but a `keeper` gets those that needed no second look.
     pub(crate) fn read_to(
         &self,
         blocks: Range<u64>,
+        reading: Reading,
         sink: Sink<'_>,
         keeper: Option<Keeper<'_>>,
     ) -> Result {
         self.files.note_activity();
-        let (mut again, mut outcome) = (Vec::new(), Ok(()));
+        let mut to = Delivery { sink, keeper, again: Vec::new(), outcome: Ok(()) };
         let mut next = Some(blocks);
         while let Some(blocks) = next {
-            outcome = outcome.and(self.read_once(blocks, sink, keeper, &mut again));
-            next = again.pop();
+            let outcome = self.read_once(blocks, reading, &mut to);
+            (to.outcome, next) = (outcome.and(to.outcome), to.again.pop());
         }
-        outcome
+        to.outcome
     }
 
-    /// Leaves in `again` what was not read because the file moved to another layout.
-    fn read_once(
-        &self,
-        blocks: Range<u64>,
-        sink: Sink<'_>,
-        keeper: Option<Keeper<'_>>,
-        again: &mut Vec<Range<u64>>,
-    ) -> Result {
+    fn read_once(&self, blocks: Range<u64>, reading: Reading, to: &mut Delivery<'_, '_>) -> Result {
         let content = self.content();
         let stored = content.body.map_or(0, |_| content.size.div_ceil(BLOCK_BYTES));
-        (blocks.start.max(stored)..blocks.end).for_each(|block| sink(block, None));
+        (blocks.start.max(stored)..blocks.end).for_each(|block| (to.sink)(block, None));
         let Some(body) = content.body else { return Ok(()) };
-        let mut outcome = Ok(());
         let mut batches = Batches::of(&body.layout, blocks.start..blocks.end.min(stored));
-        while let Some((rows, segments)) = batches.take()? {
-            let batch = self.gather(&body, rows.clone(), segments, Reading::Foreground)?;
-            if batch.can_be_believed() && self.has_body(&body) {
-                match keeper {
-                    Some(keep) => keep(Gathered::new(batch, segments)?),
-                    None => batch.deliver(segments, &mut *sink)?,
-                }
-                continue;
-            }
-            // What looks like damage may be a writer moving blocks, so look again with it held off.
-            drop(batch);
-            let mut editor = self.edit();
-            if self.has_body(&body) {
-                outcome = outcome.and(editor.read_and_repair(&body, rows, segments, sink));
-            } else {
-                segments.iter().try_for_each(|segment| again.push(segment.blocks()))?;
-            }
+        if reading == Reading::Ahead {
+            let deliver = &mut |batch, segments: &[Segment]| self.deliver(batch, segments, to);
+            return Stream { file: *self, body: &body }.read(batches, deliver);
         }
-        outcome
+        while let Some((rows, segments)) = batches.take()? {
+            self.deliver(self.gather(&body, rows, segments, reading)?, segments, to)?;
+        }
+        Ok(())
+    }
+
+    fn deliver(
+        &self,
+        batch: StripeBatch,
+        segments: &[Segment],
+        to: &mut Delivery<'_, '_>,
+    ) -> Result {
+        let (body, rows) = (batch.rows.body, batch.rows.range.clone());
+        if batch.can_be_believed() && self.has_body(&body) {
+            return match to.keeper {
+                Some(keep) => Gathered::new(batch, segments).map(keep),
+                None => batch.deliver(segments, &mut *to.sink),
+            };
+        }
+        // What looks like damage may be a writer moving blocks, so look again with it held off.
+        drop(batch);
+        let mut editor = self.edit();
+        if !self.has_body(&body) {
+            return segments.iter().try_for_each(|segment| to.again.push(segment.blocks()));
+        }
+        to.outcome = to.outcome.and(editor.read_and_repair(&body, rows, segments, to.sink));
+        Ok(())
     }
 
     fn has_body(&self, body: &Body) -> bool {
@@ -82,12 +97,23 @@ impl FileRef<'_> {
         segments: &[Segment],
         reading: Reading,
     ) -> Result<StripeBatch> {
-        // What former disks give is believed only while the writers are held off.
-        let mut batch = match reading {
-            Reading::Foreground => StripeBatch::new(self.load_rows(body, rows)?)?,
-            Reading::Background | Reading::Careful => self.load_batch(body, rows)?,
-        };
-        batch.need(segments)?;
+        let mut batch = self.batch_for(body, rows, segments, reading)?;
         batch.gather(&self.files.members.branches, reading).map(|()| batch)
+    }
+
+    /// A batch that needs the blocks of `segments`.
+    pub(super) fn batch_for(
+        &self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        reading: Reading,
+    ) -> Result<StripeBatch> {
+        // What former disks give is believed only while the writers are held off.
+        let mut batch = match reading.is_for_program() {
+            true => StripeBatch::new(self.load_rows(body, rows)?)?,
+            false => self.load_batch(body, rows)?,
+        };
+        batch.need(segments).map(|()| batch)
     }
 }

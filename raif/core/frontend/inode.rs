@@ -3,6 +3,8 @@
 //! What is kept for each inode that a front end has in memory, and what stat(2) shows of it.
 
 use super::blocks::BLOCK;
+use super::readahead::Streak;
+use super::write_behind::Behind;
 use super::Mount;
 use crate::error::{Error, Result};
 use crate::format::record::mode;
@@ -90,6 +92,8 @@ impl Description {
             stored_blocks: blocks.into(),
             may_have_xattrs: attributes.has_xattrs.into(),
             flush_at_close: false.into(),
+            streak: Streak::default(),
+            behind: Behind::default(),
         };
         Self { state, attributes, size }
     }
@@ -106,6 +110,8 @@ pub struct InodeState {
     pub(super) may_have_xattrs: AtomicBool,
     /// The file was emptied to be written anew, so its new bytes should not wait for writeback.
     pub(super) flush_at_close: AtomicBool,
+    pub(super) streak: Streak,
+    pub(super) behind: Behind,
 }
 
 impl InodeState {

@@ -8,12 +8,9 @@ use crate::branch::SECOND;
 use crate::error::{Error, Result};
 use crate::file::Keeper;
 use crate::set::BranchId;
-use crate::stripe::Gathered;
+use crate::stripe::{self, Gathered};
 use crate::sys::{self, Ticket};
 use core::ops::Range;
-
-/// The readahead window, in bytes. It has several stripes, so one reader keeps every member busy.
-pub const READAHEAD: usize = 4 << 20;
 
 const WAIT_FOR_MEMORY: u64 = SECOND / 50;
 
@@ -39,13 +36,17 @@ pub trait Reading: Send + 'static {
 /// Fills the folios on a worker, so that readers can be killed and readahead overlaps with reading.
 pub fn read_folios(reading: impl Reading) -> Result {
     let workers = reading.inode().mount().workers.clone();
-    let _unobserved = workers.spawn(|| read_in_turn(reading, None, 0))?;
+    let how = match reading.inode().state().streak.goes_on_with(reading.bytes()) {
+        true => stripe::Reading::Ahead,
+        false => stripe::Reading::Foreground,
+    };
+    let _unobserved = workers.spawn(move || read_in_turn(reading, how, None, 0))?;
     Ok(())
 }
 
 /// Reads on this worker, which is in the `lane` of that branch or else shared, unless the read would
 /// only wait for another branch. Then it goes to wait in that one's lane.
-fn read_in_turn(reading: impl Reading, lane: Option<BranchId>, changes: u32) {
+fn read_in_turn(reading: impl Reading, how: stripe::Reading, lane: Option<BranchId>, changes: u32) {
     let inode = reading.inode();
     let (volume, wanted) = (inode.mount().volume(), blocks::covering(reading.bytes()));
     let bottleneck = (inode.state().layout())
@@ -54,20 +55,23 @@ fn read_in_turn(reading: impl Reading, lane: Option<BranchId>, changes: u32) {
     let lanes = bottleneck.and_then(|id| volume.branches.lanes(id));
     match lanes.and_then(|lanes| Some((lanes, Ticket::new().ok()?))) {
         Some((lanes, ticket)) => {
-            ticket.start(&lanes.readers, move || read_in_turn(reading, bottleneck, changes + 1));
+            ticket
+                .start(&lanes.readers, move || read_in_turn(reading, how, bottleneck, changes + 1));
         }
-        None => read(reading),
+        None => read(reading, how),
     }
 }
 
 /// Readers cannot be told of any error but EIO, so this waits for memory.
-fn read(reading: impl Reading) {
+fn read(reading: impl Reading, how: stripe::Reading) {
     let node = &reading.inode().state().node;
     let fill = &mut |block, data: Option<&[u8]>| reading.fill(bytes_of(block), data);
     loop {
         let keeper = reading.keeper();
         let keeper = keeper.as_ref().map(|keep| keep as Keeper<'_>);
-        if node.read_to(blocks::covering(reading.bytes()), fill, keeper) != Err(Error::NoMemory) {
+        if node.read_to(blocks::covering(reading.bytes()), how, fill, keeper)
+            != Err(Error::NoMemory)
+        {
             return;
         }
         sys::sleep(WAIT_FOR_MEMORY);

@@ -9,9 +9,10 @@ use crate::error::{Error, Result};
 use crate::sys::{Ticket, Vec};
 use crate::volume::Source;
 use core::ops::Range;
+use core::sync::atomic::Ordering::SeqCst;
 
 /// A batch is written at the first stripe boundary after it has this many blocks.
-const BATCH_BLOCKS: u64 = (8 << 20) / BLOCK;
+pub(super) const BATCH_BLOCKS: u64 = (8 << 20) / BLOCK;
 
 /// One pass over a file's dirty folios.
 pub trait Pass {
@@ -81,15 +82,27 @@ impl<F: WritingFolio> Source for Slice<'_, F> {
 }
 
 /// Folios of one file in ascending order, none of them locked. Dropping it writes what is left.
-struct Batch<F: WritingFolio> {
+pub(super) struct Batch<F: WritingFolio> {
     folios: Vec<Taken<F>>,
-    blocks: u64,
+    pub(super) blocks: u64,
     outcome: Result,
+    /// It is that of the file's [worker](super::write_behind::Behind).
+    is_behind: bool,
 }
 
 impl<F: WritingFolio> Batch<F> {
+    fn new() -> Self {
+        Self { folios: Vec::new(), blocks: 0, outcome: Ok(()), is_behind: false }
+    }
+
+    pub(super) fn behind_writer() -> Self {
+        let mut batch = Self::new();
+        batch.is_behind = true;
+        batch
+    }
+
     /// Takes the folio's dirty blocks before `limit`, and returns whether that was all of them.
-    fn take(&mut self, folio: impl DirtyFolio<Writing = F>, limit: u64) -> Result<bool> {
+    pub(super) fn take(&mut self, folio: impl DirtyFolio<Writing = F>, limit: u64) -> Result<bool> {
         self.folios.reserve(1)?;
         let (word, all) = (folio.word(), blocks::before(&folio, u64::MAX));
         let (dirty, left) = match folio.is_dirty_anywhere() {
@@ -132,6 +145,11 @@ impl<F: WritingFolio> Batch<F> {
         if let Some(error) = outcome.err().filter(|&error| error != Error::NoMemory) {
             inode.state().node.report_lost_writes(error);
         }
+        // The inode may go with the last folio.
+        let is_written = |last: &Taken<F>| last.dirty & !blocks::before(&last.folio, end) == 0;
+        if self.is_behind && self.folios.last().is_some_and(is_written) {
+            inode.state().behind.has_worker.store(false, SeqCst);
+        }
         let mut left = 0;
         self.folios.retain(|taken| {
             let (inode, done) = (taken.folio.inode(), blocks::before(&taken.folio, end));
@@ -149,7 +167,17 @@ impl<F: WritingFolio> Batch<F> {
         self.outcome = self.outcome.and(outcome);
     }
 
-    /// The same, but the one flusher does not wait for a branch that has stalled, since all
+    /// Writes all, and lets go of the folios as it goes.
+    pub(super) fn write_in_steps(mut self, stripe: u64) {
+        let mut end = 0;
+        while let Some(first) = self.folios.first() {
+            end = end.max(blocks::covering(first.folio.bytes()).start) + BATCH_BLOCKS;
+            end = end.next_multiple_of(stripe.max(1));
+            self.write_before(end);
+        }
+    }
+
+    /// Like [`Self::write_before`], but the one flusher does not wait for a branch that has stalled, since all
     /// other files would wait too. It gets `None`, and leaves the whole batch to a worker.
     fn send_before(
         mut self,
@@ -187,7 +215,7 @@ impl<F: WritingFolio> Drop for Batch<F> {
     }
 }
 
-fn has_stalled_member(inode: &impl Inode) -> bool {
+pub(super) fn has_stalled_member(inode: &impl Inode) -> bool {
     let branches = &inode.mount().volume().branches;
     inode.state().layout().is_some_and(|layout| !branches.stalled(layout.branches()).is_empty())
 }
@@ -195,6 +223,20 @@ fn has_stalled_member(inode: &impl Inode) -> bool {
 /// Writes the folios that `pass` gives. What fails for lack of memory stays dirty, and any other
 /// failure is [reported](PageCache::report_lost_write).
 pub fn write_folios(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
+    let behind = &inode.state().behind;
+    if behind.has_worker.load(SeqCst) {
+        if pass.is_background() {
+            return Ok(());
+        }
+        inode.wait_for_writeback();
+    }
+    behind.passes.fetch_add(1, SeqCst);
+    let outcome = write_in_batches(inode, pass);
+    behind.passes.fetch_sub(1, SeqCst);
+    outcome
+}
+
+fn write_in_batches(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
     let stripe = match inode.state().node.stripe_blocks(inode.size()) {
         Err(Error::NoMemory) => return Err(Error::NoMemory),
         // The write will fail too, and must be tried, or the folios would stay dirty for ever.
@@ -204,7 +246,7 @@ pub fn write_folios(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
     if is_background && has_stalled_member(inode) {
         return Ok(());
     }
-    let mut batch = Batch { folios: Vec::new(), blocks: 0, outcome: Ok(()) };
+    let mut batch = Batch::new();
     // Once the pass has done its share, the end of the stripe that it is in.
     let mut limit = u64::MAX;
     while let Some(folio) = pass.next() {

@@ -4,6 +4,7 @@
 //! member.
 
 use super::former::Former;
+use super::gather::Preference;
 use super::Rows;
 use crate::error::{Error, Result};
 use crate::invariant::InBounds;
@@ -44,6 +45,7 @@ pub(crate) struct StripeBatch {
     /// By member. Each has a block for every row, and is allocated at its first use.
     pub(super) buffers: Vec<Option<Buffer>>,
     pub(crate) former: Former,
+    pub(super) preference: Option<Preference>,
 }
 
 /// The bytes of the block at `offset` within a member's buffer.
@@ -57,7 +59,7 @@ impl StripeBatch {
         states.resize(rows.count(), RowState::default())?;
         let mut buffers = Vec::with_capacity(rows.body.layout.width())?;
         rows.body.layout.members().try_for_each(|_| buffers.push(None))?;
-        Ok(Self { rows, states, buffers, former: Former::default() })
+        Ok(Self { rows, states, buffers, former: Former::default(), preference: None })
     }
 
     pub(crate) fn layout(&self) -> &Layout {

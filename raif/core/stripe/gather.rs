@@ -3,7 +3,7 @@
 //! Gets the needed columns of a batch from whichever members can supply them, and computes parity.
 
 use super::batch::{block_range, Columns, StripeBatch};
-use super::transfer::Reading;
+use super::fetch::{Fetching, Reading};
 use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::chunk::Cell;
@@ -12,8 +12,8 @@ use crate::layout::{Member, MemberSet, Row, Segment};
 use crate::sys::{self, Vec};
 
 /// Which members reads should use where they have a choice.
-#[derive(Clone, Copy)]
-struct Preference {
+#[derive(Clone, Copy, Default)]
+pub(super) struct Preference {
     /// Of each column's copies, the one that balancing picked.
     picked: MemberSet,
     /// A member so slow that rebuilding its blocks is quicker.
@@ -26,15 +26,9 @@ impl StripeBatch {
         if self.states.iter().all(|state| state.needed.is_empty()) {
             return Ok(());
         }
-        let preference = self.preference(branches, reading);
         // Each round leaves every block that it reads good or bad, so this ends.
         loop {
-            let layout = self.layout();
-            let (online, readable) =
-                (layout.members_on(branches.serving()), layout.members_on(branches.supplying()));
-            for offset in 0..self.rows.count() {
-                self.plan_row(offset, preference, online, readable)?;
-            }
+            self.plan(branches, reading)?;
             if !self.chosen().is_empty() {
                 self.fetch(branches, reading)?;
             } else if !self.fetch_from_former_disks(branches)? {
@@ -47,6 +41,43 @@ impl StripeBatch {
             }
         }
         Ok(())
+    }
+
+    /// Starts the first round of that. After [`Self::finish_fetch`], a gather reads only what is
+    /// still lacking.
+    pub(crate) fn start_gather(
+        &mut self,
+        branches: &Branches,
+        reading: Reading,
+    ) -> Result<Fetching> {
+        self.plan(branches, reading)?;
+        self.start_fetch(branches, reading)
+    }
+
+    /// Ends that round, and says whether it has given all that is needed.
+    pub(crate) fn finish_gather(
+        &mut self,
+        branches: &Branches,
+        fetching: Fetching,
+    ) -> Result<bool> {
+        self.finish_fetch(branches, fetching)?;
+        Ok(self.states.iter().all(|it| it.bad.is_empty() && !it.rebuild && !it.lost))
+    }
+
+    /// Has the `picked` copies read, where they can be.
+    pub(crate) fn prefer(&mut self, picked: MemberSet) {
+        self.preference = Some(Preference { picked, ..Preference::default() });
+    }
+
+    /// Chooses the blocks to read next.
+    fn plan(&mut self, branches: &Branches, reading: Reading) -> Result {
+        let known = self.preference.filter(|_| reading != Reading::Careful);
+        let preference = known.unwrap_or_else(|| self.balance(branches, reading));
+        self.preference = Some(preference);
+        let layout = self.layout();
+        let (online, readable) =
+            (layout.members_on(branches.serving()), layout.members_on(branches.supplying()));
+        (0..self.rows.count()).try_for_each(|row| self.plan_row(row, preference, online, readable))
     }
 
     /// Asks for the blocks of `segments`.
@@ -69,8 +100,8 @@ impl StripeBatch {
         Ok(())
     }
 
-    fn preference(&self, branches: &Branches, reading: Reading) -> Preference {
-        let mut preference = Preference { picked: MemberSet::EMPTY, straggler: MemberSet::EMPTY };
+    fn balance(&self, branches: &Branches, reading: Reading) -> Preference {
+        let mut preference = Preference::default();
         let (layout, online) = (self.layout(), branches.serving());
         if reading == Reading::Careful || !branches.balances() || layout.tolerance() == 0 {
             return preference;

@@ -6,19 +6,22 @@
 //! as one [`StripeBatch`].
 
 mod batch;
+mod fetch;
 mod fill;
 mod former;
 mod gather;
 mod rows;
+mod runs;
+mod send;
 mod split;
-mod transfer;
 mod verify;
 
 pub(crate) use batch::{block_range, Columns, RowState, StripeBatch};
+pub(crate) use fetch::{Fetching, Reading};
 pub(crate) use fill::Fill;
 pub(crate) use rows::{members_where, Rows};
+pub(crate) use send::Written;
 pub(crate) use split::{rest_of_group, whole_chunk_rows, Batches};
-pub(crate) use transfer::{Reading, Written};
 pub use verify::Gathered;
 
 /// Takes each block that was read, with its number. `None` stands for zeros.

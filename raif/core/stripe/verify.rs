@@ -2,7 +2,7 @@
 
 //! Says how far a batch that has been read can be believed, and hands its blocks over.
 
-use super::StripeBatch;
+use super::{Reading, StripeBatch};
 use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::chunk::{Cell, Checksum};
@@ -68,7 +68,8 @@ impl StripeBatch {
             self.states.at_mut(offset)?.chosen = stored;
             blocks += stored.len() as u64;
         }
-        self.fetch_exactly(branches).map(|()| blocks * BLOCK_BYTES)
+        self.fetch(branches, Reading::Bulk)?;
+        self.fetch_failed_runs(branches).map(|()| blocks * BLOCK_BYTES)
     }
 
     /// Whether some needed column could not be had.

@@ -13,6 +13,7 @@ use crate::format::record::mode;
 use crate::layout::BLOCK_BYTES;
 use crate::lower::Time;
 use crate::namespace::Renaming;
+use crate::stripe::Reading;
 use crate::sys::{self, Arc, Vec};
 use core::ops::{Deref, Range};
 use core::sync::atomic::Ordering::Relaxed;
@@ -169,10 +170,11 @@ impl<V: Deref<Target = Volume>> Handle<V> {
     pub(crate) fn read_to(
         &self,
         blocks: Range<u64>,
+        reading: Reading,
         sink: Sink<'_>,
         keeper: Option<Keeper<'_>>,
     ) -> Result {
-        self.on_file(|file| file.read_to(blocks, sink, keeper))
+        self.on_file(|file| file.read_to(blocks, reading, sink, keeper))
     }
 
     /// Hands blocks to the members. `size` is the length that programs see.

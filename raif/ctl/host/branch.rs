@@ -10,6 +10,7 @@ use super::piece::Piece;
 use super::rights::IS_ROOT;
 use super::tree::{names_of, reach};
 use crate::offline::timespec;
+use crate::site::Location;
 use raif_core::error::{Error, Result};
 use raif_core::family::{guesses_links, has_owners, Medium};
 use raif_core::format::paths::PRIVATE;
@@ -34,6 +35,7 @@ pub(super) struct Branch {
     held: Option<Counted>,
     access: Arc<Access>,
     site: Site,
+    seeks: bool,
 }
 
 fn without_root(path: &[u8]) -> &[u8] {
@@ -65,10 +67,12 @@ fn regain_rights(directory: BorrowedFd<'_>, name: &[u8]) -> bool {
 }
 
 impl Branch {
-    pub(super) fn new(access: Access, site: Site) -> Self {
+    pub(super) fn new(access: Access, location: Location) -> Self {
         let medium = access.family.medium();
         let (remote, volatile) = (medium == Medium::Remote, medium == Medium::Memory);
-        Self { held: None, access: Arc::new(access), site: Site { remote, volatile, ..site } }
+        let seeks = medium == Medium::Local && !location.is_on_flash();
+        let site = Site { remote, volatile, ..location.site };
+        Self { held: None, access: Arc::new(access), site, seeks }
     }
 
     /// The directory at which `path` starts, and the rest of the path.
@@ -228,7 +232,7 @@ impl Lower for Branch {
         }
         let held = Some(self.at(path, |directory, name| reach(directory, name))?.into());
         let site = Site { ancestors: sys::Vec::new(), ..self.site };
-        Ok(Arc::new(Self { held, access: self.access.clone(), site }))
+        Ok(Arc::new(Self { held, access: self.access.clone(), site, seeks: self.seeks }))
     }
 
     fn status(&self, path: &[u8]) -> Result<Status> {
@@ -375,6 +379,10 @@ impl Lower for Branch {
 
     fn copies_on_write(&self) -> bool {
         self.access.family.copies_on_write()
+    }
+
+    fn seeks(&self) -> bool {
+        self.seeks
     }
 
     fn check_running(&self) -> Result {

@@ -11,7 +11,7 @@ use super::{calls, descriptors};
 use crate::mounts::Mounts;
 use crate::site::Location;
 use raif_core::error::{Error, Result};
-use raif_core::lower::{Finder, Lower, Shutdown, Site};
+use raif_core::lower::{Finder, Lower, Shutdown};
 use raif_core::sys::{self, Severity};
 use raif_core::text::Escaped;
 use rustix::fs::{self, OFlags};
@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 /// Opens the directory at `path`, following symlinks and mounts.
-fn locate(path: &[u8], mounts: &Mounts) -> Result<(OwnedFd, Site)> {
+fn locate(path: &[u8], mounts: &Mounts) -> Result<(OwnedFd, Location)> {
     descriptors::raise_limit();
     let path_of_itself = [path, b"/."].concat();
     let directory = open_at(fs::CWD, &path_of_itself, OFlags::DIRECTORY).map_err(translate)?;
@@ -32,7 +32,7 @@ fn locate(path: &[u8], mounts: &Mounts) -> Result<(OwnedFd, Site)> {
     let (then, now) = (fs::fstat(&directory), fs::stat(&*path_of_itself));
     let key = |stat: fs::Stat| (stat.st_dev, stat.st_ino);
     let is_same = then.map(key).map_err(translate)? == now.map(key).map_err(translate)?;
-    is_same.then_some((directory, found.site)).ok_or(Error::Busy)
+    is_same.then_some((directory, found)).ok_or(Error::Busy)
 }
 
 /// The same directory on a mount that nobody else can see, cover or unmount. That takes root.
@@ -65,8 +65,8 @@ impl Mounter {
 
     fn attach(&self, path: &[u8], writable: bool, is_claimed: bool) -> Result<Arc<dyn Lower>> {
         self.shutdown.require_running()?;
-        let (directory, site) = locate(path, &Mounts::read())?;
-        if self.own_device.get() == Some(&site.identity.filesystem) {
+        let (directory, location) = locate(path, &Mounts::read())?;
+        if self.own_device.get() == Some(&location.site.identity.filesystem) {
             sys::log(Severity::Error, format_args!("{}: lies in the volume itself", Escaped(path)));
             return Err(Error::Unsupported);
         }
@@ -76,7 +76,7 @@ impl Mounter {
         };
         let claim = is_claimed.then(|| Claim::new(&root)).transpose()?;
         let access = Access::new(root, (claim, mount), writable, self.shutdown.clone())?;
-        Ok(Arc::new(Branch::new(access, site)))
+        Ok(Arc::new(Branch::new(access, location)))
     }
 }
 
@@ -95,9 +95,9 @@ pub struct Host(pub Mounts);
 
 impl Finder for Host {
     fn find(&self, path: &[u8], writable: bool) -> Result<Arc<dyn Lower>> {
-        let (root, site) = locate(path, &self.0)?;
+        let (root, location) = locate(path, &self.0)?;
         let access = Access::new(root, (None, None), writable, Arc::default())?;
-        Ok(Arc::new(Branch::new(access, site)))
+        Ok(Arc::new(Branch::new(access, location)))
     }
 
     fn find_witness(&self, _path: &[u8]) -> Result<Arc<dyn Lower>> {

@@ -62,14 +62,10 @@ pub fn examine(members: &[Member], are_adopted: bool) -> Result<(Vec<Branch>, Ve
 fn look_at(member: &Member, mounts: &Mounts) -> std::io::Result<Branch> {
     let path = member.path.canonicalize()?;
     let (location, space) = (Location::find(&path, mounts)?, rustix::fs::statvfs(&path)?);
-    let is_flash = |disk: &String| {
-        std::fs::read(format!("/sys/block/{disk}/queue/rotational"))
-            .is_ok_and(|flag| flag == b"0\n")
-    };
     let medium = match &location.site {
         site if site.volatile => Medium::Memory,
         site if site.remote => Medium::Server,
-        _ if !location.disks.is_empty() && location.disks.iter().all(is_flash) => Medium::Flash,
+        _ if location.is_on_flash() => Medium::Flash,
         _ => Medium::Disk,
     };
     let has_files = path.read_dir()?.flatten().any(|entry| entry.file_name() != "lost+found");

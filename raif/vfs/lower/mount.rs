@@ -69,6 +69,15 @@ impl PrivateMount {
         unsafe { (*self.root.super_block()).s_magic as u32 }
     }
 
+    /// Whether it has one block device, and that does not rotate.
+    pub(crate) fn is_on_flash(&self) -> bool {
+        // SAFETY: The mount keeps the super block active, and so its device open.
+        unsafe {
+            let device = (*self.root.super_block()).s_bdev;
+            !device.is_null() && !c::shim_disk_rotates(device)
+        }
+    }
+
     /// Whether the file system is read-only, or is just being made so.
     pub(crate) fn is_read_only(&self) -> bool {
         let sb = self.root.super_block();

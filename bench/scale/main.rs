@@ -18,6 +18,7 @@ mod machine;
 mod rig;
 
 mod catalog;
+mod changing;
 mod linear;
 mod recovery;
 
@@ -27,7 +28,8 @@ use std::process::ExitCode;
 /// Its name in `bench/workloads.txt`, and what measures it.
 pub type Workload = (&'static str, fn(&Run));
 
-const WORKLOADS: &[&[Workload]] = &[catalog::WORKLOADS, linear::WORKLOADS, recovery::WORKLOADS];
+const WORKLOADS: &[&[Workload]] =
+    &[catalog::WORKLOADS, changing::WORKLOADS, linear::WORKLOADS, recovery::WORKLOADS];
 
 /// One run of a workload.
 pub struct Run {

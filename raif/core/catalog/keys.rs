@@ -101,6 +101,8 @@ table_keys! {
         |(_, id, _)| JobKind::ALL.into_iter().find(|&it| it as u64 == id).ok_or(Error::Damaged)?;
     QueuedChunk: |it| (it.branch.number(), it.body.0, it.chunk),
         |(lane, id, chunk)| QueuedChunk { branch: BranchId::new(lane)?, body: BodyId(id), chunk };
+    super::PartialPiece: |it| (0, it.body.0, it.branch.number().into()),
+        |(_, body, number)| Self { body: BodyId(body), branch: BranchId::from_parts((0, number, 0))? };
     QueuePlace: |it| (it.branch.number(), it.ticket, it.index),
         |(lane, ticket, index)| QueuePlace { branch: BranchId::new(lane)?, ticket, index };
 }

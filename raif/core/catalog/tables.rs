@@ -4,6 +4,7 @@
 //! `Documentation/format.md` says how they are stored.
 
 use super::keys::{raw_key, Keys, QueuePlace, QueuedChunk, TableKey};
+use super::PartialPiece;
 use crate::error::Result;
 use crate::format::assessment::Assessment;
 use crate::format::event::{DiskRecord, Event, EventTotals};
@@ -13,6 +14,7 @@ use crate::format::key::{Key, LaterTable as Later, Table as Stored};
 use crate::format::record::{Attributes, BodyId, Content, NodeId};
 use crate::format::scrub::ScrubRecord;
 use crate::format::strays::StrayRecord;
+use crate::format::watermark::Watermark;
 use crate::layout::Layout;
 use crate::set::BranchId;
 use crate::sys::Vec;
@@ -157,6 +159,10 @@ tables! {
     pub(super) DiskRecords in Later::Records[3]: BranchId => DiskRecord, decode_field, field;
     /// It is there once a replacement has been through all nodes, and has listed those that are left.
     pub(crate) ReplacementWalked in Later::Records[4]: () => (), nothing, empty;
+    /// How far each blank branch has been marked as missed.
+    pub(super) Watermarks in Later::Records[7]: BranchId => Watermark, decode_field, field;
+    /// The file of each piece that is being copied to a branch which is no member yet.
+    pub(crate) PartialPieces in Later::PartialPieces: PartialPiece => NodeId, decode_field, field;
     /// By body and part, where other disks still have some of its blocks.
     pub(super) FormerPlaces in Later::FormerPlaces: (BodyId, u64) => &'a [u8], Ok, bytes;
     /// By body and branch, the pieces that are not freed yet because former places lie in them.
@@ -179,6 +185,8 @@ impl Independent for StrayRecords {}
 impl Independent for ExcludedPatterns {}
 impl Independent for List {}
 impl Independent for ReplacementWalked {}
+impl Independent for Watermarks {}
+impl Independent for PartialPieces {}
 impl Independent for ScrubCoverage {}
 impl Independent for ScrubDirectories {}
 

@@ -4,12 +4,14 @@
 
 use super::state::Live;
 use super::FileRef;
+use crate::branch::FormerDisk;
 use crate::catalog::Transaction;
 use crate::error::Result;
 use crate::format::chunk::{rows_per_chunk, Cell, Checksum, Place};
 use crate::format::former::FormerPlace;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
+use crate::format::watermark::Watermark;
 use crate::invariant::InBounds;
 use crate::layout::Member;
 use crate::members::Redundancy;
@@ -17,6 +19,7 @@ use crate::set::{BranchId, BranchSet};
 use crate::stripe::{Rows, StripeBatch};
 use crate::sys::Vec;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A disk that blocks are about to be looked for on no longer.
 #[derive(Clone, Copy)]
@@ -25,6 +28,8 @@ pub(super) struct Holder {
     pub(super) mark: u64,
     /// It takes no more writes, so its stage stays as it is.
     pub(super) is_retired: bool,
+    /// The cells of the rows before this one describe a later disk.
+    first_row: u64,
 }
 
 impl Holder {
@@ -32,7 +37,7 @@ impl Holder {
     pub(super) fn place_in(self, rows: &Rows, offset: usize) -> Result<Option<FormerPlace>> {
         let (cell, row) = (rows.cell(offset, self.member)?, rows.number(offset));
         let (file, at) = match cell.place {
-            _ if !cell.is_stored() => return Ok(None),
+            _ if !cell.is_stored() || row < self.first_row => return Ok(None),
             Place::Staged(..) if !self.is_retired && !is_nh(cell) => return Ok(None),
             Place::Staged(half, number) => (BranchFile::Stage(half), number.into()),
             _ => (BranchFile::Piece(rows.body.id), row),
@@ -60,10 +65,27 @@ fn is_nh(cell: Cell) -> bool {
 
 impl FileRef<'_> {
     /// The disk that has what the cells say of `member`, if it is tracked.
-    pub(super) fn holder(&self, body: &Body, member: Member) -> Option<Holder> {
+    pub(super) fn holder(&self, body: &Body, member: Member) -> Result<Option<Holder>> {
         let (members, branch) = (&self.files.members, body.layout.branch(member));
+        let Some(mark) = members.mark_of(branch) else { return Ok(None) };
         let is_retired = members.branches.blank.get().contains(branch);
-        members.mark_of(branch).map(|mark| Holder { member, mark, is_retired })
+        let watermark = is_retired.then(|| self.files.catalog.watermark(branch)).transpose()?;
+        let first_row = watermark.map_or(0, |it| it.farthest.rows_of(self.id));
+        Ok(Some(Holder { member, mark, is_retired, first_row }))
+    }
+
+    /// The blank members that are at hand, and whose watermark has passed `rows`.
+    pub(super) fn blank_takers(&self, body: &Body, rows: &Range<u64>) -> Result<BranchSet> {
+        let branches = &self.files.members.branches;
+        let mut takers = branches.blank.get() & branches.online() & body.layout.branches();
+        for branch in takers.iter() {
+            let reached = self.files.catalog.watermark(branch)?.reached.rows_of(self.id);
+            // A shadow's body may go to a file that the watermark has not come to.
+            if reached < rows.end || self.is_shadow.load(Relaxed) {
+                takers.remove(branch);
+            }
+        }
+        Ok(takers)
     }
 
     /// A batch that knows where else its blocks may be. The caller has the editor.
@@ -71,6 +93,9 @@ impl FileRef<'_> {
         let mut batch = StripeBatch::new(self.load_rows(body, rows)?)?;
         if self.files.members.may_have_former_disks() {
             self.add_former(&mut batch)?;
+        }
+        if !self.files.members.branches.blank.get().is_empty() {
+            self.add_blank(&mut batch)?;
         }
         Ok(batch)
     }
@@ -85,13 +110,34 @@ impl FileRef<'_> {
         former.places = self.former_places(body, &rows.range)?;
         // The handover has not come to these yet.
         let blank = body.layout.members_on(members.branches.blank.get());
-        let mut holders = blank.iter().filter_map(|member| self.holder(body, member));
-        holders.try_for_each(|holder| holder.add_places(rows, &mut former.places))
+        blank.iter().try_for_each(|member| match self.holder(body, member)? {
+            Some(holder) => holder.add_places(rows, &mut former.places),
+            None => Ok(()),
+        })
+    }
+
+    /// A new disk is not in service while it is blank, but has what was rebuilt below its watermark.
+    #[inline(never)]
+    fn add_blank(&self, StripeBatch { rows, former, .. }: &mut StripeBatch) -> Result {
+        let (branches, layout) = (&self.files.members.branches, rows.body.layout);
+        for member in layout.members_on(branches.blank.get() & branches.readable()).iter() {
+            let Watermark { disk, reached, .. } =
+                self.files.catalog.watermark(layout.branch(member))?;
+            let holder = Holder { member, mark: disk, is_retired: true, first_row: 0 };
+            let below = rows.range.start..rows.range.end.min(reached.rows_of(self.id));
+            if !below.is_empty() {
+                former.disks.push(FormerDisk::of_branch(layout.branch(member), disk))?;
+            }
+            for (offset, _) in below.enumerate() {
+                holder.place_in(rows, offset)?.map_or(Ok(()), |place| former.places.push(place))?;
+            }
+        }
+        Ok(())
     }
 
     /// Notes where the disk of `member` has its blocks of `rows`, which are published.
     pub(super) fn note_former_places(&self, rows: &Rows, member: Member) -> Result {
-        let Some(holder) = self.holder(&rows.body, member) else { return Ok(()) };
+        let Some(holder) = self.holder(&rows.body, member)? else { return Ok(()) };
         let mut places = Vec::new();
         holder.add_places(rows, &mut places)?;
         if places.is_empty() {
@@ -99,7 +145,9 @@ impl FileRef<'_> {
         }
         let is_superseded = |old: &FormerPlace| {
             let cell = rows.cell((old.row - rows.range.start) as usize, member);
-            (old.member, old.mark) == (member, holder.mark) && cell.is_ok_and(Cell::is_stored)
+            (old.member, old.mark) == (member, holder.mark)
+                && old.row >= holder.first_row
+                && cell.is_ok_and(Cell::is_stored)
         };
         let catalog = &self.files.catalog;
         catalog.limit_memory()?;
@@ -109,7 +157,7 @@ impl FileRef<'_> {
     /// Comes before the blocks of `member` in `rows` are marked as missed. A retired disk keeps them,
     /// and a branch that a spare steps in for does not.
     pub(super) fn give_up_places(&self, rows: &Rows, member: Member) -> Result {
-        let Some(holder) = self.holder(&rows.body, member) else { return Ok(()) };
+        let Some(holder) = self.holder(&rows.body, member)? else { return Ok(()) };
         if holder.is_retired {
             return self.note_former_places(rows, member);
         }

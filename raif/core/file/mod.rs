@@ -37,7 +37,7 @@ pub use heat::Heat;
 pub use node_change::NewNode;
 pub use state::File;
 
-pub(crate) use editor::{Recopy, Route, Stray};
+pub(crate) use editor::{Reason, Recopy, Route, Stray};
 pub(crate) use node_change::NodeChange;
 pub(crate) use nodes::{LiveNode, NodeRef};
 pub(crate) use read::Keeper;

@@ -9,6 +9,8 @@ use super::label::Features;
 const NH_CHECKSUMS: u64 = 1 << 0;
 /// Incompatible: a branch holds files that the view must leave alone.
 const GUARDED_BRANCHES: u64 = 1 << 5;
+/// Incompatible: a blank branch may have blocks already, as far as its watermark says.
+const WATERMARKS: u64 = 1 << 7;
 /// Compatible: some blocks may still have their CRC-32C from before that.
 const OLD_CHECKSUMS: u64 = 1 << 0;
 
@@ -24,7 +26,8 @@ impl Features {
 
     /// The incompatible flags that are not known here.
     pub(crate) fn unknown_incompatible(self) -> u64 {
-        self.incompatible & !(Self::GAPS | Self::REPLACING | GUARDED_BRANCHES | NH_CHECKSUMS)
+        self.incompatible
+            & !(Self::GAPS | Self::REPLACING | GUARDED_BRANCHES | NH_CHECKSUMS | WATERMARKS)
     }
 
     /// Whether a branch holds files that the view must leave alone.
@@ -36,6 +39,17 @@ impl Features {
     pub(crate) fn with_guarded_branches(self, has_any: bool) -> Self {
         let flag = if has_any { GUARDED_BRANCHES } else { 0 };
         Self { incompatible: (self.incompatible & !GUARDED_BRANCHES) | flag, ..self }
+    }
+
+    /// Whether a blank branch may have blocks already.
+    pub(crate) fn has_watermarks(self) -> bool {
+        self.incompatible & WATERMARKS != 0
+    }
+
+    /// These, with that being so or not.
+    pub(crate) fn with_watermarks(self, has_any: bool) -> Self {
+        let flag = if has_any { WATERMARKS } else { 0 };
+        Self { incompatible: (self.incompatible & !WATERMARKS) | flag, ..self }
     }
 
     /// What new blocks get, if their rule asks for checksums.

@@ -104,6 +104,13 @@ pub struct JobRecord {
     pub ended: i64,
 }
 
+impl JobRecord {
+    /// Whether the job is at work on this node.
+    pub(crate) fn is_at(&self, node: NodeId) -> bool {
+        (self.phase, self.node) == (Phase::Working, node)
+    }
+}
+
 impl Field for JobRecord {
     fn read(reader: &mut Reader<'_>) -> Result<Self> {
         Ok(Self {

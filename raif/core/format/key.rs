@@ -63,7 +63,8 @@ pub enum Table {
 pub(crate) enum LaterTable {
     /// Ring, place: an event.
     Events = 21,
-    /// 0, kind: one record of the whole volume. Branch, 3: what its disk has done.
+    /// 0, kind: one record of the whole volume. Branch, 3: what its disk has done. Branch, 7: its
+    /// watermark.
     Records = 22,
     /// Node, 0: nothing. The file has less protection than its rule asks.
     Underprotected = 23,
@@ -83,6 +84,8 @@ pub(crate) enum LaterTable {
     Exclusions = 29,
     /// Node, 0: nothing. A replacement has failed on it.
     Uncopied = 35,
+    /// Body, branch: the node. A piece is being copied to that branch, which is no member yet.
+    PartialPieces = 40,
 }
 
 impl LaterTable {
@@ -98,6 +101,7 @@ impl LaterTable {
         Self::Strays,
         Self::Exclusions,
         Self::Uncopied,
+        Self::PartialPieces,
     ];
 }
 

@@ -27,6 +27,7 @@ pub mod raiftabs;
 pub mod record;
 pub(crate) mod scrub;
 pub(crate) mod strays;
+pub(crate) mod watermark;
 
 /// The version of the format that this code writes, and the newest that it reads.
 pub const VERSION: u32 = 1;

@@ -2,7 +2,7 @@
 
 //! Takes one file through its move to another layout.
 
-use super::{JobKind, JobNode, JobRecord, Jobs, Phase};
+use super::{JobKind, JobNode, JobRecord, Jobs};
 use crate::error::{Error, Result};
 use crate::file::{FileRef, NewNode};
 use crate::format::record::{mode, Body, NodeId};
@@ -64,7 +64,7 @@ impl Mover {
 
     /// Whether the job is still at this file.
     pub(super) fn is_for(&self, record: &JobRecord) -> bool {
-        (record.phase, record.node) == (Phase::Working, self.node.id)
+        record.is_at(self.node.id)
     }
 
     /// Returns the blocks that it copied, and whether the file has moved.

@@ -20,6 +20,8 @@ type Urgency = (i32, Reverse<usize>);
 
 /// Entries are counted this many at a time.
 const STRIDE: usize = 1024;
+/// About what each takes in the catalog.
+const ENTRY_BYTES: u64 = 32;
 
 #[derive(Default)]
 pub(super) struct Rebuilder {
@@ -29,6 +31,8 @@ pub(super) struct Rebuilder {
     left: BranchSet,
     /// Where it is in the queue of the first of them.
     cursor: Option<QueuedChunk>,
+    /// How far it has rebuilt while it was counting.
+    meanwhile: Option<QueuedChunk>,
     /// The least urgency that this pass takes.
     urgency: Option<Urgency>,
     /// The highest that it has passed over.
@@ -53,7 +57,7 @@ impl Rebuilder {
             *self = Self { branches, left: branches, ..Self::default() };
             (record.phase, record.total) = (Phase::Counting, record.done);
         }
-        let bytes_before = record.bytes;
+        let (bytes_before, total_before) = (record.bytes, record.total);
         loop {
             match (self.left & jobs.branches.serving()).iter().next() {
                 Some(branch) => self.advance(jobs, branch, record, allowance)?,
@@ -70,10 +74,49 @@ impl Rebuilder {
                         .map(|()| true);
                 }
             }
-            if allowance.is_spent(record.bytes - bytes_before) {
-                return Ok(false);
+            let counted = (record.total - total_before).saturating_mul(ENTRY_BYTES);
+            if allowance.is_spent(record.bytes - bytes_before + counted) {
+                return self.rebuild_while_counting(jobs, record, allowance.anew()).map(|()| false);
             }
         }
+    }
+
+    /// Counting takes long on a large volume. So the most urgent of what it has met go ahead.
+    fn rebuild_while_counting(
+        &mut self,
+        jobs: &Jobs,
+        record: &mut JobRecord,
+        allowance: Allowance,
+    ) -> Result {
+        let Some(counted) = self.cursor.filter(|_| self.urgency.is_none()) else { return Ok(()) };
+        let (bytes_before, failures) = (record.bytes, record.failures);
+        while !allowance.is_spent(record.bytes - bytes_before) {
+            let from = self.meanwhile.filter(|key| key.branch == counted.branch);
+            let queue = ChunkQueue::Missed
+                .between(from.unwrap_or(QueuedChunk::first_on(counted.branch)), counted);
+            let first = jobs.catalog.first_intact(queue, |key, entry| Ok((key, entry.file)))?;
+            let Some((key, file)) = first.filter(|(key, _)| *key != counted) else { break };
+            self.meanwhile = match Some(self.urgency_of(jobs, file)?) < self.next_urgency {
+                true => QueuedChunk { chunk: u64::MAX, ..key }.next(),
+                false => self.resync(jobs, key, file, record, allowance)?,
+            };
+            // The pass that follows meets them again.
+            (record.failures, self.last_failed) = (failures, None);
+            if self
+                .meanwhile
+                .is_none_or(|next| (next.body, next.chunk) >= (counted.body, counted.chunk))
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn urgency_of(&mut self, jobs: &Jobs, file: NodeId) -> Result<Urgency> {
+        Ok(match self.known {
+            Some((known, urgency)) if known == file => urgency,
+            _ => self.known.insert((file, jobs.urgency(file)?)).1,
+        })
     }
 
     fn advance(
@@ -92,10 +135,7 @@ impl Rebuilder {
             self.cursor = None;
             return Ok(());
         };
-        let urgency = match self.known {
-            Some((known, urgency)) if known == file => urgency,
-            _ => self.known.insert((file, jobs.urgency(file)?)).1,
-        };
+        let urgency = self.urgency_of(jobs, file)?;
         let next = if self.urgency.is_none() {
             let counted = jobs.catalog.keys(ChunkQueue::Missed.rest_of(key), STRIDE)?;
             record.total = record.total.saturating_add(counted.len() as u64);

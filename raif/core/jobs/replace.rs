@@ -2,13 +2,14 @@
 
 //! The drain of a branch that is being replaced: each of its pieces goes to the other disk as it is.
 
+use super::substitute::share_of;
 use super::walk::cause_of;
 use super::work::Step;
-use super::{JobKind, JobNode, JobRecord, Jobs, Phase};
+use super::{JobKind, JobNode, JobRecord, Jobs};
 use crate::branch::Fault;
 use crate::catalog::List;
 use crate::error::{Error, Result};
-use crate::file::{Exposure, FileRef, Route};
+use crate::file::{Exposure, FileRef, Reason, Route};
 use crate::format::event::EventKind;
 use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
@@ -23,7 +24,9 @@ const FEW_PIECES: usize = 8;
 const MANY_PIECES: usize = 1024;
 
 fn route_of(replacement: Replacement) -> Route {
-    Route { from: replacement.source(), to: replacement.target() }
+    // The old disk is left as it is, so that it can stand in for the new one.
+    let reason = Reason::Replacement { keeps_old: !replacement.is_cancelled };
+    Route { from: replacement.source(), to: replacement.target(), reason }
 }
 
 /// What a replacement keeps in memory.
@@ -115,7 +118,7 @@ impl Replacer {
     /// Lets go of what the job has left behind.
     pub(super) fn keep_up_with(&mut self, jobs: &Jobs) {
         let record = jobs.record(JobKind::Drain);
-        self.copying.take_if(|node| (record.phase, record.node) != (Phase::Working, node.id));
+        self.copying.take_if(|node| !record.is_at(node.id));
         let target = jobs.members.replacement().map(Replacement::target);
         if core::mem::replace(&mut self.target, target) != target {
             self.unfit = Map::new();
@@ -126,9 +129,7 @@ impl Replacer {
 impl Jobs {
     /// Says whether the new piece has all that the old one had.
     fn switch_piece(&self, file: FileRef<'_>, replacement: Replacement) -> Result<bool> {
-        // The old disk is left as it is, so that it can stand in for the new one.
-        let is_kept = !replacement.is_cancelled;
-        let is_whole = file.edit().finish_transfer(route_of(replacement), is_kept)?;
+        let is_whole = file.edit().finish_transfer(route_of(replacement))?;
         let availability = self.members.availability();
         let body = file.content().body.filter(|body| availability.has_all_members(&body.layout));
         if !is_whole && body.is_some() && file.exposure()? == Exposure::Lost {
@@ -139,10 +140,8 @@ impl Jobs {
 
     /// The blocks that a replacement has to copy of a file, if that has a piece on its source.
     pub(super) fn blocks_to_transfer(&self, file: FileRef<'_>) -> Option<u64> {
-        let (source, content) = (self.members.replacement()?.source(), file.content());
-        let layout = content.body?.layout;
-        let share = content.blocks.div_ceil(layout.data_columns() as u64);
-        layout.branches().contains(source).then_some(share)
+        let source = self.members.replacement()?.source();
+        file.content().body?.layout.branches().contains(source).then(|| share_of(file))
     }
 
     /// Whether a replacement has to wait for the disk that it copies to.
@@ -153,7 +152,7 @@ impl Jobs {
     /// Lets go of the source if it is needed no more, and says whether it has.
     #[inline(never)]
     pub(super) fn finish_replacing(&self, replacement: Replacement) -> Result<bool> {
-        let Route { from, to } = route_of(replacement);
+        let Route { from, to, .. } = route_of(replacement);
         let (source, members) = (BranchSet::of(from), &self.members);
         self.files.publish_all()?;
         if self.holdup(replacement).is_some() {
@@ -187,7 +186,7 @@ impl Jobs {
     }
 
     fn dismiss_source(&self, replacement: Replacement) -> Result {
-        let Route { from, to } = route_of(replacement);
+        let Route { from, to, .. } = route_of(replacement);
         let (members, in_force) = (&self.members, self.members.config());
         let mut ids = Vec::from_slice(&in_force.ids)?;
         ids.iter_mut().filter(|id| **id == from).for_each(|id| *id = to);

@@ -4,7 +4,8 @@
 
 use super::check::Findings;
 use super::mover::Mover;
-use super::{former, rebuild, replace, spare, JobKind, JobRecord, Jobs, Phase};
+use super::{former, handover, partial, rebuild, replace, spare, substitute};
+use super::{JobKind, JobRecord, Jobs, Phase};
 use crate::branch::SECOND;
 use crate::catalog::ScrubCursor;
 use crate::error::Result;
@@ -19,7 +20,15 @@ pub(super) struct Allowance {
     pub(super) bytes: u64,
 }
 
+/// A step takes about so long.
+const STEP: u64 = SECOND / 4;
+
 impl Allowance {
+    /// As much again, from now on.
+    pub(super) fn anew(self) -> Self {
+        Self { until: monotonic_nanos() + STEP, ..self }
+    }
+
     pub(super) fn is_spent(&self, bytes: u64) -> bool {
         bytes >= self.bytes || monotonic_nanos() >= self.until
     }
@@ -31,7 +40,10 @@ pub(crate) struct JobRunner {
     rebuilder: rebuild::Rebuilder,
     spares: spare::Spares,
     former_disks: former::FormerDisks,
+    partial_pieces: partial::PartialPieces,
     pub(super) replacer: replace::Replacer,
+    pub(super) substituter: substitute::Substituter,
+    pub(super) handover: handover::Handover,
     handover_began_with: Option<spare::Circumstances>,
     /// The moves under way, by job. One that has to give way to another keeps what it has copied.
     pub(super) movers: Vec<(JobKind, Mover)>,
@@ -63,8 +75,12 @@ impl JobRunner {
         }
         // No job depends on it, and it is tried again at the next step.
         let is_clearing_up = self.former_disks.step(jobs) == Ok(true);
+        let _ = jobs.drop_watermark_flag();
         self.start_what_is_due(jobs, now)?;
+        let is_clearing_up = is_clearing_up | (self.partial_pieces.step(jobs) == Ok(true));
         self.replacer.keep_up_with(jobs);
+        self.substituter.keep_up_with(jobs);
+        self.handover.keep_up_with(jobs);
         self.movers.retain(|(kind, mover)| mover.is_for(&jobs.record(*kind)));
         let is_ready = |&kind: &JobKind| {
             let record = jobs.record(kind);
@@ -88,14 +104,16 @@ impl JobRunner {
         jobs.catalog.store.set_budget(if is_in_use { Budget::Full } else { Budget::Small });
         let most = if is_in_use { 4 << 20 } else { 32 << 20 };
         let bytes = if record.rate == 0 { most } else { most.min(record.rate / 2) };
-        let (allowance, bytes_before) =
-            (Allowance { until: now + SECOND / 4, bytes }, record.bytes);
+        let (allowance, bytes_before) = (Allowance { until: now + STEP, bytes }, record.bytes);
         let is_finished = match kind {
             JobKind::Rebuild => self.rebuilder.step(jobs, &mut record, allowance),
             JobKind::Drain => {
                 let walked = self.walk(jobs, kind, &mut record, allowance);
-                self.replacer.switch_pieces(jobs, &mut record).and(walked)
+                let switched = self.replacer.switch_pieces(jobs, &mut record);
+                let has_all = self.substituter.finish_group(jobs, &mut record);
+                switched.and(walked).and_then(|has_ended| Ok(has_ended & has_all?))
             }
+            JobKind::Handover => self.hand_over(jobs, &mut record, allowance),
             _ => self.walk(jobs, kind, &mut record, allowance),
         };
         jobs.note_progress(kind, &record);
@@ -107,12 +125,28 @@ impl JobRunner {
             let _ = jobs.files.shed_changed_files();
         }
 
-        let (end, moved) = (monotonic_nanos(), record.bytes - bytes_before);
+        // What a handover writes keeps to the limit of the rebuild.
+        let moved = if kind == JobKind::Handover { 0 } else { record.bytes - bytes_before };
+        let end = monotonic_nanos();
         let for_the_rate = moved.saturating_mul(SECOND).checked_div(record.rate).unwrap_or(0);
         let is_in_use = jobs.files.activity() != activity;
         let for_programs = if is_in_use { (2 * end.saturating_sub(now)).min(SECOND) } else { 0 };
         self.rests_until = now.saturating_add(for_the_rate).max(end + for_programs);
         Ok(Some(self.rests_until - end))
+    }
+
+    fn hand_over(
+        &mut self,
+        jobs: &Jobs,
+        record: &mut JobRecord,
+        allowance: Allowance,
+    ) -> Result<bool> {
+        self.handover.begin_step(allowance);
+        let has_ended = self.walk(jobs, JobKind::Handover, record, allowance)?;
+        if !has_ended {
+            self.handover.rebuild_some(jobs, record, allowance)?;
+        }
+        Ok(has_ended)
     }
 
     fn start_what_is_due(&mut self, jobs: &Jobs, now: u64) -> Result {

@@ -48,14 +48,15 @@ impl Jobs {
         }
         let next_node = self.catalog.next_node_id().0;
         self.edit_scrub(|record| record.start(scope, nanos(sys::wall_time()), next_node))?;
+        self.start(JobKind::Scrub)?;
         self.extend_scrub();
-        self.start(JobKind::Scrub)
+        Ok(())
     }
 
     /// Has a scrub of the whole volume take in all the nodes that exist now.
     pub(crate) fn extend_scrub(&self) {
         let end = self.catalog.next_node_id();
-        self.table.lock().scrub_end = Some(end);
+        self.edit_notes(JobKind::Scrub, |notes| notes.end = Some(end));
     }
 
     pub(super) fn clear_scrub_lists(&self) -> Result {
@@ -106,12 +107,7 @@ impl Jobs {
                 self.next_without_data()
             }
             (Scope::Share(_), Phase::Working) => self.longest_waiting(),
-            (Scope::Whole, _) => {
-                let next_new = self.catalog.next_node_id();
-                let end = *self.table.lock().scrub_end.get_or_insert(next_new);
-                Ok(self.catalog.next_node(record.node)?.filter(|&id| id < end))
-            }
-            (Scope::Share(_), _) => self.catalog.next_node(record.node),
+            _ => self.next_older_node(JobKind::Scrub, record.node),
         }
     }
 

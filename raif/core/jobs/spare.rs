@@ -10,14 +10,12 @@ use crate::branch::{Fault, SECOND};
 use crate::catalog::tables::Frees;
 use crate::catalog::{QueuePlace, Table};
 use crate::error::Result;
-use crate::file::{Editor, Exposure, FileRef};
+use crate::file::{Exposure, FileRef, Reason, Route};
 use crate::format::event::EventKind;
-use crate::format::record::BodyId;
 use crate::invariant::OrBug;
 use crate::layout::Layout;
 use crate::members::{Config, Names, Redundancy};
 use crate::set::{BranchId, BranchSet};
-use crate::store::Next;
 
 /// How long a disk that has failed gets to come back. One that is absent or hung gets the time-out.
 const GRACE: u64 = 10 * SECOND;
@@ -109,37 +107,28 @@ impl Jobs {
             && self.catalog.count_files(|layout| self.substitution(&config, layout).is_some()) > 0
     }
 
-    /// Such a piece could be taken for a new one with its name.
-    fn is_yet_to_free(&self, branch: BranchId, body: BodyId) -> Result<bool> {
-        let mut is_listed = false;
-        self.catalog.scan_readable(Frees.starting_at(QueuePlace::new(branch, 0)), |_, freed| {
-            is_listed = freed == body;
-            Ok(if is_listed { Next::Stop } else { Next::Continue })
-        })?;
-        Ok(is_listed)
-    }
-
     fn needs(&self, branch: BranchId, file: FileRef<'_>, layout: &Layout) -> Result<bool> {
         let without = self.members.availability().without(branch);
         Ok(without.redundancy(layout) >= Redundancy::Uncertain
             && file.exposure_with(without)? == Exposure::Lost)
     }
 
-    /// Gives the file's lost members to their spares, and says whether there were any.
-    pub(super) fn hand_to_spares(
+    /// Where the piece of a lost member would go. What takes long to find out is not asked again
+    /// for a file that `is_under_way`.
+    pub(super) fn route_to_spare(
         &self,
-        editor: &mut Editor<'_>,
         file: FileRef<'_>,
-    ) -> Result<bool> {
-        let Some(body) = file.content().body else { return Ok(false) };
-        match self.substitution(&self.members.config(), &body.layout) {
-            None => return Ok(false),
-            Some(_) if body.placeholder => editor.drop_placeholder()?,
-            // Its other members lack blocks too, so it needs the lost one back.
-            Some((lost, _)) if self.needs(lost, file, &body.layout)? => return Ok(false),
-            Some((_, spare)) if self.is_yet_to_free(spare, body.id)? => return Ok(false),
-            Some((lost, spare)) => editor.hand_over_piece(lost, spare)?,
-        }
-        Ok(true)
+        is_under_way: bool,
+    ) -> Result<Option<Route>> {
+        let Some(body) = file.content().body else { return Ok(None) };
+        let Some((from, to)) = self.substitution(&self.members.config(), &body.layout) else {
+            return Ok(None);
+        };
+        // If its other members lack blocks too, it needs the lost one back.
+        let can_go = body.placeholder
+            || is_under_way
+            || !(self.needs(from, file, &body.layout)?
+                || self.catalog.is_yet_to_free(to, body.id)?);
+        Ok(can_go.then_some(Route { from, to, reason: Reason::Spare }))
     }
 }

@@ -4,6 +4,7 @@
 
 use super::scrub::nanos;
 use super::spare::Circumstances;
+use super::tally::Tally;
 use super::{JobKind, JobRecord, Jobs, Phase};
 use crate::branch::SECOND;
 use crate::catalog::tables::{JobRecords, ScrubCoverage};
@@ -56,6 +57,9 @@ pub(crate) struct RunNotes {
     /// The failures that another walk would not meet again, because their files have moved.
     pub(super) gaps: u64,
     files_of_earlier_walks: u64,
+    pub(super) tally: Tally,
+    /// A walk over all nodes ends at this id. Programs can make files faster than it takes them.
+    pub(super) end: Option<NodeId>,
 }
 
 #[derive(Default)]
@@ -64,9 +68,6 @@ pub(super) struct JobTable {
     pub(super) notes: Map<JobKind, RunNotes>,
     /// It is saved along with the scrub's record.
     pub(super) scrub: ScrubRecord,
-    /// A scrub of the whole volume ends at this id, or at the next new one if the volume has just
-    /// been opened. Programs can make files faster than it checks them.
-    pub(super) scrub_end: Option<NodeId>,
     pub(super) unsaved: Set<usize>,
     stalled: Set<usize>,
     pub(super) spares_tried_with: Option<Circumstances>,
@@ -109,7 +110,7 @@ impl Jobs {
         self.table.lock().notes.get(&kind).copied().unwrap_or_default()
     }
 
-    fn edit_notes(&self, kind: JobKind, edit: impl FnOnce(&mut RunNotes)) {
+    pub(super) fn edit_notes(&self, kind: JobKind, edit: impl FnOnce(&mut RunNotes)) {
         self.table.lock().notes.get_mut(&kind).map(edit);
     }
 
@@ -171,7 +172,9 @@ impl Jobs {
         let (notes, JobRecord { files, bytes, .. }) = (self.notes(kind), self.record(kind));
         self.start(kind)?;
         if notes.gaps > 0 {
-            self.edit_notes(kind, |anew| *anew = notes);
+            self.edit_notes(kind, |anew| {
+                *anew = RunNotes { tally: anew.tally, end: None, ..notes }
+            });
             self.edit_job(kind, |record| record.failures = notes.gaps);
         }
         self.edit_job(kind, |record| (record.files, record.bytes) = (files, bytes));

@@ -4,6 +4,7 @@
 
 use super::runner::Allowance;
 use super::scrub::NAMES;
+use super::tally::starts_at_once;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, JobRunner, Jobs, Phase};
 use crate::catalog::List;
@@ -32,6 +33,17 @@ pub(super) fn cause_of(error: Error) -> &'static str {
 }
 
 impl Jobs {
+    /// The first node from `from` on that was there when the job took its first step of this mount.
+    /// A newer one has got its layout under what the job is to bring about.
+    pub(super) fn next_older_node(&self, kind: JobKind, from: NodeId) -> Result<Option<NodeId>> {
+        let end = self.notes(kind).end.unwrap_or_else(|| {
+            let end = self.catalog.next_node_id();
+            self.edit_notes(kind, |notes| notes.end = Some(end));
+            end
+        });
+        Ok(self.catalog.next_node(from)?.filter(|&id| id < end))
+    }
+
     /// Counts a file that a drain has moved without some of its blocks.
     pub(super) fn note_gaps(&self, id: NodeId, record: &mut JobRecord) {
         let cause = "it has moved, but some of its blocks could not be read";
@@ -95,6 +107,13 @@ impl JobRunner {
     ) -> Result<bool> {
         let (bytes_before, is_drain) = (record.bytes, kind == JobKind::Drain);
         let leftovers = (is_drain && jobs.has_only_leftovers()?).then_some(List::Uncopied);
+        let next_from = |from| match list_of(kind).or(leftovers) {
+            Some(list) => jobs.catalog.next_listed(list, from),
+            None => jobs.next_older_node(kind, from),
+        };
+        if starts_at_once(kind) {
+            jobs.tally_some(kind, record, &next_from)?;
+        }
         loop {
             while (kind, record.phase) == (JobKind::Scrub, Phase::Counting)
                 && record.node == NodeId(0)
@@ -104,10 +123,9 @@ impl JobRunner {
                     return Ok(false);
                 }
             }
-            let next = match list_of(kind).or(leftovers) {
-                None if kind == JobKind::Scrub => jobs.next_to_scrub(record)?,
-                Some(list) => jobs.catalog.next_listed(list, record.node)?,
-                None => jobs.catalog.next_node(record.node)?,
+            let next = match kind {
+                JobKind::Scrub => jobs.next_to_scrub(record)?,
+                _ => next_from(record.node)?,
             };
             match (next, record.phase) {
                 (Some(NAMES), _) if kind == JobKind::Scrub => {
@@ -124,7 +142,11 @@ impl JobRunner {
                 }
                 (None, _) => return Ok(true),
             }
-            if allowance.is_spent(record.bytes - bytes_before) || jobs.must_wait(kind) {
+            let has_marked_enough = kind == JobKind::Handover && self.handover.is_spent();
+            if allowance.is_spent(record.bytes - bytes_before)
+                || has_marked_enough
+                || jobs.must_wait(kind)
+            {
                 return Ok(false);
             }
         }

@@ -4,11 +4,11 @@
 
 use super::mover::Mover;
 use super::scrub::NAMES;
+use super::substitute::share_of;
 use super::{JobKind, JobNode, JobRecord, JobRunner, Jobs};
 use crate::catalog::List;
 use crate::error::{Error, Result};
 use crate::file::FileRef;
-use crate::format::items::DeferredOp;
 use crate::format::record::{mode, Body, NodeId};
 use crate::layout::BLOCK_BYTES;
 
@@ -32,12 +32,16 @@ impl Jobs {
         Ok(new.filter(|new| old.is_none_or(|old| self.may_exchange(kind, &old, new))))
     }
 
-    fn better_body(&self, kind: JobKind, file: FileRef<'_>) -> Result<Option<Body>> {
+    /// Whether a drain has to get the file off some branch.
+    pub(super) fn is_leaving(&self, file: FileRef<'_>) -> bool {
         let config = self.members.config();
         let leaving = config.leaving | config.replacement.iter().map(|it| it.source()).collect();
-        let is_leaving = |body: Body| !(body.layout.branches() & leaving).is_empty();
+        file.content().body.is_some_and(|body| !(body.layout.branches() & leaving).is_empty())
+    }
+
+    fn better_body(&self, kind: JobKind, file: FileRef<'_>) -> Result<Option<Body>> {
         match kind {
-            JobKind::Drain if file.content().body.is_some_and(is_leaving) => {
+            JobKind::Drain if self.is_leaving(file) => {
                 self.placement.body_under_rule(&file.facts())
             }
             JobKind::Move => Ok(self
@@ -60,24 +64,11 @@ impl Jobs {
         }
         Ok(match kind {
             JobKind::Handover | JobKind::Search => 1,
+            JobKind::Drain if self.route_for_drain(file)?.is_some() => 1 + share_of(file),
             JobKind::Repair | JobKind::Scrub => 1 + file.content().blocks,
             JobKind::Apply if file.has_old_checksums()? => 1 + file.content().blocks,
             _ => self.destination(kind, file)?.map_or(0, |_| 1 + file.content().blocks),
         })
-    }
-
-    fn hand_over(&self, node: &JobNode) -> Result<Step> {
-        let blank = self.branches.blank.get();
-        let Ok(file) = node.file() else {
-            let show = DeferredOp::Present { file: node.id, loose: 0..0 };
-            let branches = blank & self.members.name_branches();
-            return self.catalog.change(|it| it.defer(branches, &show)).map(|()| Step::Nothing);
-        };
-        let mut editor = file.edit();
-        editor.publish_quietly()?;
-        blank.iter().try_for_each(|branch| editor.forget_piece(branch))?;
-        let has_changed = self.hand_to_spares(&mut editor, file)? || !blank.is_empty();
-        Ok(if has_changed { Step::Done } else { Step::Nothing })
     }
 
     /// Gives a file new checksums. `record.row` is 0 until that has begun.
@@ -139,9 +130,15 @@ impl JobRunner {
             if let Some(step) = self.replacer.work(jobs, node, record)? {
                 return Ok(step);
             }
+            let is_moving = self.movers.iter().any(|it| it.0 == kind && it.1.file() == node.id);
+            if let Some(Some(step)) =
+                (!is_moving).then(|| self.substituter.work(jobs, node, record)).transpose()?
+            {
+                return Ok(step);
+            }
         }
         match (kind, node.file()) {
-            (JobKind::Handover, _) => jobs.hand_over(node),
+            (JobKind::Handover, _) => self.handover.work(jobs, node, record),
             (JobKind::Repair, _) => jobs.check(kind, node, record, &mut self.repair_findings),
             (JobKind::Scrub, _) => jobs.check(kind, node, record, &mut self.scrub_findings),
             (JobKind::Search, Ok(file)) => file.reconsider().map(|()| Step::Done),

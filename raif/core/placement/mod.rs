@@ -175,7 +175,32 @@ impl Placement {
         self.body_to_move_to(file, &|_, _| true)
     }
 
-    /// The same, but only if the file has left the rule that it had.
+    /// The branch to take the place of the leaving member `old`, if the file then suits its rule once
+    /// its other leaving members have gone the same way.
+    pub(crate) fn substitute_for(
+        &self,
+        file: &FileFacts,
+        old: BranchId,
+    ) -> Result<Option<BranchId>> {
+        let Some(body) = file.content.body else { return Ok(None) };
+        let config = self.members.config();
+        let (found, demand) = (self.match_rule(&config, file, None)?, Demand::of(self, file, 0));
+        let (chooser, demand) = (found.chooser(&config), demand.for_move(0));
+        let under = |rule: &Rule| {
+            let (selector, mut after, mut first) = (chooser.selector(rule, &demand), body, None);
+            let others = (body.layout.branches() & config.leaving) - BranchSet::of(old);
+            for leaving in [old].into_iter().chain(others.iter()) {
+                let new = selector.pick_substitute(&after.layout, leaving)?;
+                (after.layout, first) =
+                    (after.layout.substitute(leaving, new).ok()?, first.or(Some(new)));
+            }
+            first.filter(|_| selector.spread.is_open && chooser.improve(&after, &demand).is_none())
+        };
+        let new = config.raiftab.with_overflow(found.rule).find_map(under);
+        Ok(new.filter(|_| self.catalog.knows_all_rules()))
+    }
+
+    /// Like [`Self::body_under_rule`], but only if the file has left the rule that it had.
     pub(crate) fn body_under_new_rule(&self, file: &FileFacts) -> Result<Option<Body>> {
         // What a lost page hides could be a pin or a directory that asks for more redundancy.
         self.body_to_move_to(file, &|found, body| {

@@ -153,8 +153,34 @@ impl Selector<'_> {
         if candidates.len() <= width {
             return candidates;
         }
+        self.fill_up(self.config.parity_branch(self.rule) & candidates, candidates, width, held)
+    }
+
+    /// The best branch to take the place of the member `old`, of those that have room for its piece.
+    pub(super) fn pick_substitute(&self, layout: &Layout, old: BranchId) -> Option<BranchId> {
+        let (kept, width) = (layout.branches() - BranchSet::of(old), layout.width());
+        let share = self.demand.blocks.div_ceil(layout.data_columns() as u64);
+        let others = (self.spread.takers & self.demand.serving) - layout.branches();
+        let others = others.filter(|id| self.demand.facts(id).takes(share));
+        let parity = self.config.parity_branch(self.rule) & others;
+        let among = if parity.is_empty() { others } else { parity };
+        let new = (self.fill_up(kept, among, width, kept) - kept).iter().next()?;
+        // Another order could keep the two copies of a pair apart.
+        let partner =
+            layout.members_on(BranchSet::of(old)).iter().next().map(|it| Member(it.0 ^ 1))?;
+        let is_paired = layout.level() == Level::MirroredStripe;
+        (!is_paired || !self.share_a_domain(new, layout.branch(partner))).then_some(new)
+    }
+
+    /// Adds the best of `candidates` to `members`, until those are `width`.
+    fn fill_up(
+        &self,
+        mut members: BranchSet,
+        candidates: BranchSet,
+        width: usize,
+        held: BranchSet,
+    ) -> BranchSet {
         let (rule, share) = (self.rule, self.share(self.demand.blocks, width));
-        let mut members = self.config.parity_branch(rule) & candidates;
         while members.len() < width {
             let merit = |&id: &BranchId| {
                 let BranchFacts { room, lasting_room, size, inodes, lack_of_inodes, .. } =

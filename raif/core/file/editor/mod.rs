@@ -35,7 +35,7 @@ pub use write::Source;
 
 pub(crate) use import::Stray;
 pub(crate) use recopy::Recopy;
-pub(crate) use transfer::Route;
+pub(crate) use transfer::{Reason, Route};
 
 use super::FileRef;
 use crate::branch::{Branches, Tick};
@@ -93,6 +93,8 @@ pub(super) struct Progress {
     unreadable: Option<unreadable::Unreadable>,
     /// Likewise while one of its pieces goes to another branch.
     transfer: Option<transfer::Transfer>,
+    /// Before its last change that programs can see, if it has been in memory since.
+    changed_at: Tick,
 }
 
 impl Progress {
@@ -108,6 +110,7 @@ impl Progress {
             uncopied: None,
             unreadable: None,
             transfer: None,
+            changed_at: Tick::default(),
         }
     }
 }
@@ -159,6 +162,7 @@ impl<'a> Editor<'a> {
     /// The same for a change that programs can see.
     fn begin_visible_change(&mut self) -> Result<&mut Unpublished> {
         self.file.looks_changed.store(true, Relaxed);
+        self.progress.changed_at = Tick::now();
         self.begin_change()
     }
 

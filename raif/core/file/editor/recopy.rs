@@ -123,6 +123,7 @@ impl Editor<'_> {
             Recopy::Destage => serving,
             Recopy::Restage => branches.condemning(serving, BranchFile::Piece(body.id)),
             Recopy::Resync => {
+                let serving = serving | self.file.blank_takers(body, &rows)?;
                 let full = self.accounts().exhausted(serving, Need::Resync);
                 let short = self.file.without_inode(body, serving - full)?;
                 let missed =

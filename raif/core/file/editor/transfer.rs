@@ -9,7 +9,8 @@ use super::backlog::Backlog;
 use super::body::Origin;
 use super::Editor;
 use crate::branch::{IoContext, Requests, Tick, Timeout};
-use crate::catalog::{ChunkQueue, QueuedChunk, Table, Transaction};
+use crate::catalog::tables::PartialPieces;
+use crate::catalog::{ChunkQueue, PartialPiece, QueuedChunk, Table, Transaction};
 use crate::error::{Error, Result};
 use crate::format::chunk::{rows_per_chunk, Cell, Place};
 use crate::format::former::FormerPlace;
@@ -25,6 +26,7 @@ use crate::store::Next;
 use crate::stripe::{whole_chunk_rows, Rows, StripeBatch, Written};
 use crate::sys::Vec;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// So many batches are copied at one go, and enough beyond that to gain on the file's writers.
 const BATCHES: u64 = 8;
@@ -34,6 +36,25 @@ const BATCHES: u64 = 8;
 pub(crate) struct Route {
     pub(crate) from: BranchId,
     pub(crate) to: BranchId,
+    pub(crate) reason: Reason,
+}
+
+/// Why it goes there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reason {
+    /// It follows its branch to another disk. The old disk may have to keep its piece, and does if
+    /// that has blocks which cannot be read.
+    Replacement { keeps_old: bool },
+    /// Its branch is leaving. It goes whole, or not at all.
+    Drain,
+    /// Its branch is lost. What is not copied is left to the rebuild.
+    Spare,
+}
+
+impl Route {
+    fn is_replacement(self) -> bool {
+        matches!(self.reason, Reason::Replacement { .. })
+    }
 }
 
 /// How far a piece has been copied.
@@ -45,6 +66,8 @@ pub(super) struct Transfer {
     since: Tick,
     until: Tick,
     has_piece: bool,
+    /// The branch may have had some of it before.
+    is_reused: bool,
     /// Some blocks could not be had, and are marked as missed.
     has_gaps: bool,
 }
@@ -79,22 +102,85 @@ impl Editor<'_> {
         })
     }
 
-    /// Copies some more of a piece. Gives `Busy` if the file no longer has it, and `Damaged` if the
-    /// new piece has a bad place.
-    pub(crate) fn transfer_some(&mut self, route: Route) -> Result<Transferred> {
+    /// Makes ready to copy a piece, unless that is under way. It commits nothing, so that many files
+    /// can share the commit that comes before their first write.
+    pub(crate) fn begin_transfer(&mut self, route: Route) -> Result {
         if !self.branches().serving().contains(route.to) {
             return Err(Error::Io);
         }
         self.finish_cutting()?;
         self.publish_quietly()?;
-        // The new branch may have this piece from before, with rows that a crash could need again.
-        self.catalog().commit_up_to(self.progress.published_in)?;
         if !self.can_go_on(route) {
+            // Both disks of a replacement free their piece when its body goes.
+            let is_reused = route.is_replacement() || self.list_partial_piece(route)?;
             let (uncopied, since) = (Backlog::of_all_blocks()?, self.branches().tick());
-            let (has_piece, has_gaps) = (false, false);
+            let (until, has_piece, has_gaps) = (since, false, false);
             self.progress.transfer =
-                Some(Transfer { route, uncopied, since, until: since, has_piece, has_gaps });
+                Some(Transfer { route, uncopied, since, until, has_piece, is_reused, has_gaps });
         }
+        Ok(())
+    }
+
+    /// Says whether it was listed already.
+    fn list_partial_piece(&mut self, route: Route) -> Result<bool> {
+        let (catalog, (body, ..)) = (self.catalog(), self.plan_transfer(route)?);
+        let piece = PartialPiece { body: body.id, branch: route.to };
+        if catalog.is_yet_to_free(route.to, body.id)? {
+            return Err(Error::Damaged);
+        }
+        let (was_listed, mut transaction) =
+            (catalog.contains(PartialPieces, piece)?, catalog.begin());
+        transaction.put(PartialPieces, piece, &self.file.id)?;
+        self.progress.published_in = transaction.apply()?;
+        Ok(was_listed)
+    }
+
+    /// Has a partial piece of the file removed, unless its branch has become a member another way.
+    pub(crate) fn give_up_transfer(&mut self, piece: PartialPiece) -> Result {
+        self.progress.transfer = None;
+        let body = self.file.content().body.filter(|body| body.id == piece.body);
+        let is_member = body.is_some_and(|body| body.layout.branches().contains(piece.branch));
+        if is_member {
+            self.file.record_intent()?;
+            self.progress.touched.insert(piece.branch);
+            self.loosen(0..MAX_ROWS);
+        }
+        self.catalog().drop_partial_piece(piece, !is_member)
+    }
+
+    /// Marks about `most` chunks of the piece as missed, so that they need no copy. Says whether
+    /// nothing is left to copy.
+    pub(crate) fn skip_some(&mut self, route: Route, most: u64) -> Result<bool> {
+        self.begin_transfer(route)?;
+        let (body, member, _) = self.plan_transfer(route)?;
+        let mut rows_left = most.saturating_mul(rows_per_chunk(&body.layout));
+        while let Some((passed, rows)) = self.next_to_transfer(&body)? {
+            if !rows.is_empty() {
+                if rows_left == 0 {
+                    return Ok(false);
+                }
+                rows_left = rows_left.saturating_sub(rows.end - rows.start);
+                self.forget_rows(&self.file.load_rows(&body, rows)?, member)?;
+            }
+            self.transfer()?.uncopied.strike(passed);
+        }
+        Ok(true)
+    }
+
+    /// The start of the backlog, and the rows at its end that may have blocks: one batch at most.
+    fn next_to_transfer(&mut self, body: &Body) -> Result<Option<(Range<u64>, Range<u64>)>> {
+        let Some(wanted) = self.transfer()?.uncopied.next() else { return Ok(None) };
+        let first = self.file.next_mapped_row(body, wanted.start)?.unwrap_or(wanted.end);
+        let end = first.saturating_add(whole_chunk_rows(&body.layout)).min(wanted.end);
+        Ok(Some((wanted.start..end, first..end)))
+    }
+
+    /// Copies some more of a piece. Gives `Busy` if the file no longer has it, and `Damaged` if the
+    /// new piece has a bad place.
+    pub(crate) fn transfer_some(&mut self, route: Route) -> Result<Transferred> {
+        self.begin_transfer(route)?;
+        // A crash must not forget the new piece, nor need rows that the branch has in it from before.
+        self.catalog().commit_up_to(self.progress.published_in)?;
         let (mut tally, mut in_flight) = (Transferred::default(), None);
         let sent = self.send_batches(route, &mut in_flight, &mut tally);
         let finished = self.finish_sending(in_flight);
@@ -109,20 +195,17 @@ impl Editor<'_> {
         tally: &mut Transferred,
     ) -> Result {
         let (old, member, new) = self.plan_transfer(route)?;
-        let per_batch = whole_chunk_rows(&old.layout);
         let mut quota = BATCHES + self.transfer()?.uncopied.take_quota();
-        while let Some(wanted) = self.transfer()?.uncopied.next() {
-            let first = self.file.next_mapped_row(&old, wanted.start)?.unwrap_or(wanted.end);
-            let end = first.saturating_add(per_batch).min(wanted.end);
-            if first < end {
+        while let Some((passed, rows)) = self.next_to_transfer(&old)? {
+            if !rows.is_empty() {
                 let Some(left) = quota.checked_sub(1) else { return Ok(()) };
-                quota = left.saturating_sub(if left > BATCHES { end - first } else { 0 });
-                let mut batch = self.read_member(&old, member, first..end)?;
+                quota = left.saturating_sub(if left > BATCHES { rows.end - rows.start } else { 0 });
+                let mut batch = self.read_member(&old, member, rows)?;
                 self.finish_sending(in_flight.take())?;
                 batch.rows.body = new;
                 *in_flight = self.start_sending(batch, member, tally)?;
             }
-            self.transfer()?.uncopied.strike(wanted.start..end);
+            self.transfer()?.uncopied.strike(passed);
         }
         tally.is_complete = true;
         Ok(())
@@ -136,7 +219,10 @@ impl Editor<'_> {
         rows: Range<u64>,
     ) -> Result<StripeBatch> {
         let mut batch = self.file.load_batch(body, rows)?;
-        self.file.note_former_places(&batch.rows, member)?;
+        let route = self.transfer()?.route;
+        if route.is_replacement() {
+            self.file.note_former_places(&batch.rows, member)?;
+        }
         for offset in 0..batch.rows.count() {
             if batch.rows.cell(offset, member)?.is_stored() {
                 let column = batch.order(offset).column(member);
@@ -155,6 +241,7 @@ impl Editor<'_> {
             }
         }
         if has_gaps {
+            route.is_replacement().then_some(()).ok_or(Error::Damaged)?;
             self.mark_gaps(&batch, member)?;
         }
         Ok(batch)
@@ -164,7 +251,7 @@ impl Editor<'_> {
     #[inline(never)]
     fn mark_gaps(&mut self, read: &StripeBatch, member: Member) -> Result {
         let mut update = self.begin_update(&read.rows.body, read.rows.range.clone())?;
-        let (holder, rows) = (self.file.holder(&read.rows.body, member), &mut update.batch.rows);
+        let (holder, rows) = (self.file.holder(&read.rows.body, member)?, &mut update.batch.rows);
         let mut places = Vec::new();
         for (offset, state) in read.states.iter().enumerate() {
             let cell = rows.cell(offset, member)?;
@@ -199,8 +286,9 @@ impl Editor<'_> {
         if !self.branches().serving().contains(branch) {
             return Err(Error::Io);
         }
-        if !(self.accounts().exhausted(own, Need::Resync) | self.file.without_inode(&body, own)?)
-            .is_empty()
+        let is_drain = self.transfer()?.route.reason == Reason::Drain;
+        let need = if is_drain { Need::Data } else { Need::Resync };
+        if !(self.accounts().exhausted(own, need) | self.file.without_inode(&body, own)?).is_empty()
         {
             return Err(Error::NoSpace);
         }
@@ -227,9 +315,8 @@ impl Editor<'_> {
         (taken == batch.chosen()).then_some(()).ok_or(error.unwrap_or(Error::Io))
     }
 
-    /// Copies the rest, and makes the new piece the member. The old one stays where it is if it has
-    /// to be `kept`, or has blocks that could not be read. Says whether the new one has them all.
-    pub(crate) fn finish_transfer(&mut self, route: Route, is_kept: bool) -> Result<bool> {
+    /// Copies the rest, and makes the new piece the member. Says whether all could be read.
+    pub(crate) fn finish_transfer(&mut self, route: Route) -> Result<bool> {
         loop {
             // A copy that starts again takes steps, like any other.
             self.can_go_on(route).then_some(()).ok_or(Error::Busy)?;
@@ -243,6 +330,10 @@ impl Editor<'_> {
 
         let (staged, file) = (self.staged_chunks(&old, member)?, self.file.id);
         let destage = |transaction: &mut Transaction<'_>| {
+            if !route.is_replacement() {
+                transaction
+                    .delete(PartialPieces, PartialPiece { body: old.id, branch: route.to })?;
+            }
             let mut chunks = staged.iter();
             chunks.try_for_each(|(chunk, before, after)| {
                 transaction.set_chunk((file, &old, *chunk), before, after)
@@ -250,15 +341,27 @@ impl Editor<'_> {
         };
         let (catalog, has_missed) =
             (self.catalog(), self.catalog().has_missed_of(route.from, old.id)?);
-        let is_kept = is_kept || has_missed || !self.give_up_piece(&old, member)?;
+        let is_kept = match route.reason {
+            Reason::Replacement { keeps_old } => {
+                keeps_old || has_missed || !self.give_up_piece(&old, member)?
+            }
+            Reason::Drain if has_missed => return Err(Error::Damaged),
+            _ => self.give_up_piece(&old, member)?.then_some(false).ok_or(Error::Damaged)?,
+        };
+        // An earlier copy may have left bytes where the file has holes by now.
+        let has_stray_bytes = transfer.is_reused || self.progress.changed_at > transfer.since;
         let kept = Some(route.from).filter(|_| is_kept).into_iter().collect();
         let mut substitute = || {
             let content = Content { body: Some(new), ..self.file.content() };
             self.switch_body_and(content, Origin::Existing, kept, &destage)?;
             self.progress.linked.remove(route.to);
             self.progress.touched.insert(route.to);
-            // An earlier attempt may have left bytes where the file has holes by now.
-            self.loosen(0..MAX_ROWS);
+            self.loosen(if has_stray_bytes { 0..MAX_ROWS } else { 0..0 });
+            self.loosen_end();
+            // A rescue goes by the newest note of any piece, and there is no new one to have that.
+            self.file
+                .looks_changed
+                .fetch_or(route.reason == Reason::Drain && !transfer.has_piece, Relaxed);
             Ok(())
         };
         match has_missed {
@@ -271,7 +374,7 @@ impl Editor<'_> {
     /// Drops the former places in a piece that is to be freed, since a later copy could make it anew,
     /// with holes. Says whether they are all gone.
     fn give_up_piece(&self, body: &Body, member: Member) -> Result<bool> {
-        let Some(holder) = self.file.holder(body, member) else { return Ok(true) };
+        let Some(holder) = self.file.holder(body, member)? else { return Ok(true) };
         let dropped = self.catalog().drop_former_places_on(body.id, holder.mark);
         Ok(self.catalog().unless_lost(dropped)?.is_some())
     }

@@ -132,7 +132,7 @@ impl Editor<'_> {
         let mut places = self.catalog().former_places(old.id, &had.range)?;
         places.retain(|place| holders.clone().any(|holder| holder == place.member));
         for holder in holders {
-            let holder = self.file.holder(old, holder).or_bug()?;
+            let holder = self.file.holder(old, holder)?.or_bug()?;
             for (offset, row) in had.range.clone().enumerate() {
                 let cell = had.cell(offset, holder.member)?;
                 let file = BranchFile::Piece(old.id);

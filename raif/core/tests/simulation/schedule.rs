@@ -14,6 +14,7 @@ use crate::swaps::{SwapTally, Swaps};
 use crate::wear::Wear;
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
+use raif_core::jobs::{JobKind, Phase};
 use raif_core::sys;
 use raif_core::volume::Health;
 use raif_core::volume::Purpose;
@@ -105,6 +106,7 @@ impl Run {
         self.note(format_args!("{:?}", self.setup));
         self.mount(Options { create: true, ..Options::default() }).unwrap();
         self.perhaps_start_old();
+        self.perhaps_slow_down_handover();
         for _ in 0..self.rng.u32(1..=4) {
             self.work_until_power_cut();
             self.restart();
@@ -331,6 +333,9 @@ impl Run {
     }
 
     pub fn cut_power(&mut self) {
+        let handover = self.volume.as_ref().map(|volume| volume.job(JobKind::Handover));
+        self.tally.swaps.cuts_while_rebuilding_early +=
+            u64::from(handover.is_some_and(|it| it.phase == Phase::Working && it.bytes > 0));
         self.note(format_args!("power cut"));
         self.tally.power_cuts += 1;
         self.machine.lock().is_off = true;

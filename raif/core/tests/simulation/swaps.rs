@@ -30,13 +30,27 @@ pub struct SwapTally {
     pub cuts_while_copying: u64,
     pub offered: u64,
     pub cuts_after_early_replace: u64,
+    pub cuts_while_rebuilding_early: u64,
 }
 
 impl SwapTally {
-    fn counts(&mut self) -> [&mut u64; 5] {
-        let Self { finished, cancelled, cuts_while_copying, offered, cuts_after_early_replace } =
-            self;
-        [finished, cancelled, cuts_while_copying, offered, cuts_after_early_replace]
+    fn counts(&mut self) -> [&mut u64; 6] {
+        let Self {
+            finished,
+            cancelled,
+            cuts_while_copying,
+            offered,
+            cuts_after_early_replace,
+            cuts_while_rebuilding_early,
+        } = self;
+        [
+            finished,
+            cancelled,
+            cuts_while_copying,
+            offered,
+            cuts_after_early_replace,
+            cuts_while_rebuilding_early,
+        ]
     }
 
     pub fn add(&mut self, mut other: Self) {
@@ -58,6 +72,8 @@ pub struct Swaps {
     was_cancelled: bool,
     /// It was last seen to have the further disk in place of the old one.
     has_new_disk: bool,
+    /// A handover marks one batch a step, and so is rebuilding meanwhile as on a large volume.
+    has_slow_handover: bool,
 }
 
 impl Swaps {
@@ -78,6 +94,13 @@ impl Run {
         let is_possible =
             rng.u32(..3) > 0 && !self.famine.is_possible && !self.crowding.is_possible;
         self.swaps.rng = is_possible.then_some(rng);
+        self.swaps.has_slow_handover = seed % 2 == 1;
+    }
+
+    pub fn perhaps_slow_down_handover(&mut self) {
+        if self.swaps.has_slow_handover {
+            self.volume().tune_job(JobKind::Handover, None, Some(2048)).unwrap();
+        }
     }
 
     fn further_bay(&self) -> usize {

@@ -74,7 +74,7 @@ impl Reporter<'_> {
                 .text("state", state.name())
                 .plain("paused", record.paused);
             reply.plain("limit", record.rate).plain("ended", record.ended);
-            reply.plain("is_counted", record.phase == crate::jobs::Phase::Working);
+            reply.plain("is_counted", self.jobs.is_counted(kind));
             reply
                 .plain("done", record.done)
                 .plain("total", record.total)

@@ -5,7 +5,9 @@
 mod cancels;
 mod copies;
 mod former;
+mod handover;
 mod retries;
+mod substitutes;
 
 use crate::client;
 use crate::disk::{Disk, BLOCK};

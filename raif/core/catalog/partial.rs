@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The pieces that are being copied to a branch which is not yet a member of their body. Nothing
+//! else would lead to one whose copy is given up.
+
+use super::tables::{Frees, PartialPieces};
+use super::{Catalog, QueuePlace, Table};
+use crate::error::Result;
+use crate::format::record::{BodyId, NodeId};
+use crate::set::{BranchId, BranchSet};
+use crate::store::Next;
+
+/// Where one lies.
+#[derive(Clone, Copy)]
+pub(crate) struct PartialPiece {
+    pub(crate) body: BodyId,
+    pub(crate) branch: BranchId,
+}
+
+impl Catalog {
+    /// Whether `branch` is still to remove a piece of `body`. It would take a new one for that.
+    pub(crate) fn is_yet_to_free(&self, branch: BranchId, body: BodyId) -> Result<bool> {
+        let mut is_listed = false;
+        self.scan_readable(Frees.starting_at(QueuePlace::new(branch, 0)), |_, freed| {
+            is_listed = freed == body;
+            Ok(if is_listed { Next::Stop } else { Next::Continue })
+        })?;
+        Ok(is_listed)
+    }
+
+    /// The first of them, with its file.
+    pub(crate) fn first_partial_piece(&self) -> Result<Option<(PartialPiece, NodeId)>> {
+        self.first_intact(PartialPieces.all(), |piece, file| Ok((piece, file)))
+    }
+
+    /// Forgets one, and has it removed if it `is_unused`.
+    pub(crate) fn drop_partial_piece(&self, piece: PartialPiece, is_unused: bool) -> Result {
+        let mut transaction = self.begin();
+        transaction.delete(PartialPieces, piece)?;
+        if is_unused && self.members.all().contains(piece.branch) {
+            transaction.put(Frees, QueuePlace::new(piece.branch, self.ticket()), &piece.body)?;
+        }
+        transaction.apply()?;
+        self.owing.add(BranchSet::of(piece.branch) & self.members.all());
+        Ok(())
+    }
+}

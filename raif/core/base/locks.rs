@@ -26,12 +26,16 @@ pub(crate) enum Rank {
     JobTable,
     /// One round of deferred operations.
     DeferredOps,
-    /// One round of destaging.
+    /// One long write to a set of disks.
+    WriteTurn,
+    /// One step of destaging.
     Destage,
     /// One change to a file. A second file's is only ever tried.
     Editor,
     /// What is known of the branches' strays.
     Strays,
+    /// The small files that have been read ahead.
+    Neighbours,
     /// The nodes in memory.
     Nodes,
     /// A file as readers see it.
@@ -81,7 +85,8 @@ impl Rank {
     /// status and the page cache can take it while a branch hangs.
     pub(crate) fn may_span_io(self) -> bool {
         use Rank::*;
-        matches!(self, Command | Outgrown | DeferredOps | Destage | Editor | Checkpoint | Log)
+        matches!(self, Command | Outgrown | DeferredOps | WriteTurn | Destage | Editor)
+            || matches!(self, Checkpoint | Log)
             || matches!(self, Rejoin | Labels | TestFile | Shelves | Runway | UnsyncedFile)
     }
 }

@@ -18,6 +18,9 @@ const READERS: usize = 2 * CROWD;
 /// Enough that readers alone keep no other request waiting for its turn.
 const REQUESTS: usize = 2 * READERS;
 
+/// As many slices as a SATA disk can queue.
+const STREAM_DEPTH: usize = 32;
+
 /// The workers of one attachment.
 pub struct Lanes {
     requests: Lane,
@@ -26,19 +29,23 @@ pub struct Lanes {
     pub readers: Lane,
     /// Rises whenever a request begins or has an answer.
     pub(super) progress: AtomicU64,
+    /// The requests that have begun and not ended.
+    pub(super) under_way: AtomicU64,
     /// The requests that have had no answer for a while, but have not timed out.
     overdue: AtomicUsize,
 }
 
 /// What only a disk that seeks has.
 pub(super) struct Spindle {
+    streams: Lane,
     bulk_reads: Lane,
     pub(super) traffic: Traffic,
 }
 
 impl Spindle {
     fn new() -> Result<Self> {
-        Ok(Self { bulk_reads: Lane::new(1)?, traffic: Traffic::new()? })
+        let (streams, bulk_reads) = (Lane::new(STREAM_DEPTH)?, Lane::new(1)?);
+        Ok(Self { streams, bulk_reads, traffic: Traffic::new()? })
     }
 }
 
@@ -55,12 +62,16 @@ impl Lanes {
     pub(super) fn new(seeks: bool) -> Result<Self> {
         let (requests, readers) = (Lane::new(REQUESTS)?, Lane::new(READERS)?);
         let spindle = seeks.then(Spindle::new).transpose()?;
-        Ok(Self { requests, spindle, readers, progress: 0.into(), overdue: 0.into() })
+        let (progress, under_way, overdue) = Default::default();
+        Ok(Self { requests, spindle, readers, progress, under_way, overdue })
     }
 
     pub(super) fn for_requests(&self, priority: Priority) -> &Lane {
-        let spindle = self.spindle.as_ref().filter(|_| priority == Priority::Bulk);
-        spindle.map_or(&self.requests, |spindle| &spindle.bulk_reads)
+        match (&self.spindle, priority) {
+            (Some(spindle), Priority::Stream) => &spindle.streams,
+            (Some(spindle), Priority::Bulk) => &spindle.bulk_reads,
+            _ => &self.requests,
+        }
     }
 
     pub(super) fn note_overdue(&self) -> Overdue<'_> {

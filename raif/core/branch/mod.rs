@@ -22,6 +22,7 @@ mod rewrite;
 mod runway;
 mod salvage;
 pub mod stage;
+mod turns;
 mod whole_file;
 
 pub use attachment::Attachment;
@@ -49,6 +50,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, 
 use events::Events;
 use lifetime::Lifetime;
 use stage::Stage;
+use turns::Turn;
 
 /// Nanoseconds in a second.
 pub const SECOND: u64 = 1_000_000_000;
@@ -126,6 +128,9 @@ pub struct Branch {
     pub delay: Delay,
     /// What it has done.
     pub counters: Counters,
+    /// The separate writes of file data, each of which may cost a seek.
+    pub(crate) written_runs: AtomicU64,
+    turn: Turn,
     lifetime: Lifetime,
     attached_at: AtomicU64,
     flushed_at: AtomicU64,
@@ -191,6 +196,8 @@ impl Branches {
                 stage: mutex!(Stage, Stage::default())?,
                 delay: Delay::default(),
                 counters: Counters::default(),
+                written_runs: AtomicU64::new(0),
+                turn: Turn::new()?,
                 lifetime: Lifetime::default(),
                 attached_at: AtomicU64::new(0),
                 flushed_at: AtomicU64::new(0),

@@ -23,12 +23,20 @@ const PACED_BYTES: usize = 1 << 20;
 /// Whose turn a request waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Priority {
-    /// A read that a program waits for. Bulk transfers give way to it.
+    /// A short read that something waits for. Long transfers give way to it.
     Prompt,
     /// It runs at once.
     Ordinary,
-    /// Part of a long read. Those run one at a time and in order, so that the disk streams.
+    /// A slice of a program's stream. Those start in order, with enough at once to keep the disk busy.
+    Stream,
+    /// A slice of a job's read. Those run one at a time and in order.
     Bulk,
+}
+
+impl Priority {
+    pub(crate) fn gives_way(self) -> bool {
+        matches!(self, Self::Stream | Self::Bulk)
+    }
 }
 
 /// What one disk's requests know of each other.
@@ -69,7 +77,6 @@ impl PromptRead {
     pub(super) fn on(lanes: &Arc<Lanes>) -> Option<Self> {
         let traffic = &lanes.spindle.as_ref()?.traffic;
         traffic.prompt_reads.fetch_add(1, SeqCst);
-        traffic.paced_until.store(sys::monotonic_nanos() + PACING, Relaxed);
         Some(Self(lanes.clone()))
     }
 }
@@ -91,6 +98,11 @@ impl IoContext {
     /// Comes before each slice of a bulk transfer.
     pub(crate) fn give_way(&self) {
         self.traffic().inspect(|traffic| traffic.give_way());
+    }
+
+    /// Says that a program waits for this request, and may well want more soon.
+    pub(crate) fn note_waiting_program(&self) {
+        self.traffic().inspect(|it| it.paced_until.store(sys::monotonic_nanos() + PACING, Relaxed));
     }
 
     /// Follows a write of `bytes` that has gone straight to the disk. An error is the whole branch's.

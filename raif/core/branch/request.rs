@@ -44,6 +44,18 @@ pub struct Request<T: Send + 'static> {
     lanes: Arc<Lanes>,
     /// Gives `TimedOut` if it was withdrawn, and `ReadOnly` if it broke an invariant.
     task: Task<Result<T>>,
+    /// What the task has given, if that has been looked for before its time.
+    answer: Option<Result<T>>,
+}
+
+impl<T: Send + 'static> Request<T> {
+    /// Waits for it until the clock says `deadline`, and holds nothing against its branch.
+    pub(crate) fn has_answer_by(&mut self, deadline: u64) -> bool {
+        if self.answer.is_none() {
+            self.answer = self.task.wait(deadline.saturating_sub(sys::monotonic_nanos()));
+        }
+        self.answer.is_some()
+    }
 }
 
 /// The branch, as one request sees it.
@@ -58,6 +70,11 @@ impl IoContext {
     pub fn note_answer(&self) {
         self.waiting_since.store(sys::monotonic_nanos(), Relaxed);
         self.lanes.progress.fetch_add(1, Relaxed);
+    }
+
+    /// The requests that share the branch's time, this one among them.
+    pub(crate) fn under_way(&self) -> u64 {
+        self.lanes.under_way.load(Relaxed)
     }
 
     /// Starts the time-out, unless the request has been withdrawn.
@@ -189,22 +206,24 @@ impl Branches {
         let context = IoContext { attachment, waiting_since: waiting_since.clone() };
         let prompt = (priority == Priority::Prompt).then(|| PromptRead::on(&lanes));
         let task = lanes.for_requests(priority).spawn(move || {
+            context.lanes.under_way.fetch_add(1, Relaxed);
             let outcome = context.begin().then(|| work(&context)).ok_or(Error::TimedOut);
+            context.lanes.under_way.fetch_sub(1, Relaxed);
             // What comes of a bug says nothing about the branch.
             let outcome = if running.0.halt.take_mark() { Err(Error::ReadOnly) } else { outcome };
             drop((prompt, context, running));
             outcome
         })?;
-        Ok(Request { branch: id, attached_at, waiting_since, lanes, task })
+        Ok(Request { branch: id, attached_at, waiting_since, lanes, task, answer: None })
     }
 
     /// Waits for a request. If it gets no answer in time, its branch is set aside. Time spent waiting
     /// for its turn does not count while the requests before it get answers.
     pub fn finish<T: Send + 'static>(&self, request: &mut Request<T>, limit: Timeout) -> Result<T> {
-        let Request { branch: id, attached_at, waiting_since, lanes, task } = request;
+        let Request { branch: id, attached_at, waiting_since, lanes, task, answer } = request;
         let mut timer = Timer::new(waiting_since, lanes, self.timeout() * limit as u64);
         loop {
-            if let Some(outcome) = task.wait(SLICE) {
+            if let Some(outcome) = answer.take().or_else(|| task.wait(SLICE)) {
                 return outcome;
             }
             if self.gives_up(*id, *attached_at, &mut timer, limit) {

@@ -19,11 +19,14 @@ mod former;
 mod growth;
 mod heat;
 mod intents;
+mod neighbours;
 mod node_change;
 mod nodes;
 mod operations;
 mod pieces;
+mod prefetched;
 mod promises;
+mod queues;
 mod read;
 mod rows;
 mod size_limit;
@@ -52,6 +55,8 @@ use crate::space::SpaceManager;
 use crate::sys::{self, mutex, Arc, Mutex};
 use core::ops::Deref;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use destage::Destager;
+use neighbours::Neighbours;
 use nodes::NodeCache;
 
 /// The files of one volume.
@@ -61,8 +66,8 @@ pub(crate) struct Files {
     space: Arc<SpaceManager>,
     placement: Arc<Placement>,
     nodes: Mutex<NodeCache>,
-    /// Held while the stages are emptied.
-    destaging: Mutex<()>,
+    neighbours: Mutex<Neighbours>,
+    destager: Destager,
     has_lost_writes: AtomicBool,
     /// Counts the reads and writes of programs, to which jobs give way.
     activity: AtomicU64,
@@ -81,7 +86,8 @@ impl Files {
             space,
             placement,
             nodes: mutex!(Nodes, NodeCache::default())?,
-            destaging: mutex!(Destage, ())?,
+            neighbours: mutex!(Neighbours, Neighbours::default())?,
+            destager: Destager::new()?,
             has_lost_writes: AtomicBool::new(false),
             activity: AtomicU64::new(0),
         })

@@ -12,6 +12,11 @@ use crate::sys::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
+/// A write with so many consecutive blocks is part of a stream.
+const LONG_RUN: u64 = (4 << 20) / BLOCK_BYTES;
+/// So is a sync of so many chunks.
+const STREAM_CHUNKS: usize = 16;
+
 impl<'a> FileRef<'a> {
     /// Waits for the right to change the file, once the catalog can take a change.
     pub(super) fn prepare_and_edit(self) -> Result<Editor<'a>> {
@@ -38,9 +43,13 @@ impl<'a> FileRef<'a> {
         let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
         'anew: loop {
             let (body, mut outcome) = (self.edit().body_for_writing()?, Ok(()));
+            let is_long = runs.iter().any(|run| run.end - run.start >= LONG_RUN);
+            let branches = &self.files.members.branches;
+            let _turn = is_long.then(|| branches.take_turn(body.layout.branches()));
             let mut batches = Batches::of_runs(&body.layout, &runs);
             while let Some((rows, segments)) = batches.take()? {
                 self.files.prepare_write(body.layout.branches())?;
+                let staged = self.files.staged_blocks(body.layout.branches());
                 let mut editor = self.edit();
                 if editor.body_for_writing()? != body {
                     // The file has moved to another layout meanwhile.
@@ -51,6 +60,10 @@ impl<'a> FileRef<'a> {
                         outcome = outcome.and(editor.rewrite_each_row(&body, rows, segments, fill));
                     }
                     written => written?,
+                }
+                drop(editor);
+                if self.files.staged_blocks(body.layout.branches()) > staged {
+                    self.files.keep_pace(body.layout.branches());
                 }
             }
             return outcome;
@@ -67,6 +80,12 @@ impl<'a> FileRef<'a> {
 
     /// Flushes and publishes all that has been written. Calls `on_loss` if writes are gone for good.
     pub(crate) fn publish(&self, on_loss: impl FnOnce(Error)) -> Result {
+        // Each of its flushes would have to write out what other streams have added meanwhile.
+        let live = self.live.lock();
+        let stream = live.content.body.filter(|_| live.pending.len() >= STREAM_CHUNKS);
+        drop(live);
+        let _turn =
+            stream.map(|body| self.files.members.branches.take_turn(body.layout.branches()));
         let mut editor = self.edit();
         let published = editor.flush_and_publish();
         editor.take_loss().inspect(|&error| on_loss(error)).map_or(published, Err)

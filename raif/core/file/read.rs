@@ -11,6 +11,9 @@ use crate::stripe::{Batches, Gathered, Reading, Sink, StripeBatch};
 use crate::sys::Vec;
 use core::ops::Range;
 
+/// A read of so many blocks may have several batches, and few enough to have all under way at once.
+const AT_ONCE: Range<u64> = 257..1025;
+
 /// Takes blocks with their buffers, which saves it a copy.
 pub(crate) type Keeper<'a> = &'a dyn Fn(Gathered);
 
@@ -52,10 +55,15 @@ impl FileRef<'_> {
         let stored = content.body.map_or(0, |_| content.size.div_ceil(BLOCK_BYTES));
         (blocks.start.max(stored)..blocks.end).for_each(|block| (to.sink)(block, None));
         let Some(body) = content.body else { return Ok(()) };
-        let mut batches = Batches::of(&body.layout, blocks.start..blocks.end.min(stored));
-        if reading == Reading::Ahead {
+        let blocks = blocks.start..blocks.end.min(stored);
+        if blocks.is_empty() || self.read_with_neighbours(&body, stored, blocks.clone(), to.sink)? {
+            return Ok(());
+        }
+        let is_long = reading == Reading::Ahead || AT_ONCE.contains(&(blocks.end - blocks.start));
+        let mut batches = Batches::of(&body.layout, blocks);
+        if is_long {
             let deliver = &mut |batch, segments: &[Segment]| self.deliver(batch, segments, to);
-            return Stream { file: *self, body: &body }.read(batches, deliver);
+            return Stream { file: *self, body: &body, reading }.read(batches, deliver);
         }
         while let Some((rows, segments)) = batches.take()? {
             self.deliver(self.gather(&body, rows, segments, reading)?, segments, to)?;

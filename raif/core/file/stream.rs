@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a long range of a file ahead of a program, with all its batches under way at once.
+//! Reads a long range of a file for a program, with all its batches under way at once.
 
 use super::FileRef;
 use crate::branch::Branches;
@@ -17,6 +17,7 @@ type Wanted = (StripeBatch, Vec<Segment>);
 pub(super) struct Stream<'a> {
     pub(super) file: FileRef<'a>,
     pub(super) body: &'a Body,
+    pub(super) reading: Reading,
 }
 
 impl Stream<'_> {
@@ -27,13 +28,16 @@ impl Stream<'_> {
         deliver: &mut dyn FnMut(StripeBatch, &[Segment]) -> Result,
     ) -> Result {
         let (branches, mut wanted) = (&self.file.files.members.branches, Vec::new());
+        let seeks = self.reading == Reading::Ahead
+            && !branches.seeking(self.body.layout.branches()).is_empty();
+        let batches = if seeks { batches.in_slices() } else { batches };
         // The catalog comes first, so that reading it makes no disk seek in mid-stream.
         let loaded = self.load(batches, &mut wanted);
         let mut fetches = Vec::<Fetching>::with_capacity(wanted.len())?;
-        let sharing = Sharing::of(&self.body.layout, branches, wanted.len());
+        let mut sharing = Sharing::of(&self.body.layout, branches, wanted.len()).filter(|_| seeks);
         let mut picked = MemberSet::EMPTY;
         for (index, (batch, _)) in wanted.iter_mut().enumerate() {
-            if let Some(sharing) = &sharing {
+            if let Some(sharing) = &mut sharing {
                 if index.checked_rem(sharing.stretch) == Some(0) {
                     picked = sharing.pick();
                 }
@@ -42,7 +46,7 @@ impl Stream<'_> {
                     batch.prefer(picked);
                 }
             }
-            fetches.push(batch.start_gather(branches, Reading::Ahead)?)?;
+            fetches.push(batch.start_gather(branches, self.reading)?)?;
         }
         for ((mut batch, segments), fetching) in wanted.into_iter().zip(fetches) {
             if !batch.finish_gather(branches, fetching)? {
@@ -56,7 +60,7 @@ impl Stream<'_> {
 
     fn load(&self, mut batches: Batches<'_>, wanted: &mut Vec<Wanted>) -> Result {
         while let Some((rows, segments)) = batches.take()? {
-            let batch = self.file.batch_for(self.body, rows, segments, Reading::Ahead)?;
+            let batch = self.file.batch_for(self.body, rows, segments, self.reading)?;
             wanted.push((batch, Vec::from_slice(segments)?))?;
         }
         Ok(())
@@ -68,7 +72,7 @@ impl Stream<'_> {
 struct Sharing<'a> {
     layout: &'a Layout,
     branches: &'a Branches,
-    /// The copies that take part.
+    /// The copies that take part, and have not had their stretch.
     sources: BranchSet,
     has_slow_copy: bool,
     stretch: usize,
@@ -77,22 +81,24 @@ struct Sharing<'a> {
 impl<'a> Sharing<'a> {
     fn of(layout: &'a Layout, branches: &'a Branches, batches: usize) -> Option<Self> {
         let serving = layout.branches() & branches.serving();
-        let has_copies = layout.width() > layout.columns() && branches.balances();
-        if !has_copies || branches.seeking(serving).is_empty() {
+        if layout.width() == layout.columns() || !branches.balances() {
             return None;
         }
         let of_each_column = copies(layout).map(|copies| branches.keeping_pace(copies & serving));
         let sources = of_each_column.fold(BranchSet::EMPTY, |all, one| all | one);
-        let stretch = batches.div_ceil(sources.len().div_ceil(layout.columns()).max(1));
+        let fewest = copies(layout).map(|copies| (copies & sources).len()).min()?;
+        let stretch = batches.div_ceil(fewest.max(1));
         Some(Self { layout, branches, sources, has_slow_copy: sources != serving, stretch })
     }
 
     /// Of each column, the copy with the shortest queue.
-    fn pick(&self) -> MemberSet {
+    fn pick(&mut self) -> MemberSet {
         let idlest = |copies: BranchSet| {
             (copies & self.sources).iter().min_by_key(|&id| self.branches.get(id).running())
         };
-        self.layout.members_on(copies(self.layout).filter_map(idlest).collect())
+        let picked: BranchSet = copies(self.layout).filter_map(idlest).collect();
+        self.sources = self.sources - picked;
+        self.layout.members_on(picked)
     }
 }
 

@@ -10,10 +10,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 /// The readahead window in bytes, until a program has shown that it streams.
 pub const READAHEAD: usize = 4 << 20;
 
-/// What each member reads of a window. On a disk that seeks, that takes several times as long as
-/// getting there from another stream.
-const SHARE: u64 = 1 << 20;
-const SHARE_AFTER_A_SEEK: u64 = 16 << 20;
+/// What each member reads of a window, unless it seeks.
+const SHARE_BLOCKS: u64 = (1 << 20) / BLOCK;
 const LARGEST_WINDOW: u64 = 128 << 20;
 /// A window takes at most this part of the memory that is to be had.
 const PART_OF_MEMORY: u64 = 32;
@@ -21,10 +19,9 @@ const PART_OF_MEMORY: u64 = 32;
 /// The readahead window in bytes for a program that streams the file, if so much memory is `available`.
 pub fn stream_window(file: &impl Inode, available: u64) -> u64 {
     let Some(layout) = file.state().layout() else { return READAHEAD as u64 };
-    let seeks = !file.mount().volume().branches.seeking(layout.branches()).is_empty();
-    let share = if seeks { SHARE_AFTER_A_SEEK } else { SHARE }.max(layout.unit() * BLOCK);
+    let share = file.mount().volume().branches.blocks_per_seek(&layout).unwrap_or(SHARE_BLOCKS);
     let memory = file.caller_memory_limit().unwrap_or(u64::MAX).min(available);
-    let window = share * (layout.width() - layout.parities()) as u64;
+    let window = share.max(layout.unit()) * BLOCK * (layout.width() - layout.parities()) as u64;
     window.min(LARGEST_WINDOW).min(memory / PART_OF_MEMORY).max(READAHEAD as u64)
 }
 

@@ -3,16 +3,14 @@
 //! Starts to write a large file while its program is still writing, so that both work at once.
 
 use super::blocks::{self, BLOCK};
-use super::writeback::{has_stalled_member, Batch, BATCH_BLOCKS};
+use super::writeback::{full_batch, has_stalled_member, Batch};
 use super::{Folio, PageCache, Pass};
 use crate::sys::Ticket;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 /// Less is left to the flusher, since it may well be deleted or overwritten first.
-const LEAST_BLOCKS: u64 = 2 * BATCH_BLOCKS;
-/// One worker takes no more.
-const MOST_BLOCKS: u64 = 16 * BATCH_BLOCKS;
+const LEAST_BLOCKS: u64 = (16 << 20) / BLOCK;
 
 /// Keeps a file's writeback in order. Batches that overtook each other would scatter its pieces.
 #[derive(Default)]
@@ -54,12 +52,13 @@ pub fn write_behind(file: &impl PageCache, bytes: Range<u64>, pass: &mut impl Pa
         return;
     }
     let (mut batch, mut limit) = (Batch::behind_writer(), bytes.end / BLOCK);
+    let full = full_batch(file).max(LEAST_BLOCKS);
     while let Some(folio) = pass.next() {
         let Range { start, end } = blocks::covering(folio.bytes());
         if start >= limit || batch.take(folio, limit) != Ok(true) {
             break;
         }
-        if batch.blocks >= MOST_BLOCKS {
+        if batch.blocks >= full {
             limit = limit.min(end.next_multiple_of(stripe.max(1)));
         }
     }
@@ -67,5 +66,6 @@ pub fn write_behind(file: &impl PageCache, bytes: Range<u64>, pass: &mut impl Pa
         file.state().behind.has_worker.store(false, SeqCst);
         return;
     }
-    let _unobserved = ticket.start(&file.mount().workers, move || batch.write_in_steps(stripe));
+    // Dropping it writes it.
+    let _unobserved = ticket.start(&file.mount().workers, move || drop(batch));
 }

@@ -11,8 +11,9 @@ use crate::volume::Source;
 use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
-/// A batch is written at the first stripe boundary after it has this many blocks.
-pub(super) const BATCH_BLOCKS: u64 = (8 << 20) / BLOCK;
+/// Bounds on the blocks of a full batch.
+const BATCH_BLOCKS: u64 = (8 << 20) / BLOCK;
+const MOST_BATCH_BLOCKS: u64 = (128 << 20) / BLOCK;
 
 /// One pass over a file's dirty folios.
 pub trait Pass {
@@ -145,9 +146,8 @@ impl<F: WritingFolio> Batch<F> {
         if let Some(error) = outcome.err().filter(|&error| error != Error::NoMemory) {
             inode.state().node.report_lost_writes(error);
         }
-        // The inode may go with the last folio.
-        let is_written = |last: &Taken<F>| last.dirty & !blocks::before(&last.folio, end) == 0;
-        if self.is_behind && self.folios.last().is_some_and(is_written) {
+        // Not later, since the inode may go with the last folio.
+        if self.is_behind {
             inode.state().behind.has_worker.store(false, SeqCst);
         }
         let mut left = 0;
@@ -167,17 +167,7 @@ impl<F: WritingFolio> Batch<F> {
         self.outcome = self.outcome.and(outcome);
     }
 
-    /// Writes all, and lets go of the folios as it goes.
-    pub(super) fn write_in_steps(mut self, stripe: u64) {
-        let mut end = 0;
-        while let Some(first) = self.folios.first() {
-            end = end.max(blocks::covering(first.folio.bytes()).start) + BATCH_BLOCKS;
-            end = end.next_multiple_of(stripe.max(1));
-            self.write_before(end);
-        }
-    }
-
-    /// Like [`Self::write_before`], but the one flusher does not wait for a branch that has stalled, since all
+    /// The same, but the one flusher does not wait for a branch that has stalled, since all
     /// other files would wait too. It gets `None`, and leaves the whole batch to a worker.
     fn send_before(
         mut self,
@@ -213,6 +203,13 @@ impl<F: WritingFolio> Drop for Batch<F> {
     fn drop(&mut self) {
         self.write_before(u64::MAX);
     }
+}
+
+/// A batch is written at the first stripe boundary after it has this many blocks.
+pub(super) fn full_batch(inode: &impl Inode) -> u64 {
+    let branches = &inode.mount().volume().branches;
+    let turn = |layout| Some(branches.blocks_per_seek(&layout)? * layout.data_columns() as u64);
+    inode.state().layout().and_then(turn).map_or(BATCH_BLOCKS, |it| it.min(MOST_BATCH_BLOCKS))
 }
 
 pub(super) fn has_stalled_member(inode: &impl Inode) -> bool {
@@ -266,7 +263,10 @@ fn write_in_batches(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
             limit = limit.min(end.next_multiple_of(stripe));
         }
         let boundary = end - end % stripe;
-        if batch.blocks >= BATCH_BLOCKS && batch.starts_before(boundary) {
+        if batch.blocks >= BATCH_BLOCKS
+            && batch.blocks >= full_batch(inode)
+            && batch.starts_before(boundary)
+        {
             let Some(rest) = batch.send_before(boundary, inode, is_background) else {
                 pass.resume_at(end * BLOCK);
                 return Ok(());

@@ -36,6 +36,8 @@ pub(crate) struct RowState {
     pub(crate) rebuild: bool,
     /// Needed columns cannot be had.
     pub(crate) lost: bool,
+    /// Its parities are amended, and not computed anew.
+    pub(super) is_amended: bool,
 }
 
 /// Some rows' cells and bytes.

@@ -7,12 +7,12 @@ use super::runs::Run;
 use crate::branch::{Branches, IoContext, Priority, Request, Timeout};
 use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
+use crate::format::paths::BranchFile;
 use crate::invariant::InBounds;
 use crate::layout::{Member, BLOCK_BYTES};
-use crate::lower::Open;
-use crate::set::BranchSet;
-use crate::sys::{self, Buffer, Vec};
-use core::num::NonZeroU64;
+use crate::level::BLOCK_SIZE;
+use crate::lower::{LowerFile, Open};
+use crate::sys::{self, Arc, Buffer, Vec};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// How a batch's blocks are read.
@@ -34,8 +34,19 @@ impl Reading {
     fn priority(self) -> Priority {
         match self {
             Self::Foreground => Priority::Prompt,
-            Self::Ahead | Self::Bulk => Priority::Bulk,
+            Self::Ahead => Priority::Stream,
+            Self::Bulk => Priority::Bulk,
             Self::Background | Self::Careful => Priority::Ordinary,
+        }
+    }
+
+    /// A disk that seeks reads over a gap of so many blocks, which would pass under its head anyway.
+    /// A stream is not sure enough of that to give up more of a link's bandwidth.
+    pub(super) fn widest_bridge(self) -> usize {
+        match self {
+            Self::Foreground => 64,
+            Self::Ahead => 16,
+            Self::Background | Self::Bulk | Self::Careful => 0,
         }
     }
 
@@ -51,6 +62,13 @@ pub(crate) struct Fetching {
     reading: Reading,
 }
 
+impl Fetching {
+    /// Waits until the clock says `deadline` at most, and says whether all members have answered.
+    pub(crate) fn ends_by(&mut self, deadline: u64) -> bool {
+        self.requests.iter_mut().all(|(_, request)| request.has_answer_by(deadline))
+    }
+}
+
 /// What a read request hands back.
 struct Fetched {
     buffer: Buffer,
@@ -61,7 +79,7 @@ struct Fetched {
     outcome: Result,
 }
 
-/// Leaves the time that the reads took in `nanos`.
+/// Adds their own share of the time that the reads take to `nanos`.
 fn read_runs(
     from: &IoContext,
     priority: Priority,
@@ -70,14 +88,14 @@ fn read_runs(
     nanos: &mut u64,
 ) -> Result {
     let mut bad_inode = None;
-    for run in runs {
+    for run in runs.iter_mut().filter(|run| run.read.is_none()) {
         if bad_inode == Some(run.file) {
             continue;
         }
-        if priority == Priority::Bulk {
+        if priority.gives_way() {
             from.give_way();
         }
-        let started = sys::monotonic_nanos();
+        let (started, sharers) = (sys::monotonic_nanos(), from.under_way());
         let file = from.file(run.file, Open::Existing);
         let is_open = file.is_ok();
         match file.and_then(|file| file.read(run.at * BLOCK_BYTES, buffer, run.bytes())) {
@@ -91,7 +109,36 @@ fn read_runs(
             Err(_) if is_open => from.note_answer(),
             Err(_) => bad_inode = Some(run.file),
         }
-        *nanos += sys::monotonic_nanos().saturating_sub(started);
+        *nanos += sys::monotonic_nanos().saturating_sub(started) / sharers.max(1);
+    }
+    Ok(())
+}
+
+/// Blocks that were overwritten together lie side by side in a stage, however far apart their rows
+/// are, and so take one read. Whatever that does not give is left unread.
+fn read_staged_together(from: &IoContext, runs: &mut [Run], buffer: &mut Buffer) -> Result {
+    let is_staged = |run: &Run| matches!(run.file, BranchFile::Stage(_));
+    if runs.iter().filter(|run| is_staged(run)).count() < 2 {
+        return Ok(());
+    }
+    runs.sort_unstable_by_key(|run| (run.file, run.at));
+    let adjoin = |run: &Run, next: &Run| {
+        is_staged(run) && (run.file, run.at + run.offsets.len() as u64) == (next.file, next.at)
+    };
+    for group in runs.chunk_by_mut(adjoin) {
+        let [Run { file, at, .. }, _, ..] = *group else { continue };
+        let mut joined = Buffer::new(group.iter().map(|run| run.offsets.len()).sum())?;
+        let length = joined.len();
+        let read = |file: Arc<dyn LowerFile>| file.read(at * BLOCK_BYTES, &mut joined, 0..length);
+        if from.file(file, Open::Existing).and_then(read) != Ok(length) {
+            continue;
+        }
+        from.note_answer();
+        for run in group {
+            let (start, bytes) = ((run.at - at) as usize * BLOCK_SIZE, run.bytes());
+            buffer.put(bytes.start, joined.span(start..start + bytes.len())?)?;
+            run.read = Some(bytes.len());
+        }
     }
     Ok(())
 }
@@ -110,19 +157,22 @@ impl StripeBatch {
         reading: Reading,
     ) -> Result<Fetching> {
         let (members, priority, rows) = (self.chosen(), reading.priority(), self.rows.count());
+        let joins_runs = reading != Reading::Careful;
         let mut requests = Vec::with_capacity(members.len())?;
         for member in members.iter() {
-            let mut runs = self.runs(member, reading != Reading::Careful, |_| Some(member))?;
+            let mut runs = self.runs(member, joins_runs, |_| Some(member))?;
             let buffer = self.buffers.at_mut(member.0)?.take();
             let branch = self.layout().branch(member);
-            let runs_alone =
-                priority == Priority::Bulk && !branches.seeking(BranchSet::of(branch)).is_empty();
-            let others = if runs_alone { 0 } else { branches.get(branch).running() };
-            let queue = NonZeroU64::MIN.saturating_add(others as u64);
             let request = branches.start_with(priority, branch, move |from| {
                 let (mut buffer, mut nanos) = (buffer.map_or_else(|| Buffer::new(rows), Ok)?, 0);
+                if reading == Reading::Foreground {
+                    from.note_waiting_program();
+                }
+                if joins_runs {
+                    read_staged_together(from, &mut runs, &mut buffer)?;
+                }
                 let outcome = read_runs(from, priority, &mut runs, &mut buffer, &mut nanos);
-                Ok(Fetched { buffer, runs, nanos: nanos / queue, outcome })
+                Ok(Fetched { buffer, runs, nanos, outcome })
             });
             match request {
                 Ok(request) => requests.push((member, request))?,

@@ -33,21 +33,47 @@ impl StripeBatch {
     ) -> Result {
         let changed = self.changed_columns(segments, fill)?;
         self.gather_neighbours(branches, &changed)?;
+        self.amend_parities(&changed)?;
         segments.iter().try_for_each(|segment| self.fill_segment(segment, fill, checksum))?;
+        self.amend_parities(&changed)?;
         let mut rows = changed.iter().enumerate().filter(|(_, columns)| !columns.is_empty());
         rows.try_for_each(|(offset, _)| self.update_parity(offset, checksum))
     }
 
-    /// Reads the data that shares a row, and so a parity, with what changes.
+    /// Reads what the new parities are made of, besides the blocks that change.
     fn gather_neighbours(&mut self, branches: &Branches, changed: &[Columns]) -> Result {
         if self.layout().parities() == 0 {
             return Ok(());
         }
         let data: Columns = (0..self.layout().data_columns()).collect();
-        let rows = self.states.iter_mut().zip(changed).filter(|(_, changed)| !changed.is_empty());
-        rows.for_each(|(state, &changed)| state.needed = data - changed);
+        let serving = self.layout().members_on(branches.serving());
+        for (offset, &changed) in changed.iter().enumerate().filter(|(_, it)| !it.is_empty()) {
+            let amending = self.columns_to_amend(offset, changed, serving)?;
+            let state = self.states.at_mut(offset)?;
+            state.needed = amending.unwrap_or(data - changed);
+            state.is_amended = amending.is_some();
+        }
         self.gather_patiently(branches)?;
+        // A row whose old blocks are gone can do without them.
+        let mut has_turned = false;
+        for (state, &changed) in self.states.iter_mut().zip(changed) {
+            if state.is_amended && state.lost {
+                (state.needed, state.is_amended, has_turned) = (data - changed, false, true);
+            }
+        }
+        if has_turned {
+            self.gather_patiently(branches)?;
+        }
         (!self.has_loss()).then_some(()).ok_or(Error::Io)
+    }
+
+    fn amend_parities(&mut self, changed: &[Columns]) -> Result {
+        for (offset, &changed) in changed.iter().enumerate() {
+            if self.states.at(offset)?.is_amended {
+                self.add_to_parities(offset, changed)?;
+            }
+        }
+        Ok(())
     }
 
     /// For each row, the data columns that `fill` changes.
@@ -121,7 +147,9 @@ impl StripeBatch {
                 .into_iter()
                 .try_for_each(|column| self.rows.set(offset, order.holder(column), hole));
         }
-        self.compute_parity(offset, order)?;
+        if !self.states.at(offset)?.is_amended {
+            self.compute_parity(offset, order)?;
+        }
         parities
             .into_iter()
             .try_for_each(|column| self.seal(offset, order.holders(column), checksum))

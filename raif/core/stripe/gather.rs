@@ -77,7 +77,15 @@ impl StripeBatch {
         let layout = self.layout();
         let (online, readable) =
             (layout.members_on(branches.serving()), layout.members_on(branches.supplying()));
-        (0..self.rows.count()).try_for_each(|row| self.plan_row(row, preference, online, readable))
+        for offset in 0..self.rows.count() {
+            self.plan_row(offset, preference, online, readable)?;
+        }
+        let (layout, widest) = (*self.layout(), reading.widest_bridge());
+        if widest == 0 || layout.parities() == 0 || self.rows.count() as u64 <= layout.unit() {
+            return Ok(());
+        }
+        let seeking = layout.members_on(branches.seeking(layout.branches_of(self.chosen())));
+        seeking.iter().try_for_each(|member| self.bridge_gaps(member, widest))
     }
 
     /// Asks for the blocks of `segments`.

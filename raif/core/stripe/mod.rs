@@ -5,6 +5,7 @@
 //! It knows of no file and no catalog. It is handed the cells of some [`Rows`], and works on them
 //! as one [`StripeBatch`].
 
+mod amend;
 mod batch;
 mod fetch;
 mod fill;

@@ -6,7 +6,7 @@ use super::StripeBatch;
 use crate::error::Result;
 use crate::format::chunk::Place;
 use crate::format::paths::BranchFile;
-use crate::invariant::{broken, OrBug};
+use crate::invariant::{broken, InBounds, OrBug};
 use crate::layout::Member;
 use crate::level::BLOCK_SIZE;
 use crate::sys::Vec;
@@ -32,6 +32,25 @@ impl Run {
 }
 
 impl StripeBatch {
+    /// Also chooses the blocks of `member` that lie between chosen ones, if they are no more than
+    /// `widest` and all in its piece.
+    pub(super) fn bridge_gaps(&mut self, member: Member, widest: usize) -> Result {
+        let mut gap_from = None;
+        for offset in 0..self.rows.count() {
+            let (state, cell) = (*self.states.at(offset)?, self.rows.cell(offset, member)?);
+            let is_plain = cell.is_stored() && !cell.is_staged();
+            if !is_plain || (state.good | state.bad).contains(member) {
+                gap_from = None;
+            } else if state.chosen.contains(member) {
+                let gap = gap_from.replace(offset + 1).unwrap_or(offset)..offset;
+                if gap.len() <= widest {
+                    self.states.span_mut(gap)?.iter_mut().for_each(|it| it.chosen.insert(member));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// The runs of the blocks that are chosen on `member`. `buffer_of` says where each is kept.
     pub(super) fn runs(
         &self,

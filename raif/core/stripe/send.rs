@@ -26,6 +26,7 @@ struct Terms {
 #[derive(Default)]
 pub(crate) struct Written {
     bytes: u64,
+    runs: u64,
     /// Why some blocks may not have arrived.
     defect: Option<Error>,
     /// Publishing would not find out which.
@@ -58,6 +59,7 @@ fn write_runs(
             }
         }
         written.bytes += run.bytes().len() as u64;
+        written.runs += 1;
         to.note_answer();
         if is_bulk {
             to.pace_write(run.bytes().len())?;
@@ -117,7 +119,8 @@ impl StripeBatch {
     ) -> Result<(MemberSet, Option<Error>)> {
         let (mut taken, mut first_error) = (crate::set::BranchSet::EMPTY, None);
         branches.finish_each(requests, Timeout::Normal, |request, outcome| match outcome {
-            Ok(Written { bytes, defect, is_refused }) => {
+            Ok(Written { bytes, runs, defect, is_refused }) => {
+                branches.get(request.branch).written_runs.fetch_add(runs, Relaxed);
                 branches.get(request.branch).counters.written_bytes.fetch_add(bytes, Relaxed);
                 defect.inspect(|&error| branches.note_defect(request.branch, error));
                 match is_refused {

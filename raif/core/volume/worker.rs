@@ -57,7 +57,6 @@ impl BackgroundWorker {
         let (now, is_asked) = (monotonic_nanos(), volume.is_asked_to_scan.load(SeqCst));
         volume.branches.review();
         let is_watching = self.scan(volume, now, is_asked).unwrap_or(true);
-        let _ = volume.files.destage(&|id| volume.files.stage_fill(id) >= 50);
         let is_round = now >= self.next_round;
         let is_due =
             |id| self.pauses.get(&id).is_none_or(|pause| pause.is_over(&volume.branches, now));
@@ -67,6 +66,7 @@ impl BackgroundWorker {
             // Looking for operations reads the catalog, which would wake the disks of an idle volume.
             self.has_ops_left |= !self.round(volume) || !owing.is_empty();
         }
+        let next_destage = volume.files.destage_in_lulls().unwrap_or_default();
         if self.has_ops_left {
             self.has_ops_left = self.carry_out_ops(volume, owing);
         }
@@ -88,6 +88,7 @@ impl BackgroundWorker {
         let others = [
             (self.has_ops_left || is_restoring || self.may_shrink_catalog).then_some(0),
             is_watching.then_some(SECOND),
+            next_destage,
             next_step,
             volume.jobs.assess_some().unwrap_or(Some(SECOND)),
         ];
@@ -149,19 +150,24 @@ impl BackgroundWorker {
     /// Says whether the catalog is as it was at the last round.
     fn round(&mut self, volume: &Volume) -> bool {
         let is_quiet = core::mem::replace(&mut self.seen, volume.store.latest()) == self.seen;
+        volume.files.age_prefetched();
         self.rounds_since_destage += 1;
         if is_quiet || self.rounds_since_destage >= ROUNDS_PER_DESTAGE {
             // Blocks that could not be destaged wait for the next that are staged, or for a sync.
             let is_periodic = self.rounds_since_destage >= ROUNDS_PER_DESTAGE && !is_quiet;
-            let _ = volume
-                .files
-                .destage(&|id| is_periodic || volume.branches.get(id).stage.lock().is_fresh());
+            let _ = volume.files.begin_destage(&|id| {
+                is_periodic || volume.branches.get(id).stage.lock().is_fresh()
+            });
             self.rounds_since_destage = 0;
         }
         if is_quiet {
             // That frees their memory, and leaves a bad sector in the log nothing to take.
             if volume.store.has_changes_in_memory() && !self.has_tried_checkpoint {
                 let _ = volume.store.checkpoint();
+                // Else the lower journals would come back for the files' times a little later.
+                let _ = volume
+                    .branches
+                    .flush(volume.branches.seeking(volume.members.membership.current()));
             }
             volume.branches.close_files();
         } else {

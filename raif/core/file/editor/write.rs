@@ -88,6 +88,8 @@ impl Editor<'_> {
                 Effect::NewBytes { size: self.file.content().size.max(seen.min(end * BLOCK_BYTES)) }
             }
         };
-        self.apply(&mut update, effect).map(drop)
+        self.apply(&mut update, effect)?;
+        self.file.files.neighbours.lock().prefetched.outdate(self.file.id);
+        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 
 //! `raifctl fsck`: checks a volume that is not mounted.
 
-use super::check::Checker;
+use super::check::{Checker, Problem};
 use super::refill::{self, Refilled};
 use super::{foresee, Finding, Offline};
 use crate::losses::{Consent, Losses};
@@ -123,7 +123,8 @@ fn refill_lost_pages(
     let Refilled { repaired, left } = refill::run(&volume)?;
     report.repaired.push(Finding::new(b"", "the catalog had pages that no branch could supply"));
     report.repaired.extend(repaired);
-    report.repaired.extend(Checker::repair_tables(&volume)?);
+    let moved = Checker::repair_tables(&volume)?;
+    report.repaired.extend(moved.iter().map(|path| Finding::new(path, "its name was lost")));
     report.left.extend(left);
     volume.review_views()?;
     volume.sync()?;
@@ -133,6 +134,10 @@ fn refill_lost_pages(
     Ok(())
 }
 
+fn finding_of(problem: &Problem) -> Finding {
+    Finding::new(&problem.path, &problem.text)
+}
+
 /// Repairs too if it is given the means to `reopen` the volume, read-only or not.
 fn check(
     volume: &Volume,
@@ -140,21 +145,18 @@ fn check(
     report: &mut Report,
 ) -> Result<()> {
     let Checker { files, bytes, mut findings, .. } = Checker::run(volume)?;
-    if let Some(open) =
-        reopen.filter(|_| findings.iter().any(|(_, can_be_repaired)| *can_be_repaired))
-    {
+    if let Some(open) = reopen.filter(|_| findings.iter().any(|found| found.can_be_repaired)) {
         let writable = open(false)?.map_err(super::refused)?;
         Checker::run(&writable)?;
         writable.sync()?;
         writable.close();
         let again = open(true)?.map_err(super::refused)?;
         let found = std::mem::replace(&mut findings, Checker::run(&again)?.findings);
-        let left: BTreeSet<_> = findings.iter().map(|(finding, _)| &finding.path.0).collect();
-        let found = found.into_iter().map(|(finding, _)| finding);
-        report.repaired.extend(found.filter(|finding| !left.contains(&finding.path.0)));
+        let left: BTreeSet<_> = findings.iter().map(|found| &found.path).collect();
+        report.repaired.extend(found.iter().filter(|it| !left.contains(&it.path)).map(finding_of));
     }
     (report.files, report.bytes) = (files, bytes);
-    report.left.extend(findings.into_iter().map(|(finding, _)| finding));
+    report.left.extend(findings.iter().map(finding_of));
     Ok(())
 }
 

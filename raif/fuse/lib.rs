@@ -22,6 +22,7 @@ mod dispatch;
 mod errno;
 mod inode;
 mod life;
+mod memory;
 pub mod monitor;
 mod options;
 mod server;

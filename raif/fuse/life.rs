@@ -5,6 +5,7 @@
 use crate::asking::{Asking, Verdict};
 use crate::attach::{self, Attached};
 use crate::dispatch::Dispatcher;
+use crate::memory::MemoryWatch;
 use crate::monitor::{Home, Values};
 use crate::options::Options;
 use crate::server::Server;
@@ -45,6 +46,7 @@ pub struct Request<'a> {
 struct Parts {
     server: Arc<Server>,
     flusher: Option<Thread>,
+    memory_watch: MemoryWatch,
     /// All that comes from the finder holds this.
     shutdown: Weak<Shutdown>,
     home: Home,
@@ -65,10 +67,13 @@ impl Owned {
     /// Writes everything out, and returns when the branches are free for others.
     pub(crate) fn close(&self) {
         let mut own = self.0.lock();
-        let Some(Parts { server, flusher, shutdown, home, on_closed }) = own.take() else { return };
+        let Some(Parts { server, flusher, memory_watch, shutdown, home, on_closed }) = own.take()
+        else {
+            return;
+        };
         server.barrier.end();
         server.flusher.stop();
-        drop(flusher);
+        drop((flusher, memory_watch));
         // After a forced unmount, calls may still be at work.
         wait_until(None, || {
             server.flusher.stop();
@@ -142,10 +147,12 @@ fn open(
         request.fallback.map(Into::into),
         crate::cache::budget(),
     )?;
+    let memory_watch = MemoryWatch::start(server.mount.volume().store.clone())?;
     let home = asking.home.take().ok_or(Error::Invalid)?;
     let parts = Parts {
         server: server.clone(),
         flusher: None,
+        memory_watch,
         shutdown,
         home,
         on_closed: request.on_closed,

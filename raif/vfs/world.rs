@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clocks, chance and privilege.
+//! Clocks, chance, spare memory and privilege.
 
 use super::c;
 
@@ -46,6 +46,13 @@ pub(crate) fn monotonic_nanos() -> u64 {
 pub(crate) fn random() -> u64 {
     // SAFETY: It has no preconditions.
     unsafe { c::get_random_u64() }
+}
+
+/// The bytes that the machine could give out without swapping, as in `MemAvailable`.
+pub(crate) fn spare_memory() -> u64 {
+    // SAFETY: It only adds up counters.
+    let pages = unsafe { c::si_mem_available() };
+    u64::try_from(pages).unwrap_or(0).saturating_mul(kernel::page::PAGE_SIZE as u64)
 }
 
 /// Whether the calling task has `CAP_SYS_ADMIN`. A no is not audited as a denial.

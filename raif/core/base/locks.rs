@@ -46,11 +46,13 @@ pub(crate) enum Rank {
     Checkpoint,
     /// One commit.
     Log,
+    /// The wait for one read of the store's pages.
+    PageRead,
     /// The store's changes in memory, and the root of its tree.
     Memtables,
     /// The store's lost pages.
     LostPages,
-    /// The store's cache of pages.
+    /// The store's cache of pages, or what it is reading ahead.
     PageCache,
     /// One search for a name branch that works.
     Rejoin,
@@ -86,7 +88,7 @@ impl Rank {
     pub(crate) fn may_span_io(self) -> bool {
         use Rank::*;
         matches!(self, Command | Outgrown | DeferredOps | WriteTurn | Destage | Editor)
-            || matches!(self, Checkpoint | Log)
+            || matches!(self, Checkpoint | Log | PageRead)
             || matches!(self, Rejoin | Labels | TestFile | Shelves | Runway | UnsyncedFile)
     }
 }

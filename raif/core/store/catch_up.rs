@@ -6,6 +6,7 @@
 //! a slice at a time. Each page says when it was born, so a branch that was only away for a while is
 //! sent only what changed.
 
+use super::ahead::Child;
 use super::checkpoint::PageWriter;
 use super::descend::PagePlace;
 use super::recover::{create_files, read_root};
@@ -55,7 +56,7 @@ impl Store {
         }
         let tree = checkpoints.tree();
         let mut slice = Slice { pages: PageWriter::new(self, tree, joiner), left: SLICE_PAGES };
-        let copy = |top| self.copy_below(tree, PagePlace::of_top(top), catch_up, &mut slice);
+        let copy = |top| self.copy_below(tree, PagePlace::of_top(top), None, catch_up, &mut slice);
         let resume_at = tree.top.map(copy).transpose()?.flatten();
         if slice.pages.finish()? != joiner {
             return Err(Error::Io);
@@ -86,14 +87,14 @@ impl Store {
         &self,
         tree: Tree,
         PagePlace { page: pointer, first, end }: PagePlace,
+        child: Option<Child<'_>>,
         catch_up: &CatchUp,
         slice: &mut Slice<'_>,
     ) -> Result<Option<Key>> {
         if pointer.born < catch_up.lacks_from {
             return Ok(None);
         }
-        let cached = self.cache.lock().get(pointer, self.budget());
-        let page = match cached.map_or_else(|| self.read_page(tree, pointer), Ok) {
+        let page = match self.child(tree, pointer, child) {
             // The last checkpoint leaves it out of the tree.
             Err(Error::Damaged) => {
                 return self.report(tree, self.gap_of(pointer, first, end)).map(|()| None)
@@ -109,9 +110,10 @@ impl Store {
             if slice.left == 0 && page.key(index)? > catch_up.cursor {
                 return page.key(index).map(Some);
             }
+            let among = Child { parent: &page, index, end };
             let (first, end) = (page.key(index)?, page.key_after(index)?.or(end));
             let child = PagePlace { page: page.child(index)?, first, end };
-            if let Some(key) = self.copy_below(tree, child, catch_up, slice)? {
+            if let Some(key) = self.copy_below(tree, child, Some(among), catch_up, slice)? {
                 return Ok(Some(key));
             }
         }

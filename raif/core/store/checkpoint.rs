@@ -2,6 +2,7 @@
 
 //! Checkpoints: new pages on every name branch, and only then the root that points to them.
 
+use super::ahead::Child;
 use super::commit::Log;
 use super::detour::Detour;
 use super::footprint::Extent;
@@ -137,8 +138,8 @@ impl<'a> PageWriter<'a> {
 }
 
 impl Pages for PageWriter<'_> {
-    fn read(&mut self, pointer: Pointer) -> Result<Arc<Page>> {
-        let page = self.store.page(self.tree, pointer)?;
+    fn read(&mut self, pointer: Pointer, child: Option<Child<'_>>) -> Result<Arc<Page>> {
+        let page = self.store.child(self.tree, pointer, child)?;
         self.store.cache.lock().forget(pointer);
         Ok(page)
     }

@@ -2,6 +2,7 @@
 
 //! Finds the leaf that answers for a key, in the tree or below one of its gaps.
 
+use super::ahead::Child;
 use super::losses::Children;
 use super::{Store, Tree};
 use crate::error::{Error, Result};
@@ -106,7 +107,12 @@ pub(super) struct Stretch {
 impl Store {
     /// Reads a page. `Damaged` means that `tree` is out of date.
     pub(super) fn open(&self, tree: Tree, pointer: Pointer) -> Result<Opened> {
-        match self.page(tree, pointer) {
+        self.open_as(tree, pointer, None)
+    }
+
+    /// The same, with its siblings if they are known.
+    fn open_as(&self, tree: Tree, pointer: Pointer, child: Option<Child<'_>>) -> Result<Opened> {
+        match self.child(tree, pointer, child) {
             Ok(page) if pointer.height == 0 => Ok(Opened::Leaf(page)),
             Ok(page) => Ok(Opened::Inner(Inner::Stored(page))),
             Err(Error::Damaged) if self.is_current(tree) => {
@@ -125,12 +131,20 @@ impl Store {
         mut place: PagePlace,
         key: Key,
     ) -> Result<(PagePlace, Option<Arc<Page>>)> {
+        let mut opened = self.open(tree, place.page)?;
         loop {
-            match self.open(tree, place.page)? {
+            let inner = match opened {
                 Opened::Leaf(leaf) => return Ok((place, Some(leaf))),
-                Opened::Inner(inner) => place = inner.child(inner.covering(key)?, place.end)?,
+                Opened::Inner(inner) => inner,
                 Opened::Lost => return Ok((place, None)),
-            }
+            };
+            let (index, end) = (inner.covering(key)?, place.end);
+            let child = match &inner {
+                Inner::Stored(parent) => Some(Child { parent, index, end }),
+                Inner::StandIn(_) => None,
+            };
+            place = inner.child(index, end)?;
+            opened = self.open_as(tree, place.page, child)?;
         }
     }
 

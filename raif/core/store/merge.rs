@@ -5,13 +5,14 @@
 //! The outcome depends on those two, and on the lost pages to go round. A checkpoint that failed
 //! half way can therefore be run again: it writes the same pages to the same places.
 
+use super::ahead::Child;
 use super::descend::PagePlace;
 use super::detour::Route;
 use super::memtable::{merge_leaf, Memtable};
 use super::Next;
 use crate::error::{Checked, Error, Result};
 use crate::format::items::{decode_field, encode_field};
-use crate::format::key::Key;
+use crate::format::key::{Key, Table};
 use crate::format::log::RootRecord;
 use crate::format::page::{Page, Pointer, ITEM_HEADER_SIZE, MAX_HEIGHT, PAGE_CAPACITY};
 use crate::invariant::OrBug;
@@ -23,7 +24,7 @@ const UNDERFULL: usize = PAGE_CAPACITY / 4;
 
 /// Where a merge gets old pages and leaves new ones.
 pub(super) trait Pages {
-    fn read(&mut self, pointer: Pointer) -> Result<Arc<Page>>;
+    fn read(&mut self, pointer: Pointer, child: Option<Child<'_>>) -> Result<Arc<Page>>;
     fn write(&mut self, page: Page) -> Result;
 }
 
@@ -51,6 +52,12 @@ impl Waiting {
     fn item(&self, index: usize) -> (Key, &[u8]) {
         let (key, end) = self.items.get(index).copied().unwrap_or_default();
         (key, self.values.get(self.value_start(index)..end).unwrap_or_default())
+    }
+
+    /// Whether the items before and at `index` are of one node, which should cost one read.
+    fn parts_a_node_at(&self, index: usize) -> bool {
+        let [before, after] = [index.saturating_sub(1), index].map(|index| self.item(index).0);
+        [before, after].iter().all(|key| key.is_in(&[Table::Nodes])) && before.id == after.id
     }
 
     fn push(&mut self, key: Key, value: &[u8]) -> Result {
@@ -93,7 +100,7 @@ pub(super) fn merge(
     }
     let mut merge = Merge { pages, route, waiting: Default::default(), old, used, next_address: 0 };
     match old.top {
-        Some(top) => merge.take_apart(PagePlace::of_top(top), &mut changes)?,
+        Some(top) => merge.take_apart(PagePlace::of_top(top), None, &mut changes)?,
         None => merge.add_items(None, None, &mut changes)?,
     }
     let top = merge.finish()?;
@@ -113,29 +120,32 @@ impl<'r, P: Pages> Merge<'_, 'r, P> {
     fn take_apart<'a>(
         &mut self,
         PagePlace { page: pointer, first, end }: PagePlace,
+        child: Option<Child<'_>>,
         changes: &mut Peekable<impl Iterator<Item = (Key, Option<&'a [u8]>)>>,
     ) -> Result
     where
         'r: 'a,
     {
         let is_avoided = self.route.avoids(pointer);
-        let page = match if is_avoided { Err(Error::Damaged) } else { self.pages.read(pointer) } {
-            Err(Error::Damaged) => {
-                self.route.go_round(pointer, first, end)?;
-                return self.add_items(None, end, changes);
-            }
-            page => page?,
-        };
+        let page =
+            match if is_avoided { Err(Error::Damaged) } else { self.pages.read(pointer, child) } {
+                Err(Error::Damaged) => {
+                    self.route.go_round(pointer, first, end)?;
+                    return self.add_items(None, end, changes);
+                }
+                page => page?,
+            };
         free(&mut self.used, pointer.address)?;
         if pointer.height == 0 {
             return self.add_items(Some(&page), end, changes);
         }
         for index in 0..page.count() {
             let (child, first) = (page.child(index)?, page.key(index)?);
-            let end = page.key_after(index)?.or(end);
+            let (among, end) =
+                (Child { parent: &page, index, end }, page.key_after(index)?.or(end));
             let is_touched = changes.peek().is_some_and(|next| end.is_none_or(|end| next.0 < end));
             if is_touched || self.route.avoids_any(first, end) || !self.close_up_to(child.height)? {
-                self.take_apart(PagePlace { page: child, first, end }, changes)?;
+                self.take_apart(PagePlace { page: child, first, end }, Some(among), changes)?;
             } else {
                 self.add(child.height + 1, first, page.value(index)?)?;
             }
@@ -209,6 +219,7 @@ impl<'r, P: Pages> Merge<'_, 'r, P> {
         let fitting =
             (1..=waiting.items.len()).take_while(|&count| waiting.size_of_first(count) <= size);
         let count = fitting.last().ok_or(Error::TooBig)?;
+        let count = count - usize::from(height == 0 && count > 1 && waiting.parts_a_node_at(count));
         let page = Page::build((0..count).map(|index| waiting.item(index)), at)?;
         let (lowest, pointer) = (waiting.item(0).0, page.pointer());
         waiting.drop_first(count);

@@ -9,6 +9,7 @@
 //!
 //! Readers and writers never hold a lock of the store across I/O.
 
+mod ahead;
 mod cache;
 mod catch_up;
 mod checkpoint;
@@ -22,9 +23,11 @@ mod merge;
 mod read;
 mod recover;
 mod restore;
+mod runs;
 mod salvage;
 mod scrub;
 mod shrink;
+mod sources;
 mod splice;
 mod stall;
 mod tree;
@@ -43,6 +46,7 @@ use crate::format::page::Pointer;
 use crate::members::Membership;
 use crate::set::SharedSet;
 use crate::sys::{mutex, share, Arc, Mutex, Room, Vec};
+use ahead::ReadAhead;
 use cache::Cache;
 use checkpoint::Checkpoints;
 use commit::Log;
@@ -72,7 +76,8 @@ pub enum Budget {
     /// For programs, which come back to what they have used.
     #[default]
     Full,
-    /// For a job, which passes each key once and would fill any amount to no gain.
+    /// For a job, which passes each key once. It would fill any amount to no gain, and push out what
+    /// programs use.
     Small,
 }
 
@@ -135,7 +140,9 @@ pub struct Store {
     checkpoints: Mutex<Checkpoints>,
     log: Mutex<Log>,
     layers: Mutex<Layers>,
-    cache: Mutex<Cache>,
+    /// A read that runs ahead fills it, and may outlast whoever has started it.
+    cache: Arc<Mutex<Cache>>,
+    ahead: Mutex<ReadAhead>,
     losses: Mutex<Losses>,
     /// The gaps, and the lost pages that are still in the tree.
     lost_pages: AtomicUsize,
@@ -196,7 +203,8 @@ impl Store {
                     open: Version(1),
                 }
             )?,
-            cache: mutex!(PageCache, Cache::default())?,
+            cache: share(mutex!(PageCache, Cache::default())?)?,
+            ahead: mutex!(PageCache, ReadAhead::default())?,
             claim,
             is_stalled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
@@ -321,5 +329,16 @@ impl Store {
     /// Drops about `count` pages from memory, and says how many.
     pub fn shrink(&self, count: usize) -> usize {
         self.cache.try_lock().map_or(0, |mut cache| cache.shrink(count))
+    }
+
+    /// Drops the pages that the machine can no longer spare, and says how many. It is for a front
+    /// end that is never asked for its memory.
+    pub fn fit_cache(&self) -> usize {
+        const STEP: usize = 256;
+        let step = || {
+            let cache = &mut *self.cache.lock();
+            Some(cache.shrink(cache.surplus().min(STEP))).filter(|&dropped| dropped > 0)
+        };
+        core::iter::from_fn(step).sum()
     }
 }

@@ -2,12 +2,15 @@
 
 //! Checks every name branch's copy of the tree.
 
+use super::runs::Run;
 use super::Store;
+use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::key::Key;
-use crate::format::page::{Page, PAGE_SIZE};
+use crate::format::page::{Page, Pointer, PAGE_SIZE};
 use crate::set::BranchSet;
-use crate::sys::Arc;
+use crate::sys::{Arc, Vec};
+use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Checkpoints wait while this many leaves are checked.
@@ -23,9 +26,13 @@ impl Store {
         let checkpoints = self.checkpoints.lock();
         let (tree, mut bytes) = (checkpoints.tree(), 0);
         let Some(top) = tree.top else { return Ok((None, 0)) };
-        for _ in 0..SLICE_LEAVES {
+        let (mut whole, mut looked_below) = (Vec::new(), None);
+        for left in (1..=SLICE_LEAVES).rev() {
             let (mut pointer, mut first, mut next_leaf) = (top, Key::default(), None);
             loop {
+                if whole.contains(&pointer) {
+                    break bytes += (self.copies().len() * PAGE_SIZE) as u64;
+                }
                 let page = match self.page(tree, pointer) {
                     Err(Error::Damaged) => {
                         break self.report(tree, self.gap_of(pointer, first, next_leaf))?
@@ -40,6 +47,9 @@ impl Store {
                     break;
                 }
                 let index = page.covering(from)?;
+                if pointer.height == 1 && looked_below.replace(pointer) != Some(pointer) {
+                    whole = self.whole_leaves(&page, index..page.count().min(index + left))?;
+                }
                 first = page.key(index)?;
                 (pointer, next_leaf) = (page.child(index)?, page.key_after(index)?.or(next_leaf));
             }
@@ -56,9 +66,34 @@ impl Store {
         self.unrepaired.take()
     }
 
+    /// The branches whose copies are checked.
+    fn copies(&self) -> BranchSet {
+        self.membership.current() & self.branches.online()
+    }
+
+    /// Those of a page's `children` that every branch has whole. The branches read at once, and many
+    /// pages at a time. Whatever is amiss is left to the check of each page.
+    fn whole_leaves(&self, parent: &Page, children: Range<usize>) -> Result<Vec<Pointer>> {
+        let (mut whole, replicas) = (Vec::with_capacity(children.len())?, self.copies());
+        children.into_iter().try_for_each(|index| whole.push(parent.child(index)?))?;
+        let (runs, mut answered) = (Run::split(&whole)?, BranchSet::EMPTY);
+        let read = move |_, from: &IoContext| {
+            let mut found = Vec::new();
+            for run in runs.iter() {
+                run.read(from, |page| found.push(page.pointer()))?;
+                from.note_answer();
+            }
+            Ok(found)
+        };
+        self.branches.run_each(replicas, Timeout::Normal, read, |request, found| {
+            whole.retain(|page| found.as_ref().is_ok_and(|found| found.contains(page)));
+            answered.insert(request.branch);
+        })?;
+        Ok(if answered == replicas && !replicas.is_empty() { whole } else { Vec::new() })
+    }
+
     fn check_copies(&self, good: &Arc<Page>) -> Result<u64> {
-        let (replicas, mut damaged) =
-            (self.membership.current() & self.branches.online(), BranchSet::EMPTY);
+        let (replicas, mut damaged) = (self.copies(), BranchSet::EMPTY);
         for id in replicas.iter() {
             match self.read_copy(id, good.pointer()) {
                 Err(Error::NoMemory) => return Err(Error::NoMemory),

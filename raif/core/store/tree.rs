@@ -2,6 +2,7 @@
 
 //! Reads the tree's pages from whichever name branch has them whole.
 
+use super::cache::Hit;
 use super::descend::NOWHERE;
 use super::splice::splice;
 use super::{Store, Tree};
@@ -18,15 +19,14 @@ use crate::sys::{crc32c, share, Arc, Buffer, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 impl Store {
-    /// Sets the name branch to read from while it is current.
-    pub fn set_leader(&self, leader: BranchId) {
-        self.leader.set(BranchSet::of(leader));
+    pub(super) fn cached(&self, pointer: Pointer) -> Option<Hit> {
+        self.cache.lock().get(pointer, self.budget())
     }
 
     /// A page of `tree`, from memory if it is there.
     pub(super) fn page(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
-        if let Some(page) = self.cache.lock().get(pointer, self.budget()) {
-            return Ok(page);
+        if let Some(hit) = self.cached(pointer) {
+            return Ok(hit.page);
         }
         let page = self.read_page(tree, pointer)?;
         self.cache.lock().keep(page.clone(), self.budget());
@@ -49,12 +49,9 @@ impl Store {
     }
 
     fn read_any_copy(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
-        let replicas = self.membership.current() & self.branches.readable();
-        let prompt = replicas - self.branches.backed_up(replicas);
-        let leader = prompt & self.leader.get();
-        let mut damaged = BranchSet::EMPTY;
-        for id in [leader, prompt - leader, replicas - prompt].into_iter().flat_map(BranchSet::iter)
-        {
+        let (mut untried, mut damaged) = (self.replicas(), BranchSet::EMPTY);
+        while let Some(id) = self.best_source(untried) {
+            untried.remove(id);
             match self.read_copy(id, pointer) {
                 Ok(page) => {
                     let page = share(page)?;
@@ -107,7 +104,7 @@ impl Store {
     /// Reads one branch's copy of a page. Gives `Damaged` if the branch works but the copy is bad.
     pub(super) fn read_copy(&self, id: BranchId, pointer: Pointer) -> Result<Page> {
         let mut buffer = Buffer::new(PAGE_SIZE / BLOCK_SIZE)?;
-        let mut job = self.branches.start(id, move |from| {
+        let mut job = self.branches.start_with(self.urgency(), id, move |from| {
             let file = from.file(BranchFile::Tree, Open::Existing);
             match file.and_then(|file| file.read(pointer.offset(), &mut buffer, 0..PAGE_SIZE)) {
                 Ok(PAGE_SIZE) => Page::decode(buffer, pointer),

@@ -165,6 +165,7 @@ impl Volume {
                 format_args!("{source}: the last changes may be lost ({error})"),
             );
         }
+        self.store.finish_reading_ahead();
         self.members.detach_retired();
         self.branches.detach_all();
     }

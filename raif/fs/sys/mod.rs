@@ -11,7 +11,7 @@ mod memory;
 mod threads;
 
 pub(crate) use crate::vfs::arithmetic::crc32c;
-pub(crate) use crate::vfs::world::{monotonic_nanos, random};
+pub(crate) use crate::vfs::world::{monotonic_nanos, random, spare_memory};
 pub(crate) use bugs::{set_bug_mark, take_bug_mark};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};

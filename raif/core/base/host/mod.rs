@@ -25,7 +25,8 @@ pub use mode::use_threads;
 pub use mutex::{Guard, Mutex};
 pub use threads::{spawn, Lane, Signal, Task, Thread};
 pub use world::{
-    advance_clock, log, monotonic_nanos, random, seed_world, set_logger, wall_time, Severity,
+    advance_clock, log, monotonic_nanos, random, seed_world, set_logger, set_spare_memory,
+    spare_memory, wall_time, Severity,
 };
 
 #[cfg(test)]

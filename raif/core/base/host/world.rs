@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Clocks, chance and the log.
+//! Clocks, chance, spare memory and the log.
 
+use super::mode::is_server;
 use crate::lower::Time;
 use core::cell::Cell;
 use core::fmt;
 use core::hash::BuildHasher;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::OnceLock;
 use std::time::{Instant, SystemTime};
 
@@ -21,8 +23,11 @@ pub enum Severity {
 }
 
 static LOGGER: OnceLock<fn(Severity, fmt::Arguments<'_>)> = OnceLock::new();
+static SPARE_MEMORY: AtomicU64 = AtomicU64::new(0);
 
 std::thread_local! {
+    /// Outside a server, each thread is a machine of its own.
+    static OWN_SPARE_MEMORY: Cell<u64> = const { Cell::new(0) };
     /// The random state and the clock of a thread that must repeat exactly.
     static SEEDED: Cell<Option<(u64, u64)>> = const { Cell::new(None) };
 }
@@ -80,4 +85,22 @@ pub fn monotonic_nanos() -> u64 {
 pub fn wall_time() -> Time {
     let since = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     Time { seconds: since.as_secs() as i64, nanoseconds: since.subsec_nanos() }
+}
+
+/// The bytes that the machine could give out without swapping. Here it is what was last set, or 0.
+pub fn spare_memory() -> u64 {
+    if is_server() {
+        SPARE_MEMORY.load(Relaxed)
+    } else {
+        OWN_SPARE_MEMORY.get()
+    }
+}
+
+/// Sets what [`spare_memory`] gives.
+pub fn set_spare_memory(bytes: u64) {
+    if is_server() {
+        SPARE_MEMORY.store(bytes, Relaxed)
+    } else {
+        OWN_SPARE_MEMORY.set(bytes)
+    }
 }

@@ -66,6 +66,20 @@ unsafe impl Allocator for NoFs {
     }
 }
 
+/// Appends `values` if the array has room for them, and says whether it had. The kernel crate's way
+/// is never inlined, and most of what RAIF appends is a few bytes.
+#[inline]
+pub(crate) fn append_within_capacity<T: Copy>(array: &mut Array<T>, values: &[T]) -> bool {
+    let Some(room) = array.spare_capacity_mut().get_mut(..values.len()) else { return false };
+    // SAFETY: `room` is as long as `values` and borrowed exclusively. It follows the array's
+    // elements, and the copy initialises all of it.
+    unsafe {
+        room.as_mut_ptr().cast::<T>().copy_from_nonoverlapping(values.as_ptr(), values.len());
+        array.inc_len(values.len());
+    }
+    true
+}
+
 /// The concatenation of `parts`.
 pub(super) fn joined(parts: &[&[u8]]) -> Result<Array<u8>> {
     let mut whole = Array::with_capacity(parts.iter().map(|part| part.len()).sum(), NOFS)?;

@@ -67,6 +67,7 @@ impl Writer {
     }
 
     /// Appends `bytes` as they are.
+    #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         if let Some(error) = self.0.as_mut().ok().and_then(|all| all.extend_from_slice(bytes).err())
         {
@@ -116,6 +117,7 @@ macro_rules! integer_fields {
                 reader.array().map(Self::from_le_bytes)
             }
 
+            #[inline]
             fn write(self, writer: &mut Writer) {
                 writer.bytes(&self.to_le_bytes());
             }

@@ -5,7 +5,7 @@
 use crate::error::{Error, Result};
 use crate::level::BLOCK_SIZE;
 use crate::vfs::charge::charged;
-use crate::vfs::memory::{Array, NoFs, NOFS};
+use crate::vfs::memory::{append_within_capacity, Array, NoFs, NOFS};
 use crate::vfs::pages::Pages;
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
@@ -95,7 +95,7 @@ impl<T: Copy> Vec<T> {
     #[inline]
     pub(crate) fn extend_from_slice(&mut self, values: &[T]) -> Result {
         self.reserve(values.len())?;
-        Ok(self.0.extend_from_slice(values, NOFS)?)
+        append_within_capacity(&mut self.0, values).then_some(()).ok_or(Error::NoMemory)
     }
 
     pub(crate) fn resize(&mut self, length: usize, value: T) -> Result {

@@ -7,6 +7,7 @@
 
 #include <linux/backing-dev.h>
 #include <linux/blkdev.h>
+#include <linux/buffer_head.h>
 #include <linux/compat.h>
 #include <linux/crc32.h>
 #include <linux/delay.h>
@@ -266,6 +267,7 @@ SHIM_AS(bool, disk_rotates, (struct block_device *device),
 	bdev_limits(device)->features & BLK_FEAT_ROTATIONAL)
 SHIM_AS(bool, disk_is_dead, (struct block_device *device),
 	test_bit(GD_DEAD, &device->bd_disk->state))
+SHIM(struct buffer_head *, sb_find_get_block, (struct super_block *sb, sector_t block), (sb, block))
 SHIM(u32, inode_state_read_once, (struct inode *inode), (inode))
 SHIM(loff_t, i_size_read, (const struct inode *inode), (inode))
 VOID_SHIM(i_size_write, (struct inode *inode, loff_t size), (inode, size))

@@ -103,13 +103,46 @@ impl PrivateMount {
         }
     }
 
-    /// Writes out the whole file system, and empties its device's cache.
+    /// Whether it is ext4 with a journal in use. Only its super block on the disk says so, by the
+    /// flag that has the next mount replay the journal. Does no I/O, since ext4 keeps that in memory.
+    fn is_journalling_ext4(&self) -> bool {
+        const MAGIC: u32 = 0xef53;
+        const INCOMPATIBLE_FEATURES: usize = 1024 + 0x60;
+        const NEEDS_RECOVERY: u8 = 4;
+        if self.magic() != MAGIC || self.is_read_only() {
+            return false;
+        }
+        let sb = self.root.super_block();
+        // SAFETY: ext4 has a device. A buffer that is found is held, and has one block of bytes.
+        unsafe {
+            let Some(size) = core::num::NonZero::new((*sb).s_blocksize) else { return false };
+            let buffer = c::shim_sb_find_get_block(sb, (INCOMPATIBLE_FEATURES / size) as u64);
+            if buffer.is_null() {
+                return false;
+            }
+            let flags = (*buffer).b_data.add(INCOMPATIBLE_FEATURES % size).read_volatile();
+            c::__brelse(buffer);
+            flags & NEEDS_RECOVERY != 0
+        }
+    }
+
+    /// Makes the whole file system durable, and empties its device's cache.
     pub(crate) fn sync(&self) -> Result {
         let sb = self.root.super_block();
-        // SAFETY: The mount keeps the super block active, and so its device open.
+        // SAFETY: The mount keeps the super block active, and so its device open. All the syncs
+        // need only this lock.
         unsafe {
             c::down_read(&raw mut (*sb).s_umount);
-            let result = c::sync_filesystem(sb);
+            let result = match (*(*sb).s_op).sync_fs.filter(|_| self.is_journalling_ext4()) {
+                // syncfs(2) would go on to write each block of the journal to its home too, which
+                // takes a disk three times as long as the commit.
+                Some(commit) => {
+                    c::writeback_inodes_sb(sb, c::wb_reason_WB_REASON_SYNC);
+                    c::sync_inodes_sb(sb);
+                    commit(sb, 1)
+                }
+                None => c::sync_filesystem(sb),
+            };
             c::up_read(&raw mut (*sb).s_umount);
             to_result(result)?;
             // exFAT never asks for that, and XFS only if its log has something to write.

@@ -21,6 +21,7 @@ mod catalog;
 mod changing;
 mod linear;
 mod recovery;
+mod rename;
 
 use cost::Cost;
 use std::process::ExitCode;
@@ -28,8 +29,13 @@ use std::process::ExitCode;
 /// Its name in `bench/workloads.txt`, and what measures it.
 pub type Workload = (&'static str, fn(&Run));
 
-const WORKLOADS: &[&[Workload]] =
-    &[catalog::WORKLOADS, changing::WORKLOADS, linear::WORKLOADS, recovery::WORKLOADS];
+const WORKLOADS: &[&[Workload]] = &[
+    catalog::WORKLOADS,
+    changing::WORKLOADS,
+    linear::WORKLOADS,
+    recovery::WORKLOADS,
+    rename::WORKLOADS,
+];
 
 /// One run of a workload.
 pub struct Run {

@@ -11,7 +11,7 @@ use crate::vfs::cache::WHOLE_FILE;
 use crate::vfs::errno::ENOMEM;
 use crate::vfs::lower::{self, ErrorMark, File};
 use core::ops::Range;
-use core::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use core::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
 
 impl From<Transfer> for lower::Transfer {
     fn from(transfer: Transfer) -> Self {
@@ -22,6 +22,15 @@ impl From<Transfer> for lower::Transfer {
     }
 }
 
+/// A range with every folio that can hold some of `bytes`, or the whole file if that is empty.
+fn around(bytes: Range<u64>) -> Range<u64> {
+    const LARGEST_FOLIO: u64 = 2 << 20;
+    if bytes.is_empty() {
+        return WHOLE_FILE;
+    }
+    bytes.start - bytes.start % LARGEST_FOLIO..bytes.end.saturating_add(LARGEST_FOLIO)
+}
+
 pub(super) struct Piece {
     file: File,
     writable: bool,
@@ -30,12 +39,14 @@ pub(super) struct Piece {
     errors: ErrorMark,
     /// The errno of the first loss that it has reported, or 0.
     reported: AtomicI32,
+    /// The start and end of what it has written since its last sync.
+    written: [AtomicU64; 2],
 }
 
 impl Piece {
     pub(super) fn new(file: File, writable: bool, access: Arc<Access>) -> Self {
         let errors = file.path().error_mark();
-        Self { file, writable, access, errors, reported: 0.into() }
+        Self { file, writable, access, errors, reported: 0.into(), written: [u64::MAX.into(), 0.into()] }
     }
 
     fn loss(&self) -> kernel::error::Result {
@@ -80,7 +91,12 @@ impl RawFile for Piece {
         range: Range<usize>,
         transfer: Transfer,
     ) -> Result<usize, Errno> {
-        Ok(self.file.write(offset, &buffer.0, range, transfer.into())?)
+        let ([start, end], length) = (&self.written, range.len() as u64);
+        let written = self.file.write(offset, &buffer.0, range, transfer.into());
+        // Some file systems send a direct write through their cache too.
+        start.fetch_min(offset, SeqCst);
+        end.fetch_max(offset.saturating_add(length), SeqCst);
+        Ok(written?)
     }
 
     fn cached_size(&self) -> u64 {
@@ -126,13 +142,16 @@ impl LowerFile for Piece {
 
     fn sync(&self) -> Result {
         self.access.agent.act(|| {
+            // Searching all of a stage for a few pages would cost more than writing them.
+            let [start, end] = &self.written;
+            let written = start.swap(u64::MAX, SeqCst)..end.swap(0, SeqCst);
             let synced = self.file.sync();
             self.check()?;
             match synced {
                 Err(ENOMEM) => Err(Error::NoMemory),
                 Err(error) => Err(self.report(error)),
                 // A file system that has turned read-only syncs nothing, and says that all is well.
-                Ok(()) => self.access.check_running().inspect(|()| self.drop_copies(WHOLE_FILE)),
+                Ok(()) => self.access.check_running().inspect(|()| self.drop_copies(around(written))),
             }
         })
     }

@@ -36,8 +36,12 @@ type OpenFiles = Map<BranchFile, Arc<GuardedFile>>;
 pub struct Attachment {
     /// The files used lately, and those used before them.
     open: Mutex<(OpenFiles, OpenFiles)>,
-    /// A shelf that is known to exist durably.
+    /// A shelf that is known to exist.
     sure_shelf: AtomicU64,
+    /// Counts the shelves that have been taken into use.
+    shelves_begun: AtomicU64,
+    /// So many of those are known to exist durably.
+    durable_shelves: AtomicU64,
     /// Held while a shelf is made and gets its first piece, or is removed.
     shelving: Mutex<()>,
     /// See [`Self::has_links`].
@@ -57,6 +61,9 @@ impl Attachment {
         Ok(Self {
             open: mutex!(FileList, (Map::new(), Map::new()))?,
             sure_shelf: AtomicU64::new(0),
+            // An earlier attachment may have left one unsynced.
+            shelves_begun: AtomicU64::new(1),
+            durable_shelves: AtomicU64::new(0),
             shelving: mutex!(Shelves, ())?,
             links: mutex!(Defects, None)?,
             probing: mutex!(TestFile, ())?,
@@ -147,7 +154,8 @@ impl Attachment {
         }
         let _shelving = self.shelving.lock();
         self.ensure_directory(paths::shelf_path(shelf)?.as_bytes())?;
-        self.lower.sync_directory(paths::PIECES)?;
+        // Syncing it now would hold up the writeback until the lower journal has all before it.
+        self.shelves_begun.fetch_add(1, SeqCst);
         self.sure_shelf.store(shelf, SeqCst);
         self.lower.open(path.as_bytes(), open)
     }
@@ -238,7 +246,17 @@ impl Attachment {
 
     /// Makes it durable that a piece exists.
     pub fn sync_shelf_of(&self, body: BodyId) -> Result {
-        self.lower.sync_directory(paths::shelf_path(paths::shelf_of(body))?.as_bytes())
+        self.sync_shelf(paths::shelf_of(body))
+    }
+
+    /// The same for all the pieces on a shelf.
+    pub(crate) fn sync_shelf(&self, shelf: u64) -> Result {
+        let begun = self.shelves_begun.load(SeqCst);
+        if self.durable_shelves.load(SeqCst) < begun {
+            self.lower.sync_directory(paths::PIECES)?;
+            self.durable_shelves.fetch_max(begun, SeqCst);
+        }
+        self.lower.sync_directory(paths::shelf_path(shelf)?.as_bytes())
     }
 
     /// Writes out the whole lower file system.
@@ -253,6 +271,17 @@ impl Attachment {
         self.file(which, Open::Existing)?.allocate(start..start.saturating_add(bytes))
     }
 
+    /// Durably fills the start of a file with `bytes` of zeros, which are whole blocks.
+    pub(crate) fn write_zeros(&self, which: BranchFile, bytes: u64) -> Result {
+        let file = self.file(which, Open::Existing)?;
+        let mut zeros = Buffer::new(MAX_BUFFER_BLOCKS.min((bytes / BLOCK_BYTES) as usize))?;
+        zeros.fill(0);
+        for start in (0..bytes).step_by(zeros.len()) {
+            file.write(start, &zeros, 0..zeros.len().min((bytes - start) as usize))?;
+        }
+        file.sync()
+    }
+
     /// Sets the ballast aside, if the branch has ample room for it.
     pub fn take_on_ballast(&self) -> Result {
         let space = self.lower.space()?;
@@ -264,9 +293,7 @@ impl Attachment {
             (self.file(BranchFile::Ballast, Open::Create)?, bytes.min(WRITTEN_BALLAST_BYTES));
         match ballast.allocate(0..bytes) {
             Err(Error::Unsupported) if ballast.size()? < written => {
-                let mut zeros = Buffer::new((written / BLOCK_BYTES) as usize)?;
-                zeros.fill(0);
-                ballast.write(0, &zeros, 0..zeros.len()).and_then(|()| ballast.sync())
+                self.write_zeros(BranchFile::Ballast, written)
             }
             outcome => outcome,
         }

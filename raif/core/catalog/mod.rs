@@ -9,6 +9,7 @@ mod assessment;
 mod census;
 mod chunks;
 mod damage;
+mod departures;
 mod entries;
 mod estimates;
 mod events;
@@ -34,6 +35,7 @@ pub use tables::Table;
 
 pub(crate) use chunks::discard_chunks;
 pub(crate) use damage::ScrubCursor;
+pub(crate) use departures::Departures;
 pub(crate) use events::unless_damaged;
 pub(crate) use keys::QueuePlace;
 pub(crate) use partial::PartialPiece;
@@ -199,6 +201,12 @@ impl Catalog {
     /// A ticket after all that have been given out.
     pub(crate) fn ticket(&self) -> u64 {
         self.next_ticket.fetch_add(1, SeqCst)
+    }
+
+    /// The same, and a version that has all the work with earlier tickets.
+    pub(crate) fn last_ticket_and_version(&self) -> (u64, Version) {
+        let _state = self.state.lock();
+        (self.ticket(), self.store.latest())
     }
 
     /// The ticket that is given out next.

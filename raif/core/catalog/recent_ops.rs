@@ -5,6 +5,7 @@
 //! Between two plans for a branch, its view learns nothing. So in that time an operation need not be
 //! repeated, and a name or a node that comes and goes needs none at all.
 
+use super::departures::Departures;
 use super::keys::raw_key;
 use super::tables::DeferredOps;
 use super::QueuePlace;
@@ -43,6 +44,13 @@ pub(super) struct NewOp {
     pub(super) cause: Cause,
 }
 
+impl NewOp {
+    /// Whether it is for a name and all below it.
+    pub(super) fn is_deep(&self) -> bool {
+        self.subject.is_some_and(|(_, entry)| entry & 1 == 1)
+    }
+}
+
 /// An operation that no plan has taken yet.
 #[derive(Clone, Copy)]
 struct Queued {
@@ -52,19 +60,21 @@ struct Queued {
 }
 
 /// What one branch has been given since its last plan.
+#[derive(Default)]
 struct OfBranch {
     queued: Map<Subject, Queued>,
     /// No plan has seen this node or a later one.
     unseen_from: NodeId,
     /// A plan is being made, which may or may not see what changes now.
     is_planning: bool,
+    departures: Departures,
 }
 
 /// What all branches have been given since their last plans.
 #[derive(Default)]
 pub(super) struct RecentOps {
     branches: Map<BranchId, OfBranch>,
-    first_of_mount: NodeId,
+    pub(super) first_of_mount: NodeId,
 }
 
 impl RecentOps {
@@ -76,10 +86,13 @@ impl RecentOps {
     fn of(&mut self, branch: BranchId) -> Result<&mut OfBranch> {
         if self.branches.get(&branch).is_none() {
             let unseen_from = self.first_of_mount;
-            self.branches
-                .insert(branch, OfBranch { queued: Map::new(), unseen_from, is_planning: false })?;
+            self.branches.insert(branch, OfBranch { unseen_from, ..OfBranch::default() })?;
         }
         self.branches.get_mut(&branch).or_bug()
+    }
+
+    pub(super) fn departures(&mut self, branch: BranchId) -> Result<&mut Departures> {
+        self.of(branch).map(|own| &mut own.departures)
     }
 
     /// Adds to `batch` what is needed of a new operation. If the batch then fails, [`Self::forget`]
@@ -118,6 +131,7 @@ impl RecentOps {
 
 impl OfBranch {
     fn admit(&mut self, new: &NewOp, key: Key, batch: &mut Batch) -> Result {
+        self.departures.note(new, key.id, |node| self.is_planning || node < self.unseen_from);
         let op = || Vec::from_slice(&new.op);
         let Some(subject) = new.subject.filter(|_| !self.is_planning) else {
             return batch.insert(key, op()?);

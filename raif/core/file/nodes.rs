@@ -168,7 +168,9 @@ impl Files {
             let mut pieces = file.shown_on.get();
             if file.has_intent() {
                 transaction.delete(WriteIntents, id)?;
-                pieces = self.members.all();
+                if !self.with(file).has_no_pieces() {
+                    pieces = self.members.all();
+                }
             }
             self.space.note_given_up(file.content().blocks);
             transaction.remove_content(id, file.content().body.as_ref(), pieces)?;

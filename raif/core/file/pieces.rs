@@ -9,11 +9,34 @@ use crate::format::paths::BranchFile;
 use crate::format::record::{Body, BodyId};
 use crate::layout::{Layout, MemberSet};
 use crate::set::BranchSet;
+use crate::space::Need;
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
-/// The branches that have been seen to have a piece of one body.
+/// A file up to this size may begin in the stage.
+const SMALL_FILE: u64 = 64 << 10;
+
+/// What is known of a file's pieces.
 #[derive(Clone, Copy, Default)]
-pub(super) struct KnownPieces(BodyId, BranchSet);
+pub(super) struct KnownPieces {
+    body: BodyId,
+    /// The branches that have been seen to have a piece of that.
+    branches: BranchSet,
+    /// The file is being written because it is about to be renamed over another.
+    is_replacing: bool,
+    /// A body whose first blocks went to the stage, and the members that it had then.
+    began_in_stage: (BodyId, BranchSet),
+}
+
+impl KnownPieces {
+    fn of(&self, body: BodyId) -> BranchSet {
+        if self.body == body {
+            self.branches
+        } else {
+            BranchSet::EMPTY
+        }
+    }
+}
 
 /// The branches that a write of `blocks` goes to.
 pub(super) fn branches_for(layout: &Layout, blocks: Range<u64>) -> BranchSet {
@@ -28,6 +51,47 @@ pub(super) fn branches_for(layout: &Layout, blocks: Range<u64>) -> BranchSet {
 }
 
 impl FileRef<'_> {
+    /// Says whether the file is being written only so that it can be renamed over another.
+    pub(crate) fn set_replacing(&self, is_replacing: bool) {
+        self.live.lock().pieces.is_replacing = is_replacing;
+    }
+
+    /// Whether the write that is being placed goes to the stage though it fills holes. A small file
+    /// that replaces another is flushed at once and is often replaced in turn, and a new piece would
+    /// cost each member a commit of its journal.
+    pub(super) fn defers_pieces(&self, body: &Body) -> bool {
+        let live = self.live.lock();
+        let is_first = live.pieces.is_replacing && live.content.blocks == 0;
+        drop(live);
+        let (accounts, members) = (&self.files.space.accounts, body.layout.branches());
+        // Nothing holds room for its pieces, so there must be enough for a whole stage of such files.
+        let is_fit = |id| {
+            let most = accounts.stage_limit(id);
+            accounts.lacking(BranchSet::of(id), Need::Data, most).is_empty()
+                && accounts.has_inodes_everywhere(most)
+                && !self.files.members.branches.strands_blocks(id)
+        };
+        let defers = is_first
+            && self.expected_size.load(Relaxed) <= SMALL_FILE
+            && members.iter().all(is_fit);
+        if defers {
+            self.live.lock().pieces.began_in_stage = (body.id, members);
+        }
+        defers
+    }
+
+    /// Whether all that was ever written of its body lies in the stages.
+    pub(super) fn has_no_pieces(&self) -> bool {
+        let (Some(body), pieces) = (self.content().body, { self.live.lock().pieces }) else {
+            return false;
+        };
+        pieces.began_in_stage == (body.id, body.layout.branches())
+            && (pieces.of(body.id) | self.shown_on.get()).is_empty()
+            && self.files.members.replacement().is_none()
+            && self.files.members.config().leaving.is_empty()
+            && self.try_edit().is_some_and(|editor| !editor.may_have_stray_bytes())
+    }
+
     /// Charges `branches` for their piece of `body`, unless it is known to exist.
     pub(super) fn count_pieces(&self, body: &Body, branches: BranchSet) {
         self.files.space.accounts.spend_inode(self.note_pieces(body.id, branches));
@@ -43,15 +107,14 @@ impl FileRef<'_> {
     /// Notes that `branches` have a piece of `body`, and returns those of which that is news.
     fn note_pieces(&self, body: BodyId, branches: BranchSet) -> BranchSet {
         let pieces = &mut self.live.lock().pieces;
-        let known = if pieces.0 == body { pieces.1 } else { BranchSet::EMPTY };
-        *pieces = KnownPieces(body, known | branches);
+        let known = pieces.of(body);
+        (pieces.body, pieces.branches) = (body, known | branches);
         branches - known
     }
 
     /// Those of `branches` that have no piece of `body`, or cannot be asked.
     pub(super) fn missing_pieces(&self, body: &Body, branches: BranchSet) -> Result<BranchSet> {
-        let (KnownPieces(known_of, known), id) = (self.live.lock().pieces, body.id);
-        let mut missing = if known_of == id { branches - known } else { branches };
+        let (mut missing, id) = (branches - self.live.lock().pieces.of(body.id), body.id);
         let look =
             move |_, on: &IoContext| on.lower.status(BranchFile::Piece(id).path()?.as_bytes());
         self.files.members.branches.run_each(

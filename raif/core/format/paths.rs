@@ -2,7 +2,7 @@
 
 //! Where RAIF's own files lie in a branch.
 
-use super::record::BodyId;
+use super::record::{BodyId, NodeId};
 use crate::error::Result;
 use crate::text::Text;
 
@@ -26,6 +26,11 @@ pub(crate) fn strays_path(number: u32) -> Result<Text> {
         0 => Text::format(format_args!(".raif/strays")),
         _ => Text::format(format_args!(".raif/strays.{number}")),
     }
+}
+
+/// The name that a directory of the view has at the top of its branch while it is being renamed.
+pub(crate) fn interim_name(directory: NodeId) -> Result<Text> {
+    Text::format(format_args!(".raif-renaming-{:x}", directory.0))
 }
 
 /// Whether the entry `name` of [`PRIVATE`] is one of the directories of strays.

@@ -227,10 +227,12 @@ impl JobRunner {
             // What the views are yet to take away must not be counted.
             jobs.views.carry_out_all(jobs.members.all())?;
             jobs.views.begin_counting_strays(jobs.members.all())?;
+            jobs.views.begin_comparing(jobs.members.working())?;
             self.has_counted_strays = Some(false);
         }
         if self.has_counted_strays == Some(false) {
-            self.has_counted_strays = Some(jobs.views.count_strays()?);
+            self.has_counted_strays =
+                Some(jobs.views.count_strays()? && jobs.views.compare_some()?);
             return Ok(());
         }
         let (next, bytes) = jobs.catalog.scrub(core::mem::take(&mut self.names_checked))?;
@@ -246,7 +248,6 @@ impl JobRunner {
                 jobs.catalog.store.checkpoint()?;
                 jobs.members.membership.record(&mut jobs.members.membership.lock())?;
                 jobs.members.store_raiftabs(jobs.members.all());
-                jobs.views.review(jobs.members.working())?;
                 jobs.note_unread(jobs.members.name_branches() - jobs.members.serving_names());
                 jobs.note_scrubbed(NAMES)?;
                 (record.node, self.has_counted_strays) = (NodeId::ROOT, None);

@@ -7,6 +7,7 @@
 
 mod names;
 mod rename;
+mod rules;
 mod xattr;
 
 pub use xattr::XattrMode;
@@ -21,6 +22,7 @@ use crate::format::record::NodeId;
 use crate::members::Members;
 use crate::placement::Placement;
 use crate::sys::Arc;
+use core::sync::atomic::AtomicU64;
 
 /// The tree of one volume.
 pub(crate) struct Namespace {
@@ -28,6 +30,8 @@ pub(crate) struct Namespace {
     catalog: Arc<Catalog>,
     placement: Arc<Placement>,
     files: Arc<Files>,
+    /// Counts the pins and renames that may have brought whole trees under other rules.
+    rule_changes: AtomicU64,
 }
 
 impl Namespace {
@@ -37,7 +41,7 @@ impl Namespace {
         placement: Arc<Placement>,
         files: Arc<Files>,
     ) -> Self {
-        Self { members, catalog, placement, files }
+        Self { members, catalog, placement, files, rule_changes: AtomicU64::new(0) }
     }
 
     /// The directory above `directory`. The root is its own.
@@ -60,6 +64,7 @@ impl Namespace {
             }?;
             transaction.put(List::Moving, id, &())
         })?;
+        self.note_rule_change();
         self.members.branches.wakeup.raise();
         Ok(())
     }

@@ -52,7 +52,7 @@ impl Namespace {
     }
 
     pub(super) fn begin(&self, now: Time) -> NameChange<'_> {
-        NameChange { namespace: self, nodes: self.files.begin_change(), now }
+        NameChange { namespace: self, nodes: self.files.begin_change(), now, keeps_rules: false }
     }
 
     /// Makes a node in `directory`, or one without a name.
@@ -142,6 +142,8 @@ pub(super) struct NameChange<'a> {
     namespace: &'a Namespace,
     pub(super) nodes: NodeChange<'a>,
     now: Time,
+    /// The files below its directories are known to keep their rules.
+    pub(super) keeps_rules: bool,
 }
 
 impl NameChange<'_> {
@@ -207,7 +209,9 @@ impl NameChange<'_> {
             Some(file) if attributes.links > 0 && members.config().has_choices() => {
                 self.nodes.record_intent(file)
             }
+            None if self.keeps_rules => Ok(()),
             None if attributes.is_directory() && placement.rules_look_at_directories() => {
+                self.namespace.note_rule_change();
                 self.nodes.transaction.put(List::Moving, node.id, &())
             }
             _ => Ok(()),

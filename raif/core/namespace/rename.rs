@@ -46,7 +46,8 @@ impl Namespace {
                 self.place(to.0, to.1)
             }
         };
-        let mut change = self.begin(now);
+        let (judged, mut change) = (self.judge(renaming), self.begin(now));
+        change.keeps_rules = judged.is_some_and(|judged| self.still_holds(judged));
         change.remove_name(from, moved)?;
         if let Some(target) = target {
             if !exchange {
@@ -69,6 +70,7 @@ impl Namespace {
     fn publish_to_replace(&self, node: &LiveNode, other: &LiveNode) -> Result {
         let (Some(file), Some(_)) = (&node.file, &other.file) else { return Ok(()) };
         file.expect_name(None);
+        self.files.with(file).set_replacing(false);
         self.files.with(file).edit().publish_whole()
     }
 }

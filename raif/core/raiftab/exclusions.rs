@@ -91,6 +91,19 @@ impl Exclusions {
         self.all().any(|(pattern, _)| glob::matches(last(pattern), name))
     }
 
+    /// Whether the directory at `path` may stay out, lie in what does, or hold some of it. The
+    /// passing names that FUSE and NFS give at any depth do not count.
+    pub(crate) fn may_touch(&self, path: &[u8]) -> bool {
+        self.all().any(|(pattern, reason)| {
+            match pattern.strip_suffix(b"/").unwrap_or(pattern).contains(&b'/') {
+                true => {
+                    names_in(pattern).zip(names_in(path)).all(|(it, name)| glob::matches(it, name))
+                }
+                false => matches!(reason, Excluded::ByPattern(_)),
+            }
+        })
+    }
+
     fn all(&self) -> impl Iterator<Item = (&[u8], Excluded<'_>)> {
         let of_tools = KEPT_BY_TOOLS.iter().flat_map(|&(tool, patterns)| {
             patterns.iter().map(move |pattern| (pattern.as_bytes(), Excluded::ForTool(tool)))

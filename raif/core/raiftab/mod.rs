@@ -152,6 +152,16 @@ impl Raiftab {
         conditions.any(|condition| condition.keyword == Keyword::Under)
     }
 
+    /// Whether each file below a directory has the same rule, whichever of two paths that has.
+    pub(crate) fn treats_alike(&self, one: &[u8], other: &[u8]) -> bool {
+        let conditions = self.rules.iter().flat_map(|rule| rule.conditions.iter());
+        conditions.flat_map(|condition| condition.tests.iter()).all(|test| {
+            let Test::Under(named) = test else { return true };
+            let divides = |path| is_within(named, path) && !is_within(path, named);
+            is_within(one, named) == is_within(other, named) && !divides(one) && !divides(other)
+        })
+    }
+
     /// The largest tolerance of any rule.
     pub fn most_tolerated(&self) -> usize {
         self.rules.iter().map(Rule::tolerance).max().unwrap_or(0)

@@ -11,7 +11,7 @@ impl Syncer {
     /// Frees what deleted and moved files still hold, and what the catalog no longer needs. So it
     /// comes before any ENOSPC is final.
     pub(crate) fn reclaim_space(&self) -> Result {
-        self.space.reclaim_by(|| self.sync_without_report())
+        self.space.reclaim_by(|| self.bring_up_to_date(true))
     }
 
     /// Fails unless `has_room`, if need be after space has been reclaimed.

@@ -71,30 +71,53 @@ impl Syncer {
     /// Makes all that has been written durable, the views exact, and deleted files' space free.
     /// Fails once if writes have been lost.
     pub(crate) fn sync(&self) -> Result {
-        let durable = self.sync_without_report();
+        let durable = self.bring_up_to_date(true);
         match self.files.take_lost_writes() {
             true => Err(Error::Io),
             false => durable,
         }
     }
 
-    /// All of a sync but the report of lost writes.
+    /// All of a sync but the report of lost writes. That the views' work is done is left to the next
+    /// commit, since a crash only repeats it.
     pub(crate) fn sync_without_report(&self) -> Result {
+        self.bring_up_to_date(false)
+    }
+
+    fn bring_up_to_date(&self, is_thorough: bool) -> Result {
         if !self.catalog.writes_now() {
             return self.members.branches.halt().check();
         }
-        self.files.publish_all().and(self.space.commit())?;
-        // What fails here is done later, and no data depends on it.
-        let _ = self.files.destage(&|_| true);
-        let _ = self.files.clean_up(true);
+        // No data depends on destaging, cleaning up or the views, and what fails there is done later.
+        // The first two come before the commit, so that the views need none of their own.
+        let published = self.files.publish_all().inspect(|()| {
+            if self
+                .members
+                .all()
+                .iter()
+                .any(|id| !self.members.branches.get(id).stage.lock().is_empty())
+            {
+                let _ = self.views.forget_deleted();
+            }
+            let _ = self.files.destage(&|_| true);
+            let _ = self.files.clean_up(true);
+        });
+        self.save_events(false);
+        published.and(self.space.commit())?;
         let _ = self.views.carry_out_all(self.members.branches.serving());
         // Deleting the last file that has lost blocks makes the volume well again.
         let _ = self.catalog.recheck(List::Lost);
-        self.save_events(false);
-        let _ = self.commit_urgently();
+        let Members { branches, membership, .. } = &*self.members;
+        let is_in_the_way = self.space.is_catalog_in_the_way();
+        if is_thorough || is_in_the_way || branches.events.has_unsaved() {
+            self.save_events(false);
+            let _ = self.commit_urgently();
+        } else {
+            let _ = membership.keep_current(membership.current());
+        }
         if self.space.is_catalog_in_the_way() {
             let _ = self.space.shrink_catalog();
         }
-        self.members.branches.halt().check()
+        branches.halt().check()
     }
 }

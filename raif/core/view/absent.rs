@@ -98,7 +98,7 @@ impl Absence {
         views.catalog.scan(DeferredOps.between(Queue::New.start(branch), last), |key, value| {
             requeue.remove(key)?;
             if let Some(op) = views.unless_obsolete(value) {
-                self.merged += usize::from(requeue.merge(Queue::Merged, &op)?);
+                self.merged += usize::from(requeue.merge(Queue::Merged, &op)?.is_new);
             }
             Ok(Next::Continue)
         })?;

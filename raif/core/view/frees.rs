@@ -16,12 +16,12 @@ use crate::format::paths::BranchFile;
 use crate::format::record::BodyId;
 use crate::invariant::OrBug;
 use crate::set::{BranchId, BranchSet};
-use crate::store::Next;
+use crate::store::{Next, Version};
 use crate::sys::{self, share, Map, Vec};
 use core::ops::RangeInclusive;
 
 /// The most pieces of a branch that share one commit and one sync.
-const BATCH: usize = 1024;
+const BATCH: usize = 4096;
 
 /// The keys of a branch's postponed pieces.
 pub(super) fn postponed(branch: BranchId) -> RangeInclusive<QueuePlace> {
@@ -99,7 +99,7 @@ impl FreeBatch {
                 break;
             }
         }
-        Ok(outcomes)
+        shelves.remove_emptied().map(|()| outcomes)
     }
 
     fn free(&self, shelves: &mut Shelves<'_>, body: BodyId) -> Result<FreeOutcome> {
@@ -111,11 +111,13 @@ impl FreeBatch {
 }
 
 impl Views {
-    /// Frees the pieces that the cursors allow, and says whether it got to the end.
+    /// Frees the pieces that the cursors allow, all given up by `version`. Says whether it got to the
+    /// end.
     pub(super) fn free_pieces(
         &self,
         all: &mut AllProgress,
         mut open: BranchSet,
+        version: Version,
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<bool> {
         loop {
@@ -131,7 +133,7 @@ impl Views {
                 return Ok(true);
             }
             // A crash must not bring back a file whose pieces are gone.
-            self.catalog.commit()?;
+            self.catalog.commit_up_to(version)?;
             let listed: BranchSet = lists.iter().map(|(&branch, _)| branch).collect();
             open = self.free_listed(all, listed, lists)?;
             self.note_setback(listed - open);

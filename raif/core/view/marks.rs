@@ -170,6 +170,18 @@ impl<'a> Marks<'a> {
         })
     }
 
+    /// Whether the view has made the directory at `path` for `node`.
+    pub(super) fn is_made_for(
+        &mut self,
+        lower: &dyn Lower,
+        path: &[u8],
+        status: Status,
+        node: NodeId,
+    ) -> Result<bool> {
+        let mark = self.mark_of(lower, path, status.inode)?;
+        Ok(matches!(mark, Noted::With(Mark { value, .. }) if value == node.0))
+    }
+
     /// How an object records that it has the name `path`.
     pub(super) fn name(&mut self, lower: &dyn Lower, path: &[u8]) -> Result<Names> {
         let (directory, name) = split_last(path);

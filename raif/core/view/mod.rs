@@ -6,6 +6,7 @@
 //! the catalog and never read back. All work is found in the catalog, so none is lost in a crash.
 
 mod absent;
+mod compare;
 mod count;
 mod cursor;
 mod frees;
@@ -30,7 +31,7 @@ use crate::members::Members;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::space::SpaceManager;
 use crate::sys::{mutex, Arc, Map, Mutex};
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use count::Count;
 use rounds::AllProgress;
 use strays::AllStrays;
@@ -44,6 +45,8 @@ pub(crate) struct Views {
     files: Arc<Files>,
     /// Held while operations are carried out and pieces freed.
     progress: Mutex<AllProgress>,
+    /// The callers that wait for it, to do all the work there is.
+    waiting: AtomicUsize,
     /// The branches on which a whole batch of that has failed since they were last asked for.
     setbacks: SharedSet,
     /// The branches on which operations may have been carried out but not synced.
@@ -51,7 +54,9 @@ pub(crate) struct Views {
     strays: Mutex<AllStrays>,
     /// The counts of strays that are under way.
     counts: Mutex<Map<BranchId, Count>>,
-    /// The branches that have been given operations for the whole tree.
+    /// The branches that a scrub has yet to compare.
+    comparing: SharedSet,
+    /// The branches that have been compared, or given operations for the whole tree.
     under_review: SharedSet,
     /// An adoption or a rescue is filling the catalog. It may yet fail, and must leave no trace then.
     is_on_hold: AtomicBool,
@@ -68,6 +73,7 @@ impl Views {
         Ok(Self {
             strays: mutex!(Strays, AllStrays::load(&catalog)?)?,
             counts: mutex!(DeferredOps, Map::new())?,
+            comparing: SharedSet::default(),
             under_review: SharedSet::default(),
             is_on_hold,
             branches: members.branches.clone(),
@@ -76,6 +82,7 @@ impl Views {
             space,
             files,
             progress: mutex!(DeferredOps, AllProgress::new())?,
+            waiting: AtomicUsize::new(0),
             setbacks: SharedSet::default(),
             unflushed: SharedSet::default(),
         })

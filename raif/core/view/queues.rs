@@ -91,6 +91,13 @@ fn union<'a>(old: DeferredOp<'_>, new: &DeferredOp<'a>) -> Option<DeferredOp<'a>
     }
 }
 
+/// Where an operation has gone in a queue that merges.
+pub(super) struct Merged {
+    pub(super) key: QueuePlace,
+    /// The catalog has nothing there.
+    pub(super) is_new: bool,
+}
+
 /// Changes to one branch's queues that happen together. Its user holds the lock of the operations.
 pub(super) struct Requeue<'a> {
     views: &'a Views,
@@ -107,9 +114,8 @@ impl<'a> Requeue<'a> {
         self.edits.insert(key, None)
     }
 
-    /// Puts an operation into a queue that merges, and says whether the catalog has nothing at its
-    /// key.
-    pub(super) fn merge(&mut self, queue: Queue, op: &DeferredOp<'_>) -> Result<bool> {
+    /// Puts an operation into a queue that merges.
+    pub(super) fn merge(&mut self, queue: Queue, op: &DeferredOp<'_>) -> Result<Merged> {
         let mut key = self.views.home_of(queue, self.branch, op);
         loop {
             let stored =
@@ -120,7 +126,7 @@ impl<'a> Requeue<'a> {
             };
             if let Some(merged) = merged {
                 self.edits.insert(key, Some(merged.encode()?))?;
-                return Ok(stored.is_none());
+                return Ok(Merged { key, is_new: stored.is_none() });
             }
             key = key.next().ok_or(Error::Damaged)?;
         }

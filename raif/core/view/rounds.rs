@@ -19,7 +19,7 @@ use crate::format::paths;
 use crate::invariant::OrBug;
 use crate::members::Backoff;
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{self, Map, Vec};
+use crate::sys::{self, Guard, Map, Vec};
 use crate::text::Escaped;
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
@@ -37,7 +37,7 @@ pub(crate) enum Retry {
 /// How far the work has come on one branch. It lasts for as long as the branch stays in service.
 pub(super) struct Progress {
     since: Tick,
-    cursor: QueueCursor,
+    pub(super) cursor: QueueCursor,
     /// A plan that there was no time to finish.
     unfinished: Option<Plan>,
     /// The new operations below this ticket have been done, or moved to another queue.
@@ -65,9 +65,15 @@ impl Views {
         if self.is_on_hold.load(Relaxed) {
             return Ok(true);
         }
-        let all = &mut *self.progress.lock();
+        let all = &mut *match retry {
+            Retry::Now => self.wait_for_progress(),
+            Retry::AfterPause => self.progress.lock(),
+        };
+        // One who waits may have more to do, and does the rest along with that, with fewer flushes.
+        let gives_way = || retry != Retry::Now && self.waiting.load(Relaxed) > 0;
+        let may_go_on = &|| may_go_on() && !gives_way();
         self.catalog.owing.remove(branches);
-        let last_ticket = self.catalog.ticket();
+        let (last_ticket, version) = self.catalog.last_ticket_and_version();
         // One kind of work that fails does not hold up the others.
         let mut behind = branches;
         let shown = branches
@@ -82,7 +88,11 @@ impl Views {
                 progress.frees.allow(branch, end, !is_behind);
             }
         }
-        let freed = self.free_pieces(all, branches, may_go_on);
+        if gives_way() {
+            self.catalog.owing.add(branches);
+            return shown.map(|()| false);
+        }
+        let freed = self.free_pieces(all, branches, version, may_go_on);
         match freed {
             Ok(true) => self.catalog.owing.add(behind),
             Ok(false) => self.catalog.owing.add(branches),
@@ -90,6 +100,23 @@ impl Views {
         }
         let collected = self.complete_marking(branches).and(self.collect_garbage(may_go_on));
         shown.and(Ok(behind.is_empty() & freed? & collected?))
+    }
+
+    /// Deletes the chunks of deleted files, which then need no destaging.
+    pub(crate) fn forget_deleted(&self) -> Result {
+        if self.is_on_hold.load(Relaxed) {
+            return Ok(());
+        }
+        let _progress = self.wait_for_progress();
+        self.collect_garbage(&|| true).map(drop)
+    }
+
+    /// Takes the lock from background work as soon as that can leave off.
+    fn wait_for_progress(&self) -> Guard<'_, AllProgress> {
+        self.waiting.fetch_add(1, Relaxed);
+        let all = self.progress.lock();
+        self.waiting.fetch_sub(1, Relaxed);
+        all
     }
 
     /// Has all queues looked at from their start, since entries have turned up in them.
@@ -104,8 +131,12 @@ impl Views {
         self.catalog.owing.add(branches);
     }
 
-    /// Drops progress that cannot be trusted, and starts a retry if one is due.
-    fn resume(&self, all: &mut AllProgress, branch: BranchId, retry: Retry) -> Result {
+    /// How far a branch has come, which is nowhere if its progress cannot be trusted.
+    pub(super) fn progress_of<'a>(
+        &self,
+        all: &'a mut AllProgress,
+        branch: BranchId,
+    ) -> Result<&'a mut Progress> {
         if !all.get(&branch).is_some_and(|old| self.is_intact(branch, old.since)) {
             let progress = Progress {
                 since: self.branches.tick(),
@@ -117,7 +148,12 @@ impl Views {
             };
             all.insert(branch, progress)?;
         }
-        let (progress, now) = (all.get_mut(&branch).or_bug()?, sys::monotonic_nanos());
+        all.get_mut(&branch).or_bug()
+    }
+
+    /// Starts a retry if one is due.
+    fn resume(&self, all: &mut AllProgress, branch: BranchId, retry: Retry) -> Result {
+        let (progress, now) = (self.progress_of(all, branch)?, sys::monotonic_nanos());
         if retry == Retry::AfterPause && !self.space.take_new_surplus(branch) {
             if progress.cursor.retry_from.is_some() || !progress.pause.is_over(&self.branches, now)
             {
@@ -277,6 +313,11 @@ impl Views {
 }
 
 impl Progress {
+    /// Whether a plan has been begun and not finished.
+    pub(super) fn is_at_work(&self) -> bool {
+        self.unfinished.is_some()
+    }
+
     fn next_plan(&mut self, views: &Views, last_ticket: u64) -> Result<Plan> {
         self.unfinished.take().map_or_else(|| self.cursor.plan(views, last_ticket), Ok)
     }

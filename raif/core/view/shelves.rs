@@ -27,11 +27,13 @@ pub(super) fn is_fault_of(lower: &dyn Lower, directory: &[u8], error: Error) -> 
 pub(super) struct Shelves<'a> {
     on: &'a IoContext,
     bad: Map<u64, Error>,
+    /// Those that have lost a piece.
+    thinned: Map<u64, ()>,
 }
 
 impl<'a> Shelves<'a> {
     pub(super) fn new(on: &'a IoContext) -> Self {
-        Self { on, bad: Map::new() }
+        Self { on, bad: Map::new(), thinned: Map::new() }
     }
 
     /// Calls `act` with the path of a piece.
@@ -52,11 +54,23 @@ impl<'a> Shelves<'a> {
         unless_missing(self.with(body, |piece| on.lower.status(piece)))
     }
 
-    /// Removes a piece, and its shelf with the last.
+    /// Removes a piece. [`Self::remove_emptied`] has to follow.
     pub(super) fn remove(&mut self, body: BodyId) -> Result {
         let on = self.on;
         self.with(body, |_| on.remove(BranchFile::Piece(body)))?;
-        // An empty shelf that stays does no harm.
-        on.forgive(on.remove_shelf_if_empty(paths::shelf_of(body))).map(drop)
+        match self.thinned.get(&paths::shelf_of(body)) {
+            Some(()) => Ok(()),
+            None => self.thinned.insert(paths::shelf_of(body), ()),
+        }
+    }
+
+    /// Removes the shelves that have lost their last piece.
+    pub(super) fn remove_emptied(&mut self) -> Result {
+        for (&shelf, ()) in core::mem::take(&mut self.thinned).iter() {
+            // An empty shelf that stays does no harm.
+            self.on.forgive(self.on.remove_shelf_if_empty(shelf))?;
+            self.on.note_answer();
+        }
+        Ok(())
     }
 }

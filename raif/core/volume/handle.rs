@@ -332,10 +332,11 @@ impl<V: Deref<Target = Volume> + Clone> Handle<V> {
         })
     }
 
-    /// Has the file's layout chosen for a name that it is about to get.
+    /// Has the file's layout chosen for a name that it is about to take from another.
     pub fn expect_name(&self, directory: &Self, name: &[u8]) {
         if let Some(file) = &self.node.file {
             file.expect_name(Vec::from_slice(name).ok().map(|name| (directory.id(), name)));
+            self.volume.files.with(file).set_replacing(true);
         }
     }
 }

@@ -16,6 +16,8 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A file is published when this many of its chunks are pending.
 const MAX_PENDING_CHUNKS: usize = 512;
+/// The pieces of a file of this size are mostly written past the lower page cache.
+const LARGE_FILE: u64 = 1 << 20;
 /// A block whose place stays bad is tried in this many others.
 const DETOURS: usize = 4;
 
@@ -35,6 +37,11 @@ impl Editor<'_> {
     /// Whether the catalog has all that was written.
     pub(crate) fn is_published(&self) -> bool {
         self.progress.unpublished.is_none()
+    }
+
+    /// Whether a piece may have been changed in a way that no cell records.
+    pub(in super::super) fn may_have_stray_bytes(&self) -> bool {
+        !self.progress.loose.is_empty()
     }
 
     /// Whether the catalog lacks a change that began before `moment`.
@@ -144,12 +151,24 @@ impl Editor<'_> {
         let flushed = flushed - self.doubts(body, unpublished).branches();
         let (Unpublished { pieces, stages, .. }, linked, body) =
             (*unpublished, self.progress.linked, body.id);
+        // Syncing a directory commits the lower journal whoever has used it. A large piece has its
+        // blocks by now, and shares that commit if it comes second. A small one gets them in its sync.
+        let is_large = self.file.content().size >= LARGE_FILE;
         let sync = move |id, on: &IoContext| {
-            if pieces.contains(id) {
-                on.sync_remains(BranchFile::Piece(body))?;
+            let piece = || -> Result {
+                if pieces.contains(id) {
+                    on.sync_remains(BranchFile::Piece(body))?;
+                }
+                Ok(())
+            };
+            if !is_large {
+                piece()?;
             }
             if (pieces - linked).contains(id) {
                 on.sync_shelf_of(body)?;
+            }
+            if is_large {
+                piece()?;
             }
             let mut used =
                 Half::BOTH.into_iter().zip(stages).filter(|(_, users)| users.contains(id));

@@ -158,11 +158,13 @@ impl Editor<'_> {
         let (layout, branches) = (*update.batch.layout(), self.branches());
         let (mut placed, mut fills_holes) =
             (update.batch.chosen() & layout.members_on(branches.serving()), false);
+        let defers_pieces = self.file.defers_pieces(&update.before.body);
+        let is_staged = |before: Cell| defers_pieces || !before.is_hole();
         for member in placed.iter() {
             let mut staged = 0;
             update.each_chosen(member, |before, _| {
                 (staged, fills_holes) =
-                    (staged + u32::from(!before.is_hole()), fills_holes | before.is_hole());
+                    (staged + u32::from(is_staged(before)), fills_holes | before.is_hole());
                 Ok(())
             })?;
             if staged == 0 {
@@ -174,7 +176,7 @@ impl Editor<'_> {
                 continue;
             };
             update.each_chosen(member, |before, after| {
-                if !before.is_hole() {
+                if is_staged(before) {
                     (after.place, next) = (Place::Staged(half, next), next + 1);
                 }
                 Ok(())

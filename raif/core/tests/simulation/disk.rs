@@ -106,9 +106,21 @@ impl Inode {
     }
 }
 
+/// The rename of a directory, which a power cut keeps wholly or not at all.
+#[derive(Clone)]
+struct Moved {
+    inode: usize,
+    from: (usize, Vec<u8>),
+    to: (usize, Vec<u8>),
+}
+
 #[derive(Clone)]
 pub struct Disk {
     inodes: Vec<Inode>,
+    /// Those that are not durable. They become so in order, since the tree could otherwise loop.
+    moves: Vec<Moved>,
+    /// It renames only so many more directories.
+    pub directory_renames: u32,
     /// It refuses whatever takes more space.
     pub is_full: bool,
     /// The most inodes and blocks that it holds.
@@ -133,6 +145,8 @@ impl Disk {
     pub fn new() -> Self {
         Self {
             inodes: vec![Inode::new(Kind::Directory)],
+            moves: Vec::new(),
+            directory_renames: u32::MAX,
             is_full: false,
             inode_limit: None,
             block_limit: None,
@@ -266,6 +280,31 @@ impl Disk {
         Ok(())
     }
 
+    pub fn rename(&mut self, from: &[u8], to: &[u8]) -> Result {
+        let (inode, old, new) = (self.find(from)?, self.parent(from)?, self.parent(to)?);
+        let is_directory = self.inodes[inode].kind == Kind::Directory;
+        if is_directory {
+            self.directory_renames = self.directory_renames.checked_sub(1).ok_or(Error::Denied)?;
+        }
+        self.link(inode, to).and_then(|()| self.unlink(from))?;
+        if is_directory {
+            let [from, to] = [old, new].map(|(directory, name)| {
+                self.inodes[directory].entries.earlier.remove(name);
+                (directory, name.to_vec())
+            });
+            self.moves.push(Moved { inode, from, to });
+        }
+        Ok(())
+    }
+
+    /// Takes back all but the first `kept` renames of directories.
+    fn undo_moves(&mut self, kept: usize) {
+        for Moved { inode, from, to } in std::mem::take(&mut self.moves).drain(kept..).rev() {
+            self.inodes[to.0].entries.now.remove(&to.1);
+            self.inodes[from.0].entries.now.insert(from.1, inode);
+        }
+    }
+
     /// Renames `from` over `to`, which never goes missing.
     pub fn replace(&mut self, from: &[u8], to: &[u8]) -> Result {
         let (new, old, (directory, name)) = (self.find(from)?, self.find(to)?, self.parent(to)?);
@@ -344,11 +383,14 @@ impl Disk {
     pub fn sync(&mut self, inode: usize) {
         self.drop_doomed_writes(|other| other == inode);
         self.inodes[inode].sync();
+        let last = self.moves.iter().rposition(|moved| [moved.from.0, moved.to.0].contains(&inode));
+        self.moves.drain(..last.map_or(0, |last| last + 1));
     }
 
     pub fn sync_all(&mut self) {
         self.drop_doomed_writes(|_| true);
         self.inodes.iter_mut().for_each(Inode::sync);
+        self.moves.clear();
     }
 
     /// Flips a bit in about one block of `one_in`.
@@ -395,6 +437,9 @@ impl Disk {
             }
             inode.sync();
             inode.links = 0;
+        }
+        if !self.moves.is_empty() {
+            self.undo_moves(pick(rng, self.moves.len() + 1));
         }
         self.count_links(ROOT);
     }

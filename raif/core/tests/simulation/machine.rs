@@ -357,10 +357,7 @@ impl Lower for Branch {
     }
 
     fn rename(&self, from: &[u8], to: &[u8]) -> Result {
-        self.mount.change(|disk| {
-            disk.link(disk.find(&self.whole(disk, from))?, &self.whole(disk, to))
-                .and_then(|()| disk.unlink(&self.whole(disk, from)))
-        })
+        self.mount.change(|disk| disk.rename(&self.whole(disk, from), &self.whole(disk, to)))
     }
 
     fn rename_over(&self, from: &[u8], to: &[u8]) -> Result {

@@ -5,12 +5,12 @@
 use super::clear::{Paused, Reason};
 use super::directories::{Directories, DirectoryId};
 use super::reach::{Lookup, ViewPath};
+use super::renames::Rename;
 use super::{Action, Leftovers, Plan, Wanted};
 use crate::branch::IoContext;
 use crate::error::{Error, Result};
 use crate::format::items::DeferredOp;
 use crate::format::marks::Names;
-use crate::format::paths::shelf_path;
 use crate::format::record::BodyId;
 use crate::invariant::InBounds;
 use crate::lower::{Kind, Status};
@@ -38,6 +38,7 @@ pub(super) struct Executor<'a> {
     pub(super) on: &'a IoContext,
     pub(super) surplus: &'a Surplus,
     pub(super) directories: &'a Directories,
+    pub(super) renames: &'a mut [Rename],
     /// One for each directory of the plan.
     pub(super) lookups: Vec<Lookup>,
     pub(super) shelves: Shelves<'a>,
@@ -56,13 +57,14 @@ impl Plan {
     /// Takes as many actions as fit into about `allowed` nanoseconds. Fails only if the branch has.
     pub(in super::super) fn carry_out(mut self, on: &IoContext, allowed: u64) -> Result<Self> {
         for (&shelf, ()) in core::mem::take(&mut self.fresh_shelves).iter() {
-            on.forgive(on.lower.sync_directory(shelf_path(shelf)?.as_bytes()))?;
+            on.forgive(on.sync_shelf(shelf))?;
             on.note_answer();
         }
         let mut executor = Executor {
             on,
             surplus: &self.surplus,
             directories: &self.directories,
+            renames: &mut self.renames,
             lookups: Vec::with_capacity(self.directories.len())?,
             shelves: Shelves::new(on),
             leftovers: &mut self.leftovers,
@@ -86,6 +88,7 @@ impl Plan {
                 break;
             }
         }
+        executor.shelves.remove_emptied()?;
         self.has_changed = executor.has_changed;
         drop(executor);
         Ok(self)
@@ -138,6 +141,8 @@ impl Executor<'_> {
                 Ok(Outcome::Done)
             }
             _ if !self.on.has_links()? => Ok(Outcome::Done),
+            Action::Lift(index) => self.lift(*index),
+            Action::Place(index) => self.place(*index),
             Action::Prune { directory, expected } => self.prune(*directory, expected),
             Action::Show { directory, name, wanted, .. } => {
                 match self.show(*directory, name, wanted, named) {
@@ -168,6 +173,7 @@ impl Executor<'_> {
         let op = match *action {
             Action::Describe { file, .. } => DeferredOp::Present { file, loose: 0..0 },
             Action::Sweep { first } => DeferredOp::Sweep { first },
+            Action::Lift(_) | Action::Place(_) => return Err(error),
             _ if if_possible(Err(error)).is_ok() => return Ok(()),
             // A full branch would leave an operation for each name.
             Action::Show { within: Some(ref whole), .. } if error == Error::NoSpace => {

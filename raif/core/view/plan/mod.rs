@@ -6,11 +6,13 @@
 //! on the branch. An action that fails leaves an operation for just what it was about, so the rest
 //! goes on.
 
+mod carry;
 mod clear;
 mod directories;
 mod execute;
 mod planner;
 mod reach;
+mod renames;
 mod strays;
 mod sweep;
 mod walk;
@@ -31,6 +33,7 @@ use crate::sys::{Arc, Map, Vec};
 use clear::Paused;
 use core::ops::RangeInclusive;
 use directories::{Directories, DirectoryId};
+use renames::Rename;
 
 /// What a name in the view should be.
 enum Wanted {
@@ -75,6 +78,9 @@ enum Action {
     Sweep {
         first: BodyId,
     },
+    /// The two steps of one of the plan's renames.
+    Lift(usize),
+    Place(usize),
 }
 
 impl Action {
@@ -88,7 +94,7 @@ impl Action {
                 }
                 Self::Show { name, .. } => name.len(),
                 Self::Prune { expected, .. } => size_of_val(&*expected.cookies),
-                Self::Sweep { .. } => 0,
+                Self::Sweep { .. } | Self::Lift(_) | Self::Place(_) => 0,
             }
     }
 }
@@ -125,6 +131,7 @@ pub(super) struct Plan {
     fresh_shelves: Map<u64, ()>,
     surplus: Surplus,
     directories: Directories,
+    renames: Vec<Rename>,
     actions: Vec<Action>,
     /// How many of the actions have been taken.
     taken: usize,

@@ -18,7 +18,9 @@ use crate::sys::{share, Arc, Map, Vec};
 use crate::view::Views;
 use core::ops::Range;
 
-/// About this many operations or names of a queue share one commit and one sync.
+/// About this many new operations share one commit and one sync, which then cost less than they do.
+const NEW_BATCH: usize = 4096;
+/// The same for the names of walks, and the operations of the other queues.
 const BATCH: usize = 1024;
 /// Fewer do if they take this many bytes.
 const BATCH_WEIGHT: usize = 2 << 20;
@@ -30,14 +32,16 @@ pub(in super::super) struct Planner<'a> {
     pub(super) views: &'a Views,
     pub(super) plan: Plan,
     pub(super) has_view: bool,
-    is_remote: bool,
-    is_drained: bool,
+    pub(super) is_remote: bool,
+    pub(super) is_drained: bool,
     /// The directories that have been looked for. Those without a place cannot be shown.
     places: Map<NodeId, Option<DirectoryId>>,
     /// For some directories, whether a merged operation will look at all below them.
     pub(super) covered: Map<DirectoryId, bool>,
     /// The plan's work and weight at the start of the batch.
     before: (usize, usize),
+    /// The work that the batch may have.
+    room: usize,
     /// The depth and weight of the longest way that had to be looked up.
     longest_way: (usize, usize),
 }
@@ -54,6 +58,7 @@ impl<'a> Planner<'a> {
             strays: views.strays(branch),
             surplus: views.space.surplus(branch),
             directories: Directories::new()?,
+            renames: Vec::new(),
             actions: Vec::new(),
             taken: 0,
             paused: Default::default(),
@@ -79,6 +84,7 @@ impl<'a> Planner<'a> {
             places,
             covered: Map::new(),
             before: (0, 0),
+            room: NEW_BATCH,
             longest_way: (0, 0),
         })
     }
@@ -86,13 +92,17 @@ impl<'a> Planner<'a> {
     /// Every plan pays anew for the way down a deep tree, so it takes on as much work again.
     pub(in super::super) fn is_full(&self) -> bool {
         let (depth, weight) = self.longest_way;
-        self.plan.work - self.before.0 >= BATCH + depth
+        self.plan.work - self.before.0 >= self.room + depth
             || self.plan.weight() - self.before.1 >= BATCH_WEIGHT + 2 * weight
     }
 
     /// Makes room for another batch.
     pub(in super::super) fn allow_more(&mut self) {
-        self.before = (self.plan.work, self.plan.weight());
+        (self.before, self.room) = ((self.plan.work, self.plan.weight()), BATCH);
+    }
+
+    pub(in super::super) fn so_far(&self) -> &Plan {
+        &self.plan
     }
 
     pub(in super::super) fn finish(self) -> Plan {
@@ -111,12 +121,27 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Adds the operation that the catalog has at `key`, and returns what there is no room for.
-    pub(in super::super) fn add(&mut self, key: QueuePlace, value: &[u8]) -> Result<Option<Walk>> {
+    /// Adds the operation that the catalog has at `key`, if it has it, and returns what there is no
+    /// room for.
+    pub(in super::super) fn add(
+        &mut self,
+        key: Option<QueuePlace>,
+        value: &[u8],
+    ) -> Result<Option<Walk>> {
         match self.begin(value, true)? {
             Some(course) => self.go_on(Walk::new(key, value, course)?),
-            None => self.plan.ops.push(key).map(|()| None),
+            None => self.note_done(key).map(|()| None),
         }
+    }
+
+    /// Has an operation struck off that needs no work.
+    pub(in super::super) fn pass_over(&mut self, key: QueuePlace) -> Result {
+        self.plan.work += 1;
+        self.plan.ops.push(key)
+    }
+
+    pub(super) fn note_done(&mut self, key: Option<QueuePlace>) -> Result {
+        key.map_or(Ok(()), |key| self.plan.ops.push(key))
     }
 
     /// Plans a short operation. Returns the course of a long one, and plans its start if `may_walk`.
@@ -195,14 +220,11 @@ impl<'a> Planner<'a> {
             views.files.node(file)?.file()?.edit().trim(branch, loose)?;
             self.plan.has_changed = true;
         }
-        let Content { size, blocks, body: Some(body), .. } = self.content(file)? else {
+        let Content { size, body: Some(body), .. } = self.content(file)? else {
             return Ok(());
         };
-        // Trimming has made the piece, unless a write had.
-        if is_trimmed
-            && body.layout.is_plain()
-            && (blocks == 0 || views.members.lagging().contains(branch))
-        {
+        // Trimming or setting space aside may have made the piece, and neither syncs its name.
+        if is_trimmed {
             self.plan.fresh_shelves.insert(shelf_of(body.id), ())?;
         }
         for member in body.layout.members_on(BranchSet::of(branch)).iter() {

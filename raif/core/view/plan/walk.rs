@@ -20,7 +20,8 @@ const ENTRIES_PER_LISTING: usize = 1 << 18;
 
 /// A long operation that has been begun.
 pub(in super::super) struct Walk {
-    pub(in super::super) key: QueuePlace,
+    /// Where the catalog has it. A scrub's walk is in no queue.
+    pub(in super::super) key: Option<QueuePlace>,
     op: Arc<Vec<u8>>,
     course: Course,
 }
@@ -36,6 +37,7 @@ pub(super) enum Course {
 }
 
 /// How far a walk has come in one directory.
+#[derive(Clone, Copy)]
 pub(super) struct Level {
     directory: NodeId,
     from: u64,
@@ -55,8 +57,16 @@ impl Course {
 }
 
 impl Walk {
-    pub(super) fn new(key: QueuePlace, op: &[u8], course: Course) -> Result<Self> {
+    pub(super) fn new(key: Option<QueuePlace>, op: &[u8], course: Course) -> Result<Self> {
         Ok(Self { key, op: share(Vec::from_slice(op)?)?, course })
+    }
+
+    pub(in super::super) fn try_clone(&self) -> Result<Self> {
+        let course = match self.course {
+            Course::Names { file, from } => Course::Names { file, from },
+            Course::Tree(ref levels) => Course::Tree(Vec::from_slice(levels)?),
+        };
+        Ok(Self { key: self.key, op: self.op.clone(), course })
     }
 }
 
@@ -71,7 +81,7 @@ impl Planner<'_> {
                     .next_names(*file, from, &walk.op)
                     .or_else(|error| self.give_up(&walk.op, error).map(|()| true))?,
                 Course::Tree(levels) => {
-                    if let Err(error) = self.next_in_tree(levels, &walk.op) {
+                    if let Err(error) = self.next_in_tree(levels, &walk.op, walk.key.is_some()) {
                         self.give_up(&walk.op, error)?;
                         levels.pop();
                     }
@@ -79,7 +89,7 @@ impl Planner<'_> {
                 }
             };
             if is_over {
-                return self.plan.ops.push(walk.key).map(|()| None);
+                return self.note_done(walk.key).map(|()| None);
             }
             if self.is_full() {
                 return Ok(Some(walk));
@@ -102,7 +112,12 @@ impl Planner<'_> {
     }
 
     /// Takes one step in the deepest directory: prunes it, shows an entry, or leaves it.
-    fn next_in_tree(&mut self, levels: &mut Vec<Level>, op: &Arc<Vec<u8>>) -> Result {
+    fn next_in_tree(
+        &mut self,
+        levels: &mut Vec<Level>,
+        op: &Arc<Vec<u8>>,
+        is_queued: bool,
+    ) -> Result {
         let level = levels.last_mut().ok_or(Error::NotFound)?;
         let directory = level.directory;
         let place = self.place_of(directory)?.ok_or(Error::NotFound)?;
@@ -121,22 +136,24 @@ impl Planner<'_> {
         };
         level.from = from;
         let Some((_, (node, name))) = entry else { return Ok(()) };
-        match self.show_entry(place, Name { directory, name: Vec::from_slice(&name)? }, node, op) {
-            Ok(true) => levels.push(Level { directory: node, from: 0, pruned_to: None }),
-            Ok(false) => Ok(()),
+        let below =
+            self.show_entry(place, Name { directory, name: Vec::from_slice(&name)? }, node, op);
+        match below.and_then(|below| self.absorb(below.filter(|_| is_queued)).map(|()| below)) {
+            Ok(Some(_)) => levels.push(Level { directory: node, from: 0, pruned_to: None }),
+            Ok(None) => Ok(()),
             Err(error) => self
                 .give_up(&DeferredOp::Show { directory, name: &name, deep: true }.encode()?, error),
         }
     }
 
-    /// Says whether the walk is to go into the entry.
+    /// Gives the entry's place, if the walk is to go into it.
     fn show_entry(
         &mut self,
         parent: DirectoryId,
         name: Name,
         node: NodeId,
         op: &Arc<Vec<u8>>,
-    ) -> Result<bool> {
+    ) -> Result<Option<DirectoryId>> {
         let wanted = self.wanted(node)?;
         let place = match wanted {
             Wanted::Directory { .. } => self.place_of(node)?,
@@ -150,11 +167,15 @@ impl Planner<'_> {
                 .is_ok_and(|place| place.parent == parent && place.name == name.name)
         };
         let place = place.filter(|&place| is_here(place));
-        self.show(name, wanted, Some(op.clone()))?;
-        let Some(place) = place else { return Ok(false) };
+        self.show(name, wanted, Some(op.clone())).map(|()| place)
+    }
+
+    /// Takes over the operation of a directory that the walk goes into, if it has one.
+    fn absorb(&mut self, place: Option<DirectoryId>) -> Result {
+        let Some(place) = place else { return Ok(()) };
         let own_op =
             self.views.find_merged(self.plan.branch, &self.plan.directories.deep_op(place)?)?;
-        own_op.map_or(Ok(()), |key| self.plan.ops.push(key)).map(|()| true)
+        self.note_done(own_op)
     }
 
     /// Has the view of a directory pruned from the cookie `from` on, and says up to which.

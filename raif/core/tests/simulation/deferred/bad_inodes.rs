@@ -63,6 +63,7 @@ fn stays_local(pick: impl Fn(&Bench) -> Vec<u8>, act: impl Fn(&Bench), most_owed
 }
 
 fn rename_old(bench: &Bench) {
+    bench.refuse_renames();
     rename(&bench.open("old"), (&bench.root, "old"), (&bench.root, "new"));
 }
 

@@ -14,6 +14,7 @@ fn life_of_a_chain(depth: usize) -> [Cost; 4] {
     let last = file(&nodes[depth], "last");
     let made = bench.sync();
     bench.assert_exact();
+    bench.refuse_renames();
     rename(&nodes[1], (&bench.root, &name), (&bench.root, "renamed"));
     let renamed = bench.sync();
     bench.assert_exact();
@@ -102,6 +103,7 @@ fn renames_of_nested_directories_cost_one_walk() {
         }
         // More than one plan holds.
         fill(&nodes[DEPTH - 1].1, 1200);
+        bench.refuse_renames();
         bench.sync();
         for &level in levels {
             rename(&nodes[level].1, (parent(level), "old"), (parent(level), "new"));
@@ -175,7 +177,6 @@ fn renames_of_nested_directories_have_each_file_judged_once() {
     const DEPTH: usize = 30;
     const FILES: usize = 100;
     let mut bench = Bench::new();
-    bench.volume.pin(file(&bench.root, "pinned").id(), Some(b"owned")).unwrap();
     let files: Vec<_> = (0..FILES).map(|number| file(&bench.root, &number.to_string())).collect();
     let nodes: Vec<_> =
         (0..DEPTH).map(|level| directory(&bench.root, &format!("d{level}"))).collect();
@@ -183,6 +184,8 @@ fn renames_of_nested_directories_have_each_file_judged_once() {
         rename(file, (&bench.root, &name), (&nodes[0], &name));
     }
     bench.wait(3);
+    // Each rename brings the files under a pin, or leaves a directory that is listed.
+    nodes[1..].iter().for_each(|node| bench.volume.pin(node.id(), Some(b"owned")).unwrap());
     for level in 1..DEPTH {
         rename(&nodes[level - 1], (&bench.root, &format!("d{}", level - 1)), (&nodes[level], "d"));
     }

@@ -14,6 +14,7 @@ use raif_core::format::page::{Pointer, PAGE_SIZE};
 /// Has more names than a plan holds, in the directories `top0/0` and so on.
 fn wide_tree() -> (Bench, Node) {
     let bench = Bench::new();
+    bench.refuse_renames();
     bench.with_disk(1, |disk| disk.can_hold = false);
     let top = directory(&bench.root, "top0");
     (0..30).for_each(|number| fill(&directory(&top, &number.to_string()), 50));
@@ -57,11 +58,7 @@ fn a_walk_that_is_overtaken_or_cut_short_ends_in_the_right_view() {
                 top = (top + 1) % 3;
                 rename(&parent, (&bench.root, &name), (&bench.root, &format!("top{top}")));
             } else if one != other {
-                let nodes = (open(&one), open(&other));
-                let (moved, target) = (&nodes.0, Some(&nodes.1));
-                let (from, to) = ((&parent, one.as_bytes()), (&parent, other.as_bytes()));
-                let exchange = Rename { from, to, moved, target, exchange: true, whiteout: None };
-                exchange.perform(sys::wall_time()).unwrap();
+                exchange((&parent, &one, &open(&one)), (&parent, &other, &open(&other)));
             }
             let rest = bench.worker.step(&bench.volume);
             sys::advance_clock(rest);
@@ -104,10 +101,8 @@ fn huge_directories_can_change_places() {
         large.link(name.as_bytes(), &linked, sys::wall_time()).unwrap();
     }
     bench.sync();
-    let (from, to) = ((&bench.root, &b"huge"[..]), (&bench.root, &b"large"[..]));
-    let exchange =
-        Rename { from, to, moved: &huge, target: Some(&large), exchange: true, whiteout: None };
-    exchange.perform(sys::wall_time()).unwrap();
+    bench.refuse_renames();
+    exchange((&bench.root, "huge", &huge), (&bench.root, "large", &large));
     bench.sync();
     rename(&large, (&bench.root, "huge"), (&bench.root, "renamed"));
     bench.sync();
@@ -118,6 +113,7 @@ fn huge_directories_can_change_places() {
 fn a_lost_page_of_entries_costs_the_view_only_its_own_names() {
     const NAMES: usize = 600;
     let bench = Bench::new();
+    bench.refuse_renames();
     let (moved, linked) = (directory(&bench.root, "old"), file(&bench.root, "linked"));
     for name in (0..NAMES).map(|number| format!("{number:0255}")) {
         moved.link(name.as_bytes(), &linked, sys::wall_time()).unwrap();

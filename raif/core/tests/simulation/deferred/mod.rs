@@ -6,6 +6,8 @@ mod absent;
 mod bad_inodes;
 mod cost;
 mod long;
+mod renames;
+mod replaced;
 
 use crate::client;
 use crate::disk::{Disk, BLOCK};
@@ -51,6 +53,11 @@ impl Bench {
         drop(self);
         machine.lock().cycle_power(&mut fastrand::Rng::with_seed(seed));
         Self::of(mount(&machine, Options::default()), machine)
+    }
+
+    /// From now on no disk renames a directory, so each view has to be walked.
+    fn refuse_renames(&self) {
+        (0..DISKS).for_each(|bay| self.with_disk(bay, |disk| disk.directory_renames = 0));
     }
 
     fn sync(&self) -> Cost {
@@ -157,6 +164,13 @@ fn rename(moved: &Node, from: (&Node, &str), to: (&Node, &str)) {
     let (from, to) = ((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()));
     let rename = Rename { from, to, moved, target: None, exchange: false, whiteout: None };
     rename.perform(sys::wall_time()).unwrap();
+}
+
+fn exchange(one: (&Node, &str, &Node), other: (&Node, &str, &Node)) {
+    let (from, to) = ((one.0, one.1.as_bytes()), (other.0, other.1.as_bytes()));
+    let (moved, target) = (one.2, Some(other.2));
+    let exchange = Rename { from, to, moved, target, exchange: true, whiteout: None };
+    exchange.perform(sys::wall_time()).unwrap();
 }
 
 fn remove(parent: &Node, name: &str, node: Node) {

@@ -125,7 +125,7 @@ fn names_that_the_first_release_has_given_are_the_views_after_a_scrub() {
     let site = with_an_album();
     let track = site.inode(0, "music/album/track").unwrap();
     let note = site.disk(0, |disk| disk.note(track));
-    site.rename("music/album", "music/record");
+    site.rename_by_walk("music/album", "music/record");
     site.rename("music/record/track", "music/record/song");
     site.sync();
     site.disk(0, |disk| {

@@ -26,7 +26,7 @@ fn with_a_crowd(strays: usize, is_replaced: bool) -> Site {
             disk.create(path.as_bytes(), Kind::File, b"").unwrap();
         }
     });
-    site.rename("old", "new");
+    site.rename_by_walk("old", "new");
     if is_replaced {
         site.make("old", mode::DIRECTORY);
     }

@@ -123,6 +123,12 @@ impl Site {
         rename.perform(sys::wall_time()).unwrap();
     }
 
+    /// The same on disks that rename no directory, so that the views are walked.
+    fn rename_by_walk(&self, from: &str, to: &str) {
+        (0..=FOURTH).for_each(|bay| self.disk(bay, |disk| disk.directory_renames = 0));
+        self.rename(from, to);
+    }
+
     fn remove(&self, path: &str) {
         let (directory, name) = client::split(path.as_bytes());
         self.open(directory).remove(name, &self.open(path.as_bytes()), sys::wall_time()).unwrap();

@@ -53,7 +53,7 @@ fn they_stay_where_they_are_when_their_directory_is_renamed_or_replaced() {
         let site = with_strays();
         let mut expected = site.tree(0);
         expected.retain(|path, _| path != "music/a" && !path.starts_with("music/own"));
-        site.rename("music", "songs");
+        site.rename_by_walk("music", "songs");
         if is_replaced {
             site.make("music", mode::DIRECTORY);
         }
@@ -63,6 +63,40 @@ fn they_stay_where_they_are_when_their_directory_is_renamed_or_replaced() {
         found.retain(|path, _| !path.starts_with("songs"));
         assert_eq!(found, expected);
         assert!(is_replaced || site.status(0).starts_with("online,strays:1,stray_example:music/"));
+    }
+}
+
+#[test]
+fn they_go_along_with_a_renamed_directory_only_while_none_is_known() {
+    for is_known in [false, true] {
+        let site = with_strays();
+        let single = site.inode(0, "music/single");
+        if is_known {
+            site.scrub();
+        }
+        site.rename("music", "songs");
+        site.sync();
+        let found = ["music/single", "songs/single"].map(|path| site.inode(0, path));
+        assert_eq!(found, if is_known { [single, None] } else { [None, single] });
+        site.scrub();
+        assert!(site.status(0).starts_with("online,strays:5,"), "{}", site.status(0));
+    }
+}
+
+#[test]
+fn what_is_left_out_stays_behind_a_renamed_directory() {
+    for pattern in ["*.part", "/music/*.part"] {
+        let (site, mut exclusions) = (Site::new(), Exclusions::default());
+        exclusions.add(pattern.as_bytes()).unwrap();
+        site.volume.leave_out(site.volume.branch_ids().unwrap()[0], &exclusions).unwrap();
+        site.make("music", mode::DIRECTORY);
+        site.make("music/a", mode::FILE);
+        site.sync();
+        let part = site.put(0, "music/b.part", Kind::File);
+        site.rename("music", "songs");
+        site.sync();
+        assert_eq!(site.inode(0, "music/b.part"), Some(part));
+        assert!(site.inode(0, "songs/a").is_some());
     }
 }
 
@@ -158,7 +192,7 @@ fn a_view_of_the_first_release_is_cleared_as_before_and_marked_by_a_scrub() {
 
     site.scrub();
     let link = site.put(0, "kept/stray link", Kind::Symlink);
-    site.rename("kept", "moved");
+    site.rename_by_walk("kept", "moved");
     site.sync();
     let left = Vec::from_iter(site.tree(0).into_keys().filter(|path| path.starts_with("kept")));
     assert_eq!(left, ["kept", "kept/stray link"]);

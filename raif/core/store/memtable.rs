@@ -211,13 +211,12 @@ impl Memtable {
         mut commit: CommitWriter,
         seed: u32,
     ) -> Result<Option<Arc<Vec<u8>>>> {
-        let mut is_empty = true;
-        for &key in self.unlogged.iter() {
-            if let Some(entry) = self.entries.get(&key).filter(|entry| entry.unlogged) {
-                commit.add(key, entry.value.as_deref());
-                is_empty = false;
-            }
-        }
+        // Many have cancelled out, and need no second search.
+        self.unlogged.retain(|key| {
+            let entry = self.entries.get(key).filter(|entry| entry.unlogged);
+            entry.inspect(|entry| commit.add(*key, entry.value.as_deref())).is_some()
+        });
+        let is_empty = self.unlogged.is_empty();
         let encoded = share(commit.finish(seed)?)?;
         for key in core::mem::take(&mut self.unlogged) {
             if let Some(entry) = self.entries.get_mut(&key) {

@@ -119,8 +119,14 @@ fn newest_root(
 /// Gives a branch the files of a name branch.
 pub(super) fn create_files(on: &Attachment) -> Result {
     on.create_files(&CATALOG_FILES)?;
-    for half in Half::BOTH {
-        match on.preallocate(BranchFile::Log(half), 0, LOG_BYTES) {
+    let is_large = on.lower.space()?.total >= LOG_BYTES << 12;
+    for log in Half::BOTH.map(BranchFile::Log) {
+        // A commit to blocks that have never been written also waits for the lower journal.
+        let prepared = match is_large && on.blocks_of(log)? == 0 {
+            true => on.write_zeros(log, LOG_BYTES),
+            false => on.preallocate(log, 0, LOG_BYTES),
+        };
+        match prepared {
             Ok(()) | Err(Error::Unsupported | Error::NoSpace) => {}
             Err(error) => return Err(error),
         }

@@ -8,7 +8,8 @@
 use super::departures::Departures;
 use super::keys::raw_key;
 use super::tables::DeferredOps;
-use super::QueuePlace;
+use super::{Catalog, QueuePlace};
+use crate::branch::SECOND;
 use crate::error::Result;
 use crate::format::items::DeferredOp;
 use crate::format::key::Key;
@@ -16,10 +17,14 @@ use crate::format::record::NodeId;
 use crate::invariant::OrBug;
 use crate::set::{BranchId, BranchSet};
 use crate::store::Batch;
-use crate::sys::{Map, Vec};
+use crate::sys::{self, Map, Vec};
 
 /// The most operations that are remembered for a branch. Forgetting one only costs a chance to merge.
 const MEMORY: usize = 4096;
+
+/// So many changes to names are a burst, if no lull of that length comes between them.
+const BURST: usize = 16;
+const LULL: u64 = SECOND / 2;
 
 /// What an operation looks at: a node, and which of its entries if it is about one.
 pub(super) type Subject = (NodeId, u64);
@@ -75,12 +80,16 @@ struct OfBranch {
 pub(super) struct RecentOps {
     branches: Map<BranchId, OfBranch>,
     pub(super) first_of_mount: NodeId,
+    /// When a name was last made or removed that a view has to follow.
+    last_name_change: u64,
+    /// How many have been since the last lull.
+    burst: usize,
 }
 
 impl RecentOps {
     /// Starts a mount in which `next_node` is the first new node.
     pub(super) fn starting_at(next_node: NodeId) -> Self {
-        Self { branches: Map::new(), first_of_mount: next_node }
+        Self { branches: Map::new(), first_of_mount: next_node, ..Self::default() }
     }
 
     fn of(&mut self, branch: BranchId) -> Result<&mut OfBranch> {
@@ -98,6 +107,11 @@ impl RecentOps {
     /// Adds to `batch` what is needed of a new operation. If the batch then fails, [`Self::forget`]
     /// must follow.
     pub(super) fn admit(&mut self, new: &NewOp, ticket: u64, batch: &mut Batch) -> Result {
+        if !matches!(new.cause, Cause::Other) {
+            let now = sys::monotonic_nanos();
+            self.burst = if now < self.last_name_change + LULL { self.burst + 1 } else { 1 };
+            self.last_name_change = now;
+        }
         new.branches.iter().try_for_each(|branch| {
             self.of(branch)?.admit(
                 new,
@@ -125,6 +139,18 @@ impl RecentOps {
     pub(super) fn end_plan(&mut self, branch: BranchId, next_node: NodeId) {
         if let Some(own) = self.branches.get_mut(&branch) {
             (own.unseen_from, own.is_planning) = (next_node, false);
+        }
+    }
+}
+
+impl Catalog {
+    /// The nanoseconds until a burst of changes to names will have ended, if no more come.
+    pub(crate) fn time_until_lull(&self, now: u64) -> u64 {
+        let RecentOps { last_name_change, burst, .. } = self.state.lock().recent_ops;
+        if burst < BURST {
+            0
+        } else {
+            (last_name_change + LULL).saturating_sub(now)
         }
     }
 }

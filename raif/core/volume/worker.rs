@@ -34,6 +34,7 @@ pub struct BackgroundWorker {
     rounds_since_destage: u32,
     has_tried_checkpoint: bool,
     has_ops_left: bool,
+    ops_due_since: Option<u64>,
     may_shrink_catalog: bool,
     is_short_of_space: bool,
     /// For the branches whose last batch of operations or frees has failed.
@@ -67,9 +68,15 @@ impl BackgroundWorker {
             self.has_ops_left |= !self.round(volume) || !owing.is_empty();
         }
         let next_destage = volume.files.destage_in_lulls().unwrap_or_default();
-        if self.has_ops_left {
+        // The views' seeks would slow a program down that is going through names, and one batch
+        // after it costs less than several. But they wait for no more than a period.
+        let since = *self.ops_due_since.get_or_insert(now);
+        let ops_wait =
+            volume.catalog.time_until_lull(now).min((since + PERIOD).saturating_sub(now));
+        if self.has_ops_left && ops_wait == 0 {
             self.has_ops_left = self.carry_out_ops(volume, owing);
         }
+        self.ops_due_since.take_if(|_| !self.has_ops_left);
         if self.may_shrink_catalog {
             self.may_shrink_catalog = volume.space.shrink_catalog_a_little() == Ok(true);
         }
@@ -86,7 +93,8 @@ impl BackgroundWorker {
             volume.is_asked_to_scan.store(false, SeqCst);
         }
         let others = [
-            (self.has_ops_left || is_restoring || self.may_shrink_catalog).then_some(0),
+            self.has_ops_left.then_some(ops_wait),
+            (is_restoring || self.may_shrink_catalog).then_some(0),
             is_watching.then_some(SECOND),
             next_destage,
             next_step,

@@ -31,8 +31,9 @@ counters! {
     name_changes,
     /// The calls of any kind, those above included.
     calls,
-    /// The reads of the catalog's tree.
+    /// The reads of the catalog's tree, and their pages.
     catalog_reads,
+    catalog_pages,
     /// The bytes of pieces and stages.
     data_read_bytes,
     data_written_bytes,
@@ -47,6 +48,6 @@ pub struct Cost {
     pub peak_bytes: u64,
     /// They stand for the processor's work.
     pub allocations: u64,
-    /// On the modelled clock. See [`Timing`](crate::disk::Timing).
+    /// On the modelled clock. See [`Timing`](super::disk::Timing).
     pub nanos: u64,
 }

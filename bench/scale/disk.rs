@@ -5,20 +5,22 @@
 //! The simulation's disk keeps every version of every block for its power cuts, and so cannot hold
 //! terabytes. This one loses nothing.
 
-use crate::cost::Io;
+use super::cost::Io;
 use raif_core::error::{Error, Result};
+use raif_core::format::page::PAGE_SIZE;
 use raif_core::format::paths::PRIVATE;
 use raif_core::level::BLOCK_SIZE;
 use raif_core::lower::{names_in, split_last, Kind, Status};
 use raif_core::sys;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
+use std::sync::{Arc, RwLock};
 
 pub const BLOCK: u64 = BLOCK_SIZE as u64;
 pub const CAPACITY: u64 = 24_000_000_000_000;
 pub const ROOT: usize = 0;
 
-type Block = std::sync::Arc<[u8; BLOCK_SIZE]>;
+type Block = Arc<[u8; BLOCK_SIZE]>;
 
 /// What moves the clock. There is one thread, so the times of all disks add up.
 #[derive(Clone, Copy)]
@@ -30,6 +32,10 @@ pub struct Timing {
 impl Timing {
     pub const HARD_DISK: Self = Self { seek_nanos: 10_000_000, megabytes_a_second: 250 };
     pub const FLASH: Self = Self { seek_nanos: 100_000, megabytes_a_second: 2000 };
+
+    pub fn seeks(self) -> bool {
+        self.seek_nanos >= Self::HARD_DISK.seek_nanos
+    }
 }
 
 /// Which of the figures a file's reads and writes count in.
@@ -60,6 +66,8 @@ pub struct Disk {
     pub io: Io,
     /// The lengths of its files, holes included.
     pub used_bytes: u64,
+    /// A read gives no answer while someone has this for writing.
+    pub gate: Arc<RwLock<()>>,
     /// The inode and offset at which the last transfer ended.
     head: (usize, u64),
 }
@@ -85,7 +93,15 @@ fn shared(number: u64, bytes: [u8; BLOCK_SIZE]) -> Block {
 impl Disk {
     pub fn new(timing: Timing) -> Self {
         let (inodes, io) = (Vec::new(), Io::default());
-        let mut disk = Self { inodes, timing, is_dead: false, io, used_bytes: 0, head: (ROOT, 0) };
+        let mut disk = Self {
+            inodes,
+            timing,
+            is_dead: false,
+            io,
+            used_bytes: 0,
+            gate: Arc::default(),
+            head: (ROOT, 0),
+        };
         disk.add_inode(Kind::Directory, Role::Other);
         disk
     }
@@ -182,6 +198,7 @@ impl Disk {
         self.io.reads += 1;
         self.io.read_bytes += length;
         self.io.catalog_reads += u64::from(*role == Role::Tree);
+        self.io.catalog_pages += if *role == Role::Tree { length / PAGE_SIZE as u64 } else { 0 };
         self.io.data_read_bytes += if *role == Role::Data { length } else { 0 };
         self.transfer(inode, offset, length);
         length as usize

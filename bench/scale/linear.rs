@@ -2,6 +2,7 @@
 
 //! Work on a whole volume, at one size and at ten times that: of one file, and in number of files.
 
+use crate::check::Checker;
 use crate::cost::Cost;
 use crate::rig::{names_of, Rig, FILES_PER_DIRECTORY, GB, LEVEL_5, TB};
 use crate::{Run, Workload};
@@ -16,6 +17,8 @@ pub const WORKLOADS: &[Workload] = &[
     ("scrub-files", |run| compare(run, MANY_FILES, scrub)),
     ("rebuild-bytes", |run| compare(run, LARGE_FILE, rebuild)),
     ("rebuild-files", |run| compare(run, MANY_FILES, rebuild)),
+    ("fsck-bytes", |run| compare(run, LARGE_FILE, fsck)),
+    ("fsck-files", |run| compare(run, MANY_FILES, fsck)),
     ("apply-bytes", |run| compare(run, LARGE_FILE, apply)),
     ("apply-files", |run| compare(run, MANY_FILES, apply)),
 ];
@@ -101,6 +104,14 @@ fn rebuild(rig: &mut Rig, _: u64) -> Cost {
     });
     assert!(cost.by_disk[3].data_written_bytes > 0, "nothing was rebuilt");
     cost
+}
+
+fn fsck(rig: &mut Rig, files: u64) -> Cost {
+    rig.remount(Options { read_only: true, ..Options::default() });
+    rig.cost_of(|| {
+        let checker = Checker::run(&rig.volume).unwrap();
+        assert!(checker.findings.is_empty() && checker.files as u64 == files.max(1));
+    })
 }
 
 fn apply(rig: &mut Rig, _: u64) -> Cost {

@@ -2,8 +2,8 @@
 
 //! The disks as branches. What they allocate does not count as the core's memory.
 
-use crate::cost::{Cost, Io};
-use crate::disk::{Disk, Timing, CAPACITY, ROOT};
+use super::cost::{Cost, Io};
+use super::disk::{Disk, Timing, CAPACITY, ROOT};
 use raif_core::error::{Error, Result};
 use raif_core::lower::{
     Appearance, Finder, Identity, Kind, Lower, LowerFile, Open, Site, Space, Status,
@@ -220,6 +220,10 @@ impl Lower for Branch {
         self.status(path).and_then(|_| self.sync_filesystem())
     }
 
+    fn seeks(&self) -> bool {
+        self.drive.with(|disk| disk.timing.seeks())
+    }
+
     fn sync_filesystem(&self) -> Result {
         self.drive.change(Disk::sync)
     }
@@ -229,7 +233,9 @@ struct File(Drive, usize);
 
 impl LowerFile for File {
     fn read(&self, offset: u64, buffer: &mut Buffer, range: Range<usize>) -> Result<usize> {
-        self.0.call(|disk| Ok(disk.read(self.1, offset, &mut buffer[range])))
+        let length = self.0.call(|disk| Ok(disk.read(self.1, offset, &mut buffer[range])));
+        drop(self.0.with(|disk| disk.gate.clone()).read());
+        length
     }
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {

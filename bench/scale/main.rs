@@ -17,9 +17,14 @@ mod machine;
 #[allow(dead_code)]
 mod rig;
 
+#[allow(dead_code)]
+#[path = "../../raif/ctl/offline/check/mod.rs"]
+mod check;
+
 mod catalog;
 mod changing;
 mod linear;
+mod readers;
 mod recovery;
 mod rename;
 

@@ -2,9 +2,9 @@
 
 //! A volume on those disks, and the means to fill it. All of its files hold zeros.
 
-use crate::cost::Cost;
-use crate::disk::{Timing, BLOCK, ROOT};
-use crate::machine::{path_of, Machine};
+use super::cost::Cost;
+use super::disk::{Timing, BLOCK, ROOT};
+use super::machine::{path_of, Machine};
 use raif_core::format::paths::{shelf_of, shelf_path, BranchFile};
 use raif_core::format::record::{mode, Body, BodyId};
 use raif_core::jobs::{JobKind, JobState};
@@ -86,6 +86,24 @@ impl Rig {
     /// Mounts again without an unmount. The disks keep all that they were sent.
     pub fn crash(&mut self) {
         self.volume = open(&self.machine, &self.raiftab, Options::default());
+    }
+
+    /// Shows what a crash would leave, and lets the volume go on.
+    pub fn after_crash(&self) -> Self {
+        let (machine, raiftab) = (self.machine.clone(), self.raiftab.clone());
+        let volume = open(&machine, &raiftab, Options { read_only: true, ..Options::default() });
+        Self { machine, volume, raiftab }
+    }
+
+    /// Runs a round of the committer while the editor of `file` is taken.
+    pub fn commit_round_beside(&self, file: &Node) {
+        let (_editor, now) = (file.edit().unwrap(), sys::monotonic_nanos());
+        let round = || {
+            sys::seed_world(2);
+            sys::advance_clock(now);
+            self.volume.commit_round().unwrap();
+        };
+        std::thread::scope(|scope| drop(scope.spawn(round)));
     }
 
     /// Takes `lines` in place of the rules.

@@ -2,11 +2,11 @@
 
 //! A body's chunks, and the queues that list those with blocks out of place.
 
-use super::tables::{ChunkQueue, Chunks, Garbage};
+use super::tables::{ChunkQueue, Chunks, GarbageLeft};
 use super::{Catalog, QueuedChunk, Table};
 use crate::error::Result;
 use crate::format::chunk::{self, Cell, Place};
-use crate::format::items::Misplaced;
+use crate::format::items::{LeftChunks, Misplaced};
 use crate::format::record::{Body, BodyId, NodeId};
 use crate::layout::{Layout, Member, MemberSet};
 use crate::set::{BranchId, BranchSet};
@@ -56,7 +56,18 @@ pub(crate) fn discard_chunks(
     layout: &Layout,
     batch: &mut Batch,
 ) -> Result<bool> {
-    store.scan(Chunks.rest_of((body, 0)).raw, |key, value| {
+    discard_chunks_from(store, (body, 0), layout, batch).map(|next| next.is_none())
+}
+
+/// The same from one chunk on. Gives the one to go on from, unless that was all.
+fn discard_chunks_from(
+    store: &Store,
+    (body, first): (BodyId, u64),
+    layout: &Layout,
+    batch: &mut Batch,
+) -> Result<Option<u64>> {
+    let mut next = None;
+    store.scan(Chunks.rest_of((body, first)).raw, |key, value| {
         batch.delete(key)?;
         let misplaced = OutOfPlace::of(&chunk::decode_all(value)?, layout.width());
         for member in layout.members() {
@@ -67,20 +78,22 @@ pub(crate) fn discard_chunks(
                 }
             }
         }
-        Ok(if batch.len() < FULL_BATCH { Next::Continue } else { Next::Stop })
+        next = (batch.len() >= FULL_BATCH).then(|| key.index.saturating_add(1));
+        Ok(if next.is_none() { Next::Continue } else { Next::Stop })
     })?;
-    Ok(batch.len() < FULL_BATCH)
+    Ok(next)
 }
 
 impl Catalog {
     /// Deletes some chunks of a body that is garbage, and says whether that was all of them.
     pub(crate) fn collect_some(&self, body: BodyId, layout: &Layout) -> Result<bool> {
+        // Starting from the first chunk again would read past all that is deleted but still in the tree.
+        let from = self.get(GarbageLeft, body)?.map_or(0, |left| left.first_chunk);
         let mut transaction = self.begin();
-        let is_empty = discard_chunks(&self.store, body, layout, &mut transaction.batch)?;
-        if is_empty {
-            transaction.write(Garbage, body, None)?;
-        }
-        transaction.apply().map(|_| is_empty)
+        let next = discard_chunks_from(&self.store, (body, from), layout, &mut transaction.batch)?;
+        let left = next.map(|first_chunk| LeftChunks { layout: *layout, first_chunk });
+        transaction.write(GarbageLeft, body, left.as_ref())?;
+        transaction.apply().map(|_| left.is_none())
     }
 
     /// Whether a branch has missed any block.

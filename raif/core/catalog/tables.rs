@@ -131,10 +131,13 @@ tables! {
     pub Chunks in Stored::Chunks: (BodyId, u64) => &'a [u8], Ok, bytes;
     /// The nodes without a name, which go when they are closed. It follows from the attributes.
     pub Orphans in Stored::Orphans: NodeId => (), nothing, empty;
-    /// The files whose pieces may hold bytes that their chunks do not know of.
-    pub(crate) WriteIntents in Stored::Untidy: NodeId => (), nothing, empty;
+    /// The files whose pieces may hold bytes that their chunks do not know of, and perhaps where.
+    pub(crate) WriteIntents in Stored::Untidy:
+        NodeId => Option<items::RowsInDoubt>, items::RowsInDoubt::decode, items::RowsInDoubt::encode;
     /// The bodies whose chunks are still to be deleted. It follows from the contents.
     pub Garbage in Stored::Garbage: BodyId => Layout, decode_field, field;
+    /// The same items, with how far that has come.
+    pub(super) GarbageLeft in Stored::Garbage: BodyId => items::LeftChunks, decode_field, field;
     /// The pieces that each branch is to remove. New entries follow from the contents.
     pub(crate) Frees in Stored::Frees: QueuePlace => BodyId, decode_field, field;
     /// What each branch is to do to its view and its pieces.

@@ -4,15 +4,16 @@
 //! doubt. They are published and cleaned up in groups, which share their flushes.
 
 use super::nodes::NodeCache;
-use super::{File, FileRef, Files, LiveNode, NodeRef};
+use super::{Editor, File, FileRef, Files, LiveNode, NodeRef};
+use crate::branch::SECOND;
 use crate::catalog::tables::{Orphans, WriteIntents};
 use crate::catalog::Table;
 use crate::error::{Error, Result};
-use crate::format::items::DeferredOp;
+use crate::format::items::{DeferredOp, RowsInDoubt};
 use crate::format::record::NodeId;
 use crate::set::BranchSet;
 use crate::store::{Next, Version};
-use crate::sys::Vec;
+use crate::sys::{self, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -20,8 +21,16 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 const FEW_FILES: usize = 8;
 /// A job keeps about this many changed files in memory at most.
 const MANY_FILES: usize = 2048;
+/// The committer looks for a file's editor so often, and so many times, before it leaves it.
+const POLL_INTERVAL: u64 = SECOND / 50;
+const POLLS: usize = 50;
 
 impl FileRef<'_> {
+    /// Takes up the intent that a crash has left.
+    pub(super) fn resume_intent(&self, intent: Option<RowsInDoubt>) -> Result {
+        self.files.store_intent(&mut self.files.nodes.lock(), self, || intent)
+    }
+
     /// Comes before any change to the file.
     pub(super) fn record_intent(&self) -> Result {
         if self.has_intent() {
@@ -31,10 +40,16 @@ impl FileRef<'_> {
     }
 
     /// Clears its write intent, and leaves the rest to deferred operations of `branches`.
-    pub(super) fn clear_intent(&self, branches: BranchSet, loose: Range<u64>) -> Result {
+    pub(super) fn clear_intent(
+        &self,
+        branches: BranchSet,
+        loose: &mut dyn Iterator<Item = Range<u64>>,
+    ) -> Result {
         let mut transaction = self.files.catalog.begin();
         transaction.delete(WriteIntents, self.id)?;
-        transaction.defer(branches, &DeferredOp::Present { file: self.id, loose })?;
+        for loose in [loose.next().unwrap_or_default()].into_iter().chain(loose) {
+            transaction.defer(branches, &DeferredOp::Present { file: self.id, loose })?;
+        }
         let mut cache = self.files.nodes.lock();
         // A rename or a change of owner has come since the file was looked at.
         if self.is_busy.load(SeqCst) {
@@ -49,13 +64,22 @@ impl FileRef<'_> {
 
 impl Files {
     pub(super) fn record_intent_in(&self, cache: &mut NodeCache, file: &File) -> Result {
+        self.store_intent(cache, file, || file.first_intent())
+    }
+
+    fn store_intent(
+        &self,
+        cache: &mut NodeCache,
+        file: &File,
+        intent: impl FnOnce() -> Option<RowsInDoubt>,
+    ) -> Result {
         self.catalog.check_writable()?;
         file.is_busy.store(true, SeqCst);
         if file.has_intent() {
             return Ok(());
         }
         let mut transaction = self.catalog.begin();
-        transaction.put(WriteIntents, file.id, &())?;
+        transaction.put(WriteIntents, file.id, &intent())?;
         cache.intents.insert(file.id, ())?;
         file.raise_barrier(
             transaction.apply().inspect_err(|_| _ = cache.intents.remove(&file.id))?,
@@ -75,6 +99,14 @@ impl Files {
         *released_in = version.max(*released_in);
     }
 
+    /// A regular file, if it is in memory.
+    fn cached_file(&self, id: NodeId) -> Option<NodeRef<&Self>> {
+        let mut cache = self.nodes.lock();
+        let cached = cache.nodes.get_mut(&id).filter(|node| node.file.is_some())?;
+        cached.users += 1;
+        Some(NodeRef { files: self, node: LiveNode { id, file: cached.file.clone() } })
+    }
+
     /// Calls `visit` with each file that has an intent now, and returns the first error.
     fn each_intent(&self, visit: &mut dyn FnMut(FileRef<'_>) -> Result) -> Result {
         let cache = self.nodes.lock();
@@ -83,13 +115,7 @@ impl Files {
         drop(cache);
         let mut outcome = Ok(());
         for id in ids {
-            let mut cache = self.nodes.lock();
-            let Some(cached) = cache.nodes.get_mut(&id).filter(|node| node.file.is_some()) else {
-                continue;
-            };
-            cached.users += 1;
-            let node = NodeRef { files: self, node: LiveNode { id, file: cached.file.clone() } };
-            drop(cache);
+            let Some(node) = self.cached_file(id) else { continue };
             outcome = outcome.and(node.file().and_then(&mut *visit));
         }
         outcome
@@ -98,6 +124,42 @@ impl Files {
     /// Flushes and publishes all that has been changed so far. A file that loses its writes says so
     /// at its own sync.
     pub(crate) fn publish_all(&self) -> Result {
+        self.publish_each(&mut |file| Some(file.edit()))
+    }
+
+    /// Publishes and cleans up for the committer, which no one file may hold up. Gives the files
+    /// that it has had to skip. Those are *overdue*: whoever gets their editor next publishes them.
+    pub(crate) fn publish_for_commit(&self, overdue: &mut Vec<NodeId>) -> Result {
+        self.publish_each(&mut |file| {
+            let editor = file.try_edit();
+            if editor.is_none() {
+                file.is_overdue.store(true, SeqCst);
+                // Without memory for this, it may have to wait for the next round.
+                let _ = overdue.push(file.id);
+            }
+            editor
+        })?;
+        self.clean_up_each(false, |file| file.try_edit())
+    }
+
+    /// Waits a moment for those, in case no one else wants their editor.
+    pub(crate) fn await_overdue(&self, mut overdue: Vec<NodeId>) {
+        let is_still_busy = |file: FileRef<'_>| {
+            file.is_overdue.load(SeqCst)
+                && file.try_edit().map(|mut editor| editor.publish_if_overdue()).is_none()
+        };
+        for _ in 0..POLLS {
+            overdue.retain(|id| {
+                self.cached_file(*id).is_some_and(|it| it.file().is_ok_and(is_still_busy))
+            });
+            if overdue.is_empty() {
+                return;
+            }
+            sys::sleep(POLL_INTERVAL);
+        }
+    }
+
+    fn publish_each(&self, edit: &mut dyn FnMut(FileRef<'_>) -> Option<Editor<'_>>) -> Result {
         let branches = &self.members.branches;
         let (began, mut files, mut unsynced) = (branches.tick(), 0, BranchSet::EMPTY);
         self.each_intent(&mut |file| {
@@ -109,7 +171,7 @@ impl Files {
             branches.flush(unsynced)?;
         }
         self.each_intent(&mut |file| {
-            let mut editor = file.edit();
+            let Some(mut editor) = edit(file) else { return Ok(()) };
             // The flush may have missed later changes, and each such file would cost its own syncs.
             if editor.has_unpublished_before(began) {
                 editor.publish_quietly()?;
@@ -121,6 +183,10 @@ impl Files {
     /// Cleans up the files that have nothing dirty, and unless `all` have been left alone for a
     /// while.
     pub(crate) fn clean_up(&self, all: bool) -> Result {
+        self.clean_up_each(all, |file| Some(file.edit()))
+    }
+
+    fn clean_up_each(&self, all: bool, edit: fn(FileRef<'_>) -> Option<Editor<'_>>) -> Result {
         self.each_intent(&mut |file| {
             let is_quiet = !file.is_busy.swap(false, Relaxed) || all;
             if !is_quiet
@@ -133,7 +199,7 @@ impl Files {
             self.space.prepare_change()?;
             // First, so that no crash can leave the file clean and its move forgotten.
             file.reconsider()?;
-            let mut editor = file.edit();
+            let Some(mut editor) = edit(file) else { return Ok(()) };
             // One that has been written again waits for the next group, and shares its syncs.
             match (!editor.has_unpublished_bytes()).then(|| editor.clean_up()) {
                 None | Some(Err(Error::Busy)) => Ok(()),
@@ -152,13 +218,18 @@ impl Files {
 
     /// Takes up the intents that a crash has left, and removes the nodes that it left without a name.
     pub(crate) fn recover(&self) -> Result {
-        let distrust = |node: NodeRef<&Self>| node.file()?.edit().distrust_pieces();
-        self.catalog.scan(WriteIntents.all(), |id, ()| self.recover_node(id, &distrust))?;
+        self.catalog.scan(WriteIntents.all(), |id, intent| {
+            self.recover_node(id, |node| node.file()?.edit().take_up_intent(intent))
+        })?;
         // Letting go of an orphan removes it.
-        self.catalog.scan(Orphans.all(), |id, ()| self.recover_node(id, &|_| Ok(())))
+        self.catalog.scan(Orphans.all(), |id, ()| self.recover_node(id, |_| Ok(())))
     }
 
-    fn recover_node(&self, id: NodeId, visit: &dyn Fn(NodeRef<&Self>) -> Result) -> Result<Next> {
+    fn recover_node(
+        &self,
+        id: NodeId,
+        visit: impl FnOnce(NodeRef<&Self>) -> Result,
+    ) -> Result<Next> {
         self.space.prepare_change()?;
         match NodeRef::load_if(self, id, |_| true).and_then(visit) {
             // One damaged record must not keep the other files from their owner.

@@ -192,7 +192,7 @@ impl NodeChange<'_> {
         file.set_has_intent(true);
         file.is_busy.store(true, SeqCst);
         file.looks_changed.store(true, SeqCst);
-        self.transaction.insert(WriteIntents, id, &())?;
+        self.transaction.insert(WriteIntents, id, &None)?;
         self.transaction.add_content(id)?;
         self.cache.intents.insert(id, ()).map(|()| file)
     }

@@ -29,6 +29,8 @@ pub struct File {
     pub is_busy: AtomicBool,
     /// Since it was last cleaned up, it has changed in a way that every member's view should show.
     pub looks_changed: AtomicBool,
+    /// The committer has found its editor taken, so whoever gets that next is to publish it.
+    pub(super) is_overdue: AtomicBool,
     /// It is RAIF's own, and holds the new body of a file that is moving.
     pub is_shadow: AtomicBool,
     /// How often it has been opened lately.
@@ -110,6 +112,7 @@ impl File {
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
             looks_changed: AtomicBool::new(false),
+            is_overdue: AtomicBool::new(false),
             is_shadow: AtomicBool::new(false),
             heat: Heat::default(),
             promised: AtomicU64::new(0),

@@ -4,9 +4,10 @@
 
 use super::codec::{Field, Reader, Writer};
 use super::key::{Key, Table};
-use super::record::{mode, BodyId, NodeId};
+use super::record::{mode, Body, BodyId, NodeId};
 use crate::error::{Error, Result};
 use crate::layout::Layout;
+use crate::set::BranchSet;
 use crate::sys::Vec;
 use core::ops::Range;
 
@@ -99,6 +100,64 @@ impl Field for Misplaced {
     fn write(self, writer: &mut Writer) {
         let [even, odd] = self.staged_in;
         writer.put(self.file).put(even).put(odd);
+    }
+}
+
+/// The chunks of a body that are still to be deleted.
+#[derive(Clone, Copy)]
+pub(crate) struct LeftChunks {
+    pub(crate) layout: Layout,
+    /// Those before it are gone.
+    pub(crate) first_chunk: u64,
+}
+
+impl Field for LeftChunks {
+    fn read(reader: &mut Reader<'_>) -> Result<Self> {
+        Ok(Self { layout: reader.get()?, first_chunk: reader.get().unwrap_or(0) })
+    }
+
+    fn write(self, writer: &mut Writer) {
+        writer.put(self.layout).put(self.first_chunk);
+    }
+}
+
+/// What a write intent may say: where a body's pieces can hold stray bytes, besides its last stripe
+/// and beyond. An intent that says nothing, or is of other pieces, leaves every row in doubt.
+pub(crate) struct RowsInDoubt {
+    body: BodyId,
+    members: BranchSet,
+    pub(crate) rows: Vec<Range<u64>>,
+}
+
+impl RowsInDoubt {
+    pub(crate) fn of(body: &Body, rows: Vec<Range<u64>>) -> Self {
+        Self { body: body.id, members: body.layout.branches(), rows }
+    }
+
+    pub(crate) fn is_of(&self, body: &Body) -> bool {
+        (self.body, self.members) == (body.id, body.layout.branches())
+    }
+
+    pub(crate) fn encode(intent: &Option<Self>) -> Result<Vec<u8>> {
+        let Some(Self { body, members, rows }) = intent else { return Ok(Vec::new()) };
+        let mut writer = Writer::new(17 + 16 * rows.len());
+        writer.put(*body).put(*members).put(u8::try_from(rows.len()).map_err(|_| Error::TooBig)?);
+        rows.iter().for_each(|rows| _ = writer.put(rows.start).put(rows.end));
+        writer.finish()
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Option<Self>> {
+        let read = |reader: &mut Reader<'_>| {
+            let mut own = Self { body: reader.get()?, members: reader.get()?, rows: Vec::new() };
+            for _ in 0..reader.get::<u8>()? {
+                own.rows.push(reader.at_most(MAX_ROWS)?..reader.at_most(MAX_ROWS)?)?;
+            }
+            Ok(own)
+        };
+        match read(&mut Reader::new(bytes)) {
+            Err(Error::Damaged) => Ok(None),
+            outcome => outcome.map(Some),
+        }
     }
 }
 

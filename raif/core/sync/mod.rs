@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::file::Files;
 use crate::members::Members;
 use crate::space::SpaceManager;
-use crate::sys::Arc;
+use crate::sys::{Arc, Vec};
 use crate::view::Views;
 
 /// Syncs one volume. A caller may hold no lock but that of a command.
@@ -45,8 +45,13 @@ impl Syncer {
 
     /// The committer's work for one period.
     pub(crate) fn commit_round(&self) -> Result {
-        let published = self.files.publish_all().and_then(|()| self.files.clean_up(false));
+        let mut overdue = Vec::new();
+        let published = self.files.publish_for_commit(&mut overdue);
         self.save_events(false);
+        if !overdue.is_empty() {
+            self.catalog.commit()?;
+            self.files.await_overdue(overdue);
+        }
         published.and(self.commit_urgently())
     }
 

@@ -6,7 +6,7 @@
 use super::Editor;
 use crate::branch::IoContext;
 use crate::error::{Error, Result};
-use crate::format::items::MAX_ROWS;
+use crate::file::FileRef;
 use crate::format::paths::BranchFile;
 use crate::format::record::Body;
 use crate::invariant::InBounds;
@@ -26,16 +26,34 @@ struct Hole {
     is_reserved: bool,
 }
 
+impl FileRef<'_> {
+    /// As [`Editor::trim`], but lets others at the file in between.
+    pub(crate) fn trim(self, branch: BranchId, mut loose: Range<u64>) -> Result {
+        loop {
+            let Some(next) = self.edit().trim_some(branch, loose.clone())? else { return Ok(()) };
+            loose.start = next;
+        }
+    }
+}
+
 impl Editor<'_> {
     /// Gives the piece on `branch` its length, and clears it of stray bytes in `loose`.
-    pub fn trim(&mut self, branch: BranchId, loose: Range<u64>) -> Result {
+    pub fn trim(&mut self, branch: BranchId, mut loose: Range<u64>) -> Result {
+        while let Some(next) = self.trim_some(branch, loose.clone())? {
+            loose.start = next;
+        }
+        Ok(())
+    }
+
+    /// Does the first of that, and gives the row to go on from, unless that was all.
+    fn trim_some(&mut self, branch: BranchId, loose: Range<u64>) -> Result<Option<u64>> {
         self.finish_cutting()?;
         self.flush_and_publish()?;
         self.catalog().commit_up_to(self.progress.published_in)?;
         let content = self.file.content();
-        let Some(body) = content.body else { return Ok(()) };
+        let Some(body) = content.body else { return Ok(None) };
         let Some(member) = body.layout.members_on(BranchSet::of(branch)).iter().next() else {
-            return Ok(());
+            return Ok(None);
         };
         let size = body.layout.piece_size(member, content.size);
         if body.layout.is_plain() {
@@ -45,17 +63,11 @@ impl Editor<'_> {
             }
             self.file.count_pieces(&body, on);
         }
-        let mut from = loose.start;
-        loop {
-            let (holes, next) =
-                self.holes(&body, member, from..loose.end.min(size.div_ceil(BLOCK_BYTES)))?;
-            let trim = move |_, on: &IoContext| trim_piece(on, &body, size, &holes);
-            if self.branches().write_each(BranchSet::of(branch), trim)?.is_empty() {
-                return Err(Error::Io);
-            }
-            let Some(next) = next else { return Ok(()) };
-            from = next;
-        }
+        let rows = loose.start..loose.end.min(size.div_ceil(BLOCK_BYTES));
+        let (holes, next) = self.holes(&body, member, rows)?;
+        let trim = move |_, on: &IoContext| trim_piece(on, &body, size, &holes);
+        let trimmed = self.branches().write_each(BranchSet::of(branch), trim)?;
+        (!trimmed.is_empty()).then_some(next).ok_or(Error::Io)
     }
 
     /// The first few ranges of `rows` in which `member` has holes to clear, and where to go on.
@@ -75,8 +87,9 @@ impl Editor<'_> {
             }
             _ => holes.push(Hole { rows, is_reserved }).map(|()| holes.len()),
         };
-        let mut from = rows.start;
-        while from < rows.end {
+        let (mut from, mut batches) = (rows.start, 0);
+        while from < rows.end && batches < ENOUGH {
+            batches += 1;
             let mapped = self.file.next_mapped_row(body, from)?.unwrap_or(rows.end).min(rows.end);
             let mut count = add(from..mapped, false)?;
             from = rows.end.min(mapped + whole_chunk_rows(&body.layout));
@@ -109,7 +122,7 @@ impl Editor<'_> {
             // No write has made its pieces.
             self.loosen_end();
         }
-        let (content, loose) = (self.file.content(), self.progress.loose.clone());
+        let (content, loose) = (self.file.content(), &self.progress.loose);
         let branches = content.body.map_or(BranchSet::EMPTY, |Body { layout, .. }| {
             let has_piece =
                 |member: &Member| !loose.is_empty() || layout.piece_size(*member, content.size) > 0;
@@ -124,22 +137,16 @@ impl Editor<'_> {
     }
 
     fn hand_over(&mut self, branches: BranchSet) -> Result {
-        let (content, loose) = (self.file.content(), self.progress.loose.clone());
+        let content = self.file.content();
         self.file.shown_on.add(branches);
         if content.shown_on != self.file.shown_on.get() {
             self.publish_pending(false)?;
             self.file.live.lock().content.shown_on = self.file.shown_on.get();
         }
-        self.file.clear_intent(branches, loose)?;
-        (self.progress.loose, self.progress.touched) = (0..0, BranchSet::EMPTY);
+        self.file.clear_intent(branches, &mut self.progress.loose.iter())?;
+        let progress = &mut *self.progress;
+        (progress.loose, progress.doubt, progress.touched) = Default::default();
         Ok(())
-    }
-
-    /// Assumes the worst of a file that had an intent at a crash.
-    pub fn distrust_pieces(&mut self) -> Result {
-        self.loosen(0..MAX_ROWS);
-        self.file.looks_changed.store(true, Relaxed);
-        self.file.record_intent()
     }
 }
 

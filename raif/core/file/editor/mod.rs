@@ -10,6 +10,7 @@ mod body;
 mod clean_up;
 mod convert;
 mod detour;
+mod doubt;
 mod forget;
 mod import;
 mod losses;
@@ -22,6 +23,7 @@ mod resize;
 mod scrub;
 mod shadow;
 mod shift;
+mod spans;
 mod transfer;
 mod unreadable;
 mod update;
@@ -42,7 +44,7 @@ use crate::branch::{Branches, Tick};
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 use crate::format::record::Content;
-use crate::layout::{hull, MemberSet, BLOCK_BYTES};
+use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::members::Members;
 use crate::set::BranchSet;
 use crate::space::Accounts;
@@ -81,7 +83,8 @@ pub(super) struct Progress {
     /// The branches on which the piece's name is known to be durable.
     linked: BranchSet,
     /// The rows in which the pieces may hold bytes that the chunks do not know of.
-    loose: Range<u64>,
+    loose: spans::Spans,
+    doubt: doubt::Doubt,
     /// Writes were lost, and no sync has said so yet.
     lost: Option<Error>,
     /// The branches whose piece has been written since the file was last cleaned up.
@@ -104,7 +107,8 @@ impl Progress {
             published_in: version,
             unpublished: None,
             linked: BranchSet::EMPTY,
-            loose: 0..0,
+            loose: Default::default(),
+            doubt: Default::default(),
             lost: None,
             touched: BranchSet::EMPTY,
             uncopied: None,
@@ -124,7 +128,11 @@ pub struct Editor<'a> {
 impl<'a> FileRef<'a> {
     /// Waits for the right to change the file.
     pub(crate) fn edit(self) -> Editor<'a> {
-        Editor { file: self, progress: self.file.progress.lock() }
+        let mut editor = Editor { file: self, progress: self.file.progress.lock() };
+        if self.is_overdue.load(Relaxed) {
+            editor.publish_if_overdue();
+        }
+        editor
     }
 
     /// Takes the right to change the file, if no one has it.
@@ -148,6 +156,16 @@ impl<'a> Editor<'a> {
 
     fn accounts(&self) -> &'a Accounts {
         &self.file.files.space.accounts
+    }
+
+    /// Does what the committer could not, since the editor was taken.
+    #[cold]
+    pub(super) fn publish_if_overdue(&mut self) {
+        if self.file.is_overdue.swap(false, Relaxed) && !self.is_published() {
+            // What fails is tried again in the next round, and reported to whoever syncs.
+            let _ = self.publish_quietly();
+            self.branches().urgent.raise();
+        }
     }
 
     /// Comes before any change: the file will be published, and then cleaned up.
@@ -174,7 +192,11 @@ impl<'a> Editor<'a> {
 
     /// Notes that the pieces may hold stray bytes in `rows`.
     fn loosen(&mut self, rows: Range<u64>) {
-        self.progress.loose = hull(self.progress.loose.clone(), rows);
+        self.progress.loose.add(rows);
+        if self.is_published() {
+            // No publishing is due that would do this. A failure matters only if a crash follows.
+            let _ = self.store_loose_rows();
+        }
     }
 
     /// Notes that the pieces may not have the right length.

@@ -211,6 +211,7 @@ impl Editor<'_> {
         // Without an intent, nothing would clear the pieces after a crash.
         debug_invariant!(self.unsynced_branches().is_empty() || file.has_intent());
         file.drop_outdated_places(&mut transaction)?;
+        self.restate_intent(&mut transaction)?;
         let live = file.live.lock();
         let content = Content { shown_on: file.shown_on.get(), ..live.content };
         transaction.set_content(file.id, content.body.as_ref(), &content)?;
@@ -221,6 +222,7 @@ impl Editor<'_> {
         }
         drop(live);
         let version = transaction.apply()?;
+        self.note_intent_stored(version);
         file.live.lock().pending = Default::default();
         if has_new_holes {
             file.raise_barrier(version);

@@ -227,7 +227,7 @@ impl Editor<'_> {
             self.accounts().spend(layout.branch(*member), rows.end - rows.start)
         });
         // This may make a piece, which only a file with a durable intent gets rid of.
-        self.pass_barrier()?;
+        self.prepare_to_fill(rows.range.clone())?;
         let id = body.id;
         let allocate = move |branch, on: &IoContext| {
             let piece = on.file(BranchFile::Piece(id), Open::Create)?;

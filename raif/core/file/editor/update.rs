@@ -183,7 +183,7 @@ impl Editor<'_> {
             })?;
         }
         if fills_holes {
-            self.pass_barrier()?;
+            self.prepare_to_fill(update.before.range.clone())?;
         }
         Ok(placed)
     }

@@ -34,6 +34,7 @@ mod scenarios;
 mod schedule;
 mod sectors;
 mod setup;
+mod size;
 mod store;
 mod strays;
 mod swaps;

@@ -217,7 +217,7 @@ impl<'a> Planner<'a> {
         let (views, branch) = (self.views, self.plan.branch);
         let is_trimmed = !loose.is_empty();
         if is_trimmed {
-            views.files.node(file)?.file()?.edit().trim(branch, loose)?;
+            views.files.node(file)?.file()?.trim(branch, loose)?;
             self.plan.has_changed = true;
         }
         let Content { size, body: Some(body), .. } = self.content(file)? else {

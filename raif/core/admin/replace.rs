@@ -238,6 +238,7 @@ impl Admin {
             let slot = table.slot_mut(id).or_bug()?;
             *slot = Slot { stands_for: slot.stands_for, ..Slot::new(id, disk, &entry.label)? };
             table.blank.insert(id);
+            table.features = table.features.with_watermarks(true);
             Ok(())
         };
         self.members.change_and(None, self.catalog.occupancy(), slot_anew, |labels| {

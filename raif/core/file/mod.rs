@@ -40,11 +40,12 @@ pub use heat::Heat;
 pub use node_change::NewNode;
 pub use state::File;
 
-pub(crate) use editor::{Reason, Recopy, Route, Stray};
+pub(crate) use editor::{EarlyBatch, Reason, Recopy, Route, Stray, Transferred, Wanted};
 pub(crate) use node_change::NodeChange;
 pub(crate) use nodes::{LiveNode, NodeRef};
 pub(crate) use read::Keeper;
 
+use crate::branch::Branches;
 use crate::catalog::{Catalog, List};
 use crate::error::{Error, Result};
 use crate::format::event::EventKind;
@@ -144,7 +145,11 @@ impl Deref for FileRef<'_> {
     }
 }
 
-impl FileRef<'_> {
+impl<'a> FileRef<'a> {
+    pub(crate) fn branches(&self) -> &'a Branches {
+        &self.files.members.branches
+    }
+
     /// What its rule and its members depend on.
     pub(crate) fn facts(&self) -> FileFacts {
         let attributes = self.files.attributes(self.id);

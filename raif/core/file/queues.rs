@@ -2,7 +2,7 @@
 
 //! Works through the branches' queues of chunks: those with staged blocks, and those with missed ones.
 
-use super::{Files, Recopied, Recopy};
+use super::{EarlyBatch, Editor, Files, Recopied, Recopy};
 use crate::catalog::tables::Chunks;
 use crate::catalog::{ChunkQueue, QueuedChunk, Table};
 use crate::error::{Error, Result};
@@ -56,11 +56,36 @@ impl Files {
         let Some(Misplaced { file, .. }) = catalog.get(queue, key)? else {
             return Ok(key.next().map(|next| (next, Recopied::default())));
         };
+        let copy = |editor: &mut Editor<'_>| editor.recopy(key.body, key.chunk, what, batches);
+        let (next, copied) = self.copy_entry(queue, key, file, copy)?;
+        Ok(next.map(|next| (next, copied)))
+    }
+
+    /// Writes one batch of the blocks that `file` has missed, from the chunk at `key` on.
+    pub(crate) fn resync(
+        &self,
+        key: QueuedChunk,
+        file: NodeId,
+        early: Option<EarlyBatch>,
+    ) -> Result<(Option<QueuedChunk>, Recopied)> {
+        let copy = |editor: &mut Editor<'_>| editor.resync(key.body, key.chunk, early);
+        self.copy_entry(ChunkQueue::Missed, key, file, copy)
+    }
+
+    /// Has `copy` work on an entry, drops that if it is outdated, and says where to go on.
+    fn copy_entry(
+        &self,
+        queue: ChunkQueue,
+        key: QueuedChunk,
+        file: NodeId,
+        copy: impl FnOnce(&mut Editor<'_>) -> Result<Recopied>,
+    ) -> Result<(Option<QueuedChunk>, Recopied)> {
         self.space.prepare_change()?;
-        let drop_entry = || catalog.drop_queued(queue, key, file).map(|()| Recopied::default());
+        let drop_entry =
+            || self.catalog.drop_queued(queue, key, file).map(|()| Recopied::default());
         let copied = self.node(file).and_then(|node| {
             let mut editor = node.file()?.edit();
-            let copied = editor.recopy(key.body, key.chunk, what, batches)?;
+            let copied = copy(&mut editor)?;
             match copied.bytes == 0 && editor.has_none_in(queue, key.chunk, key.branch)? {
                 true => drop_entry(),
                 false => Ok(copied),
@@ -73,8 +98,7 @@ impl Files {
             // One file's fault must not hold up the others.
             Err(_) => Recopied { refused: true, ..Recopied::default() },
         };
-        Ok(key
-            .next()
-            .map(|next| (next.max(QueuedChunk { chunk: copied.next_chunk, ..key }), copied)))
+        let after = QueuedChunk { chunk: copied.next_chunk, ..key };
+        Ok((key.next().map(|next| next.max(after)), copied))
     }
 }

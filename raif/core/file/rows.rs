@@ -114,7 +114,7 @@ impl FileRef<'_> {
     }
 
     /// The first row from `from` on whose chunk has any cell that is not a plain hole.
-    pub(super) fn next_mapped_row(&self, body: &Body, from: u64) -> Result<Option<u64>> {
+    pub(crate) fn next_mapped_row(&self, body: &Body, from: u64) -> Result<Option<u64>> {
         let per_chunk = rows_per_chunk(&body.layout);
         let pending = self.pending_chunk_from(from / per_chunk);
         let stored = self.files.catalog.first_key(Chunks.rest_of((body.id, from / per_chunk)))?;

@@ -2,12 +2,16 @@
 
 //! What a scrub or a repair does to one file, and what it makes of the result.
 
+use super::ahead::ReadAhead;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, Jobs};
+use crate::catalog::tables::Contents;
 use crate::catalog::List;
 use crate::error::{Error, Result};
-use crate::file::{Exposure, FileRef};
+use crate::file::{Exposure, FileRef, Wanted};
 use crate::format::record::NodeId;
+use crate::format::scrub::Scope;
+use crate::format::watermark::Position;
 use crate::members::Availability;
 
 /// What has been found so far in the file that a job is in.
@@ -18,13 +22,45 @@ pub(super) struct Findings {
     has_unrepaired: bool,
 }
 
+/// Reading ahead looks at so many nodes for the next file with data.
+const REACH: usize = 16;
+
 impl Jobs {
+    fn course_of_check(
+        &self,
+        kind: JobKind,
+    ) -> impl Fn(FileRef<'_>, Option<u64>) -> Result<Option<Position>> + '_ {
+        move |file, end| {
+            let rest = file.content().body.zip(end);
+            let row = rest.map_or(Ok(None), |(body, end)| file.next_mapped_row(&body, end))?;
+            let mut node = file.id;
+            if let Some(row) = row {
+                return Ok(Some(Position { node, row }));
+            }
+            for _ in 0..REACH {
+                let from = NodeId(node.0.saturating_add(1));
+                let next = match (kind, self.scrub_summary().scope) {
+                    (JobKind::Repair, _) => self.catalog.next_listed(List::Suspect, from)?,
+                    (_, Scope::Subtree(_)) => self.catalog.next_listed(List::ToScrub, from)?,
+                    _ => self.next_older_node(kind, from)?,
+                };
+                let Some(next) = next else { break };
+                node = next;
+                if self.catalog.get(Contents, node)?.is_some_and(|content| content.blocks > 0) {
+                    return Ok(Some(Position { node, row: 0 }));
+                }
+            }
+            Ok(None)
+        }
+    }
+
     pub(super) fn check(
         &self,
         kind: JobKind,
         node: &JobNode,
         record: &mut JobRecord,
         findings: &mut Findings,
+        ahead: &mut ReadAhead,
     ) -> Result<Step> {
         let (Ok(file), id) = (node.file(), node.id) else { return Ok(Step::Nothing) };
         if record.row == 0 || findings.file != Some(id) {
@@ -32,7 +68,9 @@ impl Jobs {
             let has_loss = record.row > 0 && self.catalog.is_listed(List::Lost, id)?;
             *findings = Findings { file: Some(id), has_loss, has_unrepaired: false };
         }
-        let (scrubbed, is_repaired) = file.edit().scrub_and_repair(record.row)?;
+        let (at, course) = (Position { node: id, row: record.row }, self.course_of_check(kind));
+        let early = (file.content().blocks > 0).then(|| ahead.take(self, Wanted::All, at, &course));
+        let (scrubbed, is_repaired) = file.edit().scrub_and_repair(record.row, early.flatten())?;
         (record.bytes, record.done) =
             (record.bytes + scrubbed.bytes, record.done.saturating_add(scrubbed.blocks));
         findings.has_unrepaired |= !is_repaired;

@@ -13,11 +13,7 @@ impl Jobs {
     /// Does what comes after a walk, and says whether the job is over.
     pub(super) fn conclude(&self, kind: JobKind, record: &JobRecord) -> Result<bool> {
         match kind {
-            JobKind::Handover => {
-                self.trust_blank_branches()?;
-                // The next step tries again.
-                let _ = self.drop_watermark_flag();
-            }
+            JobKind::Handover => self.trust_blank_branches()?,
             JobKind::Drain if !self.finish_draining()? && self.has_made_progress(kind, record) => {
                 return Ok(false)
             }

@@ -5,13 +5,14 @@
 //! That rewrites every chunk, which takes hours on a large volume. So each step that leaves some of
 //! it also rebuilds some of what has been marked.
 
+use super::ahead::ReadAhead;
 use super::runner::Allowance;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, Jobs};
 use crate::branch::SECOND;
 use crate::catalog::{ChunkQueue, QueuedChunk, Table};
 use crate::error::{Error, Result};
-use crate::file::{Editor, FileRef, Recopy, Route};
+use crate::file::{Editor, FileRef, Route};
 use crate::format::chunk::rows_per_chunk;
 use crate::format::items::{DeferredOp, MAX_ROWS};
 use crate::format::record::NodeId;
@@ -168,6 +169,7 @@ impl Handover {
         jobs: &Jobs,
         record: &mut JobRecord,
         allowance: Allowance,
+        ahead: &mut ReadAhead,
     ) -> Result {
         let marked = Position { node: record.node, row: record.row };
         jobs.raise_watermarks(marked)?;
@@ -182,11 +184,11 @@ impl Handover {
             if end.unwrap_or(MAX_ROWS) > marked.rows_of(id) || record.is_at(id) && key.is_none() {
                 break;
             }
-            let copied = key.map(|key| jobs.files.recopy_next(key, Recopy::Resync, 1));
-            self.rebuilt = match copied.transpose()?.flatten() {
+            let copied = key.map(|key| jobs.resync(key, id, ahead));
+            self.rebuilt = match copied.transpose()? {
                 Some((next, copied)) => {
                     self.note_rebuilt(copied.bytes, rate, record);
-                    (id, next.chunk.max(from + 1))
+                    (id, next.map_or(u64::MAX, |next| next.chunk).max(from.saturating_add(1)))
                 }
                 None => (NodeId(id.0.saturating_add(1)), 0),
             };
@@ -201,13 +203,14 @@ impl Handover {
 impl Jobs {
     fn raise_watermarks(&self, to: Position) -> Result {
         let blank = self.branches.blank.get();
+        // The first release may have taken the new disk.
         if !blank.is_empty() && !self.members.membership.features().has_watermarks() {
             self.members.change_features(|features| features.with_watermarks(true))?;
         }
         blank.iter().try_for_each(|branch| self.catalog.raise_watermark(branch, to))
     }
 
-    /// Lets earlier releases have the volume again once no branch is blank.
+    /// Lets earlier releases have the volume again if the last blank branch has been removed.
     pub(super) fn drop_watermark_flag(&self) -> Result {
         let has_flag = self.members.membership.features().has_watermarks();
         match has_flag && self.branches.blank.get().is_empty() {

@@ -5,6 +5,7 @@
 //! The background worker does the most urgent job a step at a time, and rests between steps while
 //! programs use the volume.
 
+mod ahead;
 mod assess;
 mod catch_up;
 mod check;

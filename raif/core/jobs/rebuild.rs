@@ -5,13 +5,18 @@
 //! The queues in the catalog shrink as it goes, so they are its checkpoint. A first pass over them
 //! adds up the work, and each further one takes the files of one urgency.
 
+use super::ahead::ReadAhead;
 use super::runner::Allowance;
 use super::{JobRecord, Jobs, Phase};
+use crate::catalog::tables::Contents;
 use crate::catalog::{ChunkQueue, List, QueuedChunk, Table};
 use crate::error::{Error, Result};
-use crate::file::Recopy;
+use crate::file::{FileRef, Recopied, Wanted};
+use crate::format::chunk::rows_per_chunk;
 use crate::format::event::EventKind;
+use crate::format::items::MAX_ROWS;
 use crate::format::record::NodeId;
+use crate::format::watermark::Position;
 use crate::set::{BranchId, BranchSet};
 use core::cmp::Reverse;
 
@@ -50,6 +55,7 @@ impl Rebuilder {
         jobs: &Jobs,
         record: &mut JobRecord,
         allowance: Allowance,
+        ahead: &mut ReadAhead,
     ) -> Result<bool> {
         if self.branches.is_empty() {
             let branches = jobs.members.lagging() & jobs.branches.serving();
@@ -60,7 +66,7 @@ impl Rebuilder {
         let (bytes_before, total_before) = (record.bytes, record.total);
         loop {
             match (self.left & jobs.branches.serving()).iter().next() {
-                Some(branch) => self.advance(jobs, branch, record, allowance)?,
+                Some(branch) => self.advance(jobs, branch, record, ahead)?,
                 None if self.next_urgency.is_some() => {
                     (self.urgency, self.left, record.phase) =
                         (self.next_urgency.take(), self.branches, Phase::Working);
@@ -76,7 +82,9 @@ impl Rebuilder {
             }
             let counted = (record.total - total_before).saturating_mul(ENTRY_BYTES);
             if allowance.is_spent(record.bytes - bytes_before + counted) {
-                return self.rebuild_while_counting(jobs, record, allowance.anew()).map(|()| false);
+                return self
+                    .rebuild_while_counting(jobs, record, allowance.anew(), ahead)
+                    .map(|()| false);
             }
         }
     }
@@ -87,6 +95,7 @@ impl Rebuilder {
         jobs: &Jobs,
         record: &mut JobRecord,
         allowance: Allowance,
+        ahead: &mut ReadAhead,
     ) -> Result {
         let Some(counted) = self.cursor.filter(|_| self.urgency.is_none()) else { return Ok(()) };
         let (bytes_before, failures) = (record.bytes, record.failures);
@@ -98,7 +107,7 @@ impl Rebuilder {
             let Some((key, file)) = first.filter(|(key, _)| *key != counted) else { break };
             self.meanwhile = match Some(self.urgency_of(jobs, file)?) < self.next_urgency {
                 true => QueuedChunk { chunk: u64::MAX, ..key }.next(),
-                false => self.resync(jobs, key, file, record, allowance)?,
+                false => self.resync(jobs, key, file, record, ahead)?,
             };
             // The pass that follows meets them again.
             (record.failures, self.last_failed) = (failures, None);
@@ -124,7 +133,7 @@ impl Rebuilder {
         jobs: &Jobs,
         branch: BranchId,
         record: &mut JobRecord,
-        allowance: Allowance,
+        ahead: &mut ReadAhead,
     ) -> Result {
         let from = self.cursor.filter(|key| key.branch == branch);
         let queue = ChunkQueue::Missed.starting_at(from.unwrap_or(QueuedChunk::first_on(branch)));
@@ -144,7 +153,7 @@ impl Rebuilder {
         } else if Some(urgency) < self.urgency {
             QueuedChunk { chunk: u64::MAX, ..key }.next()
         } else {
-            self.resync(jobs, key, file, record, allowance)?
+            self.resync(jobs, key, file, record, ahead)?
         };
         if self.urgency.is_none_or(|least| urgency < least) {
             self.next_urgency = self.next_urgency.max(Some(urgency));
@@ -162,12 +171,9 @@ impl Rebuilder {
         key: QueuedChunk,
         file: NodeId,
         record: &mut JobRecord,
-        allowance: Allowance,
+        ahead: &mut ReadAhead,
     ) -> Result<Option<QueuedChunk>> {
-        let batches = (allowance.bytes >> 20).max(1) as usize;
-        let Some((next, copied)) = jobs.files.recopy_next(key, Recopy::Resync, batches)? else {
-            return Ok(None);
-        };
+        let (Some(next), copied) = jobs.resync(key, file, ahead)? else { return Ok(None) };
         let passed = QueuedChunk { chunk: next.chunk.saturating_sub(1), ..next };
         let chunks =
             jobs.catalog.keys(ChunkQueue::Missed.between(key, passed), usize::MAX)?.len().max(1);
@@ -205,6 +211,35 @@ impl Rebuilder {
 }
 
 impl Jobs {
+    /// Takes the batch that begins at `key`, and reads ahead along that branch's queue.
+    pub(super) fn resync(
+        &self,
+        key: QueuedChunk,
+        file: NodeId,
+        ahead: &mut ReadAhead,
+    ) -> Result<(Option<QueuedChunk>, Recopied)> {
+        let course = |file: FileRef<'_>, end: Option<u64>| {
+            let Some((body, end)) = file.content().body.zip(end) else { return Ok(None) };
+            let chunk = end / rows_per_chunk(&body.layout).max(1);
+            let rest = ChunkQueue::Missed.starting_at(QueuedChunk { body: body.id, chunk, ..key });
+            let next = self.catalog.first_intact(rest, |key, entry| Ok((key, entry.file)))?;
+            Ok(next.and_then(|(key, file)| self.position_of(key, file)))
+        };
+        let at = self.position_of(key, file);
+        self.files.resync(
+            key,
+            file,
+            at.and_then(|at| ahead.take(self, Wanted::Missed, at, &course)),
+        )
+    }
+
+    /// Where the chunk at `key` begins, unless the entry is outdated.
+    fn position_of(&self, key: QueuedChunk, node: NodeId) -> Option<Position> {
+        let body = self.catalog.get(Contents, node).ok()??.body.filter(|it| it.id == key.body)?;
+        let row = key.chunk.checked_mul(rows_per_chunk(&body.layout))?;
+        (row < MAX_ROWS).then_some(Position { node, row })
+    }
+
     fn urgency(&self, id: NodeId) -> Result<Urgency> {
         let config = self.members.config();
         let urgency = self.files.node(id).and_then(|node| {

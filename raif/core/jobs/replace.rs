@@ -2,6 +2,7 @@
 
 //! The drain of a branch that is being replaced: each of its pieces goes to the other disk as it is.
 
+use super::ahead::ReadAhead;
 use super::substitute::share_of;
 use super::walk::cause_of;
 use super::work::Step;
@@ -49,6 +50,7 @@ impl Replacer {
         jobs: &Jobs,
         node: &JobNode,
         record: &mut JobRecord,
+        ahead: &mut ReadAhead,
     ) -> Result<Option<Step>> {
         let Some(route) = jobs.members.replacement().map(route_of) else { return Ok(None) };
         let Ok(file) = node.file() else {
@@ -65,7 +67,7 @@ impl Replacer {
         }
         let held = JobNode::load(jobs.files.clone(), node.id)?;
         self.copying = None;
-        let copied = file.edit().transfer_some(route);
+        let copied = jobs.copy_piece(file, route, ahead);
         let copied = match copied.inspect_err(|&error| self.note_failure(node.id, error)) {
             Err(Error::Busy) => return Ok(Some(Step::More)),
             copied => copied?,

@@ -2,6 +2,7 @@
 
 //! Picks the job that goes next, and paces its steps.
 
+use super::ahead::ReadAhead;
 use super::check::Findings;
 use super::mover::Mover;
 use super::{former, handover, partial, rebuild, replace, spare, substitute};
@@ -22,6 +23,8 @@ pub(super) struct Allowance {
 
 /// A step takes about so long.
 const STEP: u64 = SECOND / 4;
+/// A job reads so many bytes ahead, which keeps the disks busy through a commit.
+const WINDOW: u64 = 48 << 20;
 
 impl Allowance {
     /// As much again, from now on.
@@ -37,6 +40,7 @@ impl Allowance {
 /// What the jobs keep in memory between their steps. Losing it loses a little work at most.
 #[derive(Default)]
 pub(crate) struct JobRunner {
+    pub(super) ahead: ReadAhead,
     rebuilder: rebuild::Rebuilder,
     spares: spare::Spares,
     former_disks: former::FormerDisks,
@@ -58,6 +62,7 @@ pub(crate) struct JobRunner {
     /// For each job that starts by itself and got nowhere, when to try again.
     pauses: Map<JobKind, Backoff>,
     first_step: Option<u64>,
+    last_kind: Option<JobKind>,
     rests_until: u64,
     /// The limit that the last step went by.
     rate: u64,
@@ -88,6 +93,9 @@ impl JobRunner {
         };
         let next = JobKind::ALL.into_iter().find(is_ready);
         jobs.table.lock().running = next;
+        if core::mem::replace(&mut self.last_kind, next) != next {
+            self.ahead.clear();
+        }
         let Some(kind) = next else {
             jobs.catalog.store.set_budget(Budget::Full);
             return Ok(is_clearing_up.then_some(0));
@@ -103,10 +111,14 @@ impl JobRunner {
         let is_in_use = core::mem::replace(&mut self.seen_activity, activity) != activity;
         jobs.catalog.store.set_budget(if is_in_use { Budget::Full } else { Budget::Small });
         let most = if is_in_use { 4 << 20 } else { 32 << 20 };
-        let bytes = if record.rate == 0 { most } else { most.min(record.rate / 2) };
+        let limit = if record.rate == 0 { u64::MAX } else { record.rate / 2 };
+        // Only on disks that seek do a job's reads wait for those of programs.
+        let has_turns = !jobs.branches.seeking(jobs.branches.online()).is_empty();
+        let bytes = limit.min(most);
+        self.ahead.window = if has_turns { limit.min(WINDOW) } else { bytes };
         let (allowance, bytes_before) = (Allowance { until: now + STEP, bytes }, record.bytes);
         let is_finished = match kind {
-            JobKind::Rebuild => self.rebuilder.step(jobs, &mut record, allowance),
+            JobKind::Rebuild => self.rebuilder.step(jobs, &mut record, allowance, &mut self.ahead),
             JobKind::Drain => {
                 let walked = self.walk(jobs, kind, &mut record, allowance);
                 let switched = self.replacer.switch_pieces(jobs, &mut record);
@@ -118,6 +130,7 @@ impl JobRunner {
         };
         jobs.note_progress(kind, &record);
         if is_finished? {
+            self.ahead.clear();
             self.finish(jobs, kind, &record, now)?;
         }
         if !is_in_use {
@@ -130,7 +143,14 @@ impl JobRunner {
         let end = monotonic_nanos();
         let for_the_rate = moved.saturating_mul(SECOND).checked_div(record.rate).unwrap_or(0);
         let is_in_use = jobs.files.activity() != activity;
-        let for_programs = if is_in_use { (2 * end.saturating_sub(now)).min(SECOND) } else { 0 };
+        let has_waited = core::mem::take(&mut self.ahead.has_served) && has_turns;
+        let rests = match () {
+            () if !is_in_use || (has_waited && moved >= bytes) => 0,
+            // It is bound by seeks, flushes and the catalog, which take no turns.
+            () if has_waited => 1,
+            () => 2,
+        };
+        let for_programs = (rests * end.saturating_sub(now)).min(SECOND);
         self.rests_until = now.saturating_add(for_the_rate).max(end + for_programs);
         Ok(Some(self.rests_until - end))
     }
@@ -144,7 +164,7 @@ impl JobRunner {
         self.handover.begin_step(allowance);
         let has_ended = self.walk(jobs, JobKind::Handover, record, allowance)?;
         if !has_ended {
-            self.handover.rebuild_some(jobs, record, allowance)?;
+            self.handover.rebuild_some(jobs, record, allowance, &mut self.ahead)?;
         }
         Ok(has_ended)
     }

@@ -3,12 +3,14 @@
 //! Drains a file by copying its one piece to another branch, where its rule allows that layout. A
 //! file for which that fails in any way is moved as a whole.
 
+use super::ahead::ReadAhead;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, Jobs};
 use crate::catalog::List;
 use crate::error::{Error, Result};
-use crate::file::{FileRef, Reason, Route};
+use crate::file::{FileRef, Reason, Route, Transferred, Wanted};
 use crate::format::record::NodeId;
+use crate::format::watermark::Position;
 use crate::layout::BLOCK_BYTES;
 use crate::set::BranchSet;
 use crate::sys::{Map, Vec};
@@ -40,6 +42,22 @@ pub(super) fn share_of(file: FileRef<'_>) -> u64 {
 }
 
 impl Jobs {
+    /// Copies some more of a piece, and reads ahead if it is a large one.
+    pub(super) fn copy_piece(
+        &self,
+        file: FileRef<'_>,
+        route: Route,
+        ahead: &mut ReadAhead,
+    ) -> Result<Transferred> {
+        if share_of(file) <= GROUP_BLOCKS {
+            return file.edit().transfer_some(route);
+        }
+        let at = Position { node: file.id, row: file.edit().transferred_rows(route) };
+        let course = |_: FileRef<'_>, end: Option<u64>| Ok(end.map(|row| Position { row, ..at }));
+        let early = ahead.take(self, Wanted::Piece(route.from), at, &course);
+        file.edit().transfer_with(route, early)
+    }
+
     /// Where the piece of a leaving member would go, if the file can keep its others.
     pub(super) fn route_for_drain(&self, file: FileRef<'_>) -> Result<Option<Route>> {
         let (config, body) = (self.members.config(), file.content().body);
@@ -65,6 +83,7 @@ impl Substituter {
         jobs: &Jobs,
         node: &JobNode,
         record: &mut JobRecord,
+        ahead: &mut ReadAhead,
     ) -> Result<Option<Step>> {
         let Ok(file) = node.file() else { return Ok(None) };
         let route = match self.copying.take().filter(|(held, _)| held.id == node.id) {
@@ -79,7 +98,14 @@ impl Substituter {
         }
         let Some(route) = route else { return Ok(None) };
         let held = JobNode::load(jobs.files.clone(), node.id)?;
-        match self.begin(file, route, record) {
+        let can_join = match share_of(file) {
+            share @ ..=GROUP_BLOCKS => {
+                self.blocks += share;
+                file.edit().begin_transfer(route).map(|()| true)
+            }
+            _ => jobs.copy_piece(file, route, ahead).map(|copied| count(copied, record)),
+        };
+        match can_join {
             Ok(true) => self.group.push((held, route)).map(|()| Some(Step::Done)),
             Ok(false) => {
                 self.copying = Some((held, route));
@@ -87,16 +113,6 @@ impl Substituter {
             }
             Err(error) => self.note_failure(node.id, error).map(|()| Some(Step::More)),
         }
-    }
-
-    /// Says whether the file can join the group.
-    fn begin(&mut self, file: FileRef<'_>, route: Route, record: &mut JobRecord) -> Result<bool> {
-        let share = share_of(file);
-        if share > GROUP_BLOCKS {
-            return copy_some(file, route, record);
-        }
-        self.blocks += share;
-        file.edit().begin_transfer(route).map(|()| true)
     }
 
     fn note_failure(&mut self, id: NodeId, error: Error) -> Result {
@@ -112,7 +128,7 @@ impl Substituter {
         let (mut outcomes, mut targets) = (Vec::with_capacity(group.len())?, BranchSet::EMPTY);
         for (node, route) in group.iter() {
             let copy = || -> Result {
-                while !copy_some(node.file()?, *route, record)? {}
+                while !count(node.file()?.edit().transfer_some(*route)?, record) {}
                 Ok(())
             };
             outcomes.push({ copy }())?;
@@ -143,11 +159,10 @@ impl Substituter {
 }
 
 /// Says whether the piece is complete.
-fn copy_some(file: FileRef<'_>, route: Route, record: &mut JobRecord) -> Result<bool> {
-    let copied = file.edit().transfer_some(route)?;
+fn count(copied: Transferred, record: &mut JobRecord) -> bool {
     record.bytes += copied.blocks * BLOCK_BYTES;
     record.done = record.done.saturating_add(copied.blocks);
-    Ok(copied.is_complete)
+    copied.is_complete
 }
 
 /// Gives `instead`, unless a whole move would meet the same error.

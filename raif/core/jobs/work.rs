@@ -127,20 +127,25 @@ impl JobRunner {
         record: &mut JobRecord,
     ) -> Result<Step> {
         if kind == JobKind::Drain {
-            if let Some(step) = self.replacer.work(jobs, node, record)? {
+            if let Some(step) = self.replacer.work(jobs, node, record, &mut self.ahead)? {
                 return Ok(step);
             }
             let is_moving = self.movers.iter().any(|it| it.0 == kind && it.1.file() == node.id);
-            if let Some(Some(step)) =
-                (!is_moving).then(|| self.substituter.work(jobs, node, record)).transpose()?
+            if let Some(Some(step)) = (!is_moving)
+                .then(|| self.substituter.work(jobs, node, record, &mut self.ahead))
+                .transpose()?
             {
                 return Ok(step);
             }
         }
         match (kind, node.file()) {
             (JobKind::Handover, _) => self.handover.work(jobs, node, record),
-            (JobKind::Repair, _) => jobs.check(kind, node, record, &mut self.repair_findings),
-            (JobKind::Scrub, _) => jobs.check(kind, node, record, &mut self.scrub_findings),
+            (JobKind::Repair, _) => {
+                jobs.check(kind, node, record, &mut self.repair_findings, &mut self.ahead)
+            }
+            (JobKind::Scrub, _) => {
+                jobs.check(kind, node, record, &mut self.scrub_findings, &mut self.ahead)
+            }
             (JobKind::Search, Ok(file)) => file.reconsider().map(|()| Step::Done),
             (JobKind::Move, Ok(file)) => {
                 let step = self

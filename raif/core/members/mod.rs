@@ -314,8 +314,12 @@ impl Members {
     pub(crate) fn trust_blank(&self, blank: BranchSet) -> Result {
         // Nothing may be written there while a crash could have it listed as missed again.
         let mut labels = self.membership.lock();
-        labels.roster.blank = BranchSet::EMPTY;
-        self.membership.record(&mut labels).inspect_err(|_| labels.roster.blank = blank)?;
+        let features = labels.roster.features;
+        (labels.roster.blank, labels.roster.features) =
+            (BranchSet::EMPTY, features.with_watermarks(false));
+        let recorded = self.membership.record(&mut labels);
+        recorded
+            .inspect_err(|_| (labels.roster.blank, labels.roster.features) = (blank, features))?;
         self.branches.blank.remove(blank);
         Ok(())
     }

@@ -55,6 +55,11 @@ impl Backlog {
         self.ranges.iter().min_by_key(|blocks| blocks.start).cloned()
     }
 
+    /// Where the highest range starts.
+    pub(super) fn start_of_last(&self) -> u64 {
+        self.ranges.iter().map(|blocks| blocks.start).max().unwrap_or(0)
+    }
+
     /// Takes `blocks` off the start of their range.
     pub(super) fn strike(&mut self, blocks: Range<u64>) {
         self.ranges.retain(|range| {

@@ -11,6 +11,7 @@ mod clean_up;
 mod convert;
 mod detour;
 mod doubt;
+mod early;
 mod forget;
 mod import;
 mod losses;
@@ -35,9 +36,10 @@ pub use scrub::Scrubbed;
 pub use shift::Shift;
 pub use write::Source;
 
+pub(crate) use early::{EarlyBatch, Wanted};
 pub(crate) use import::Stray;
 pub(crate) use recopy::Recopy;
-pub(crate) use transfer::{Reason, Route};
+pub(crate) use transfer::{Reason, Route, Transferred};
 
 use super::FileRef;
 use crate::branch::{Branches, Tick};

@@ -3,7 +3,7 @@
 //! Copies the blocks that are not in their pieces: those in a stage, and those that a member missed.
 
 use super::update::{Effect, Update};
-use super::Editor;
+use super::{EarlyBatch, Editor};
 use crate::branch::Requests;
 use crate::catalog::tables::Chunks;
 use crate::catalog::{ChunkQueue, Table};
@@ -16,8 +16,11 @@ use crate::invariant::{InBounds, OrBug};
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::{BranchId, BranchSet};
 use crate::space::Need;
-use crate::stripe::{whole_chunk_rows, Written};
+use crate::stripe::{whole_chunk_rows, StripeBatch, Written};
 use core::ops::Range;
+
+/// Each flush and commit interrupts a resync's stream, so it lets more chunks wait than a write does.
+const MOST_RESYNCED_CHUNKS: usize = 4096;
 
 /// Which blocks to copy, and where to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,6 +74,27 @@ impl Editor<'_> {
         what: Recopy,
         batches: usize,
     ) -> Result<Recopied> {
+        self.recopy_with(body, chunk, what, batches, None)
+    }
+
+    /// The same for one batch of missed blocks, which may have been read `early`.
+    pub(crate) fn resync(
+        &mut self,
+        body: BodyId,
+        chunk: u64,
+        early: Option<EarlyBatch>,
+    ) -> Result<Recopied> {
+        self.recopy_with(body, chunk, Recopy::Resync, 1, early)
+    }
+
+    fn recopy_with(
+        &mut self,
+        body: BodyId,
+        chunk: u64,
+        what: Recopy,
+        batches: usize,
+        mut early: Option<EarlyBatch>,
+    ) -> Result<Recopied> {
         let body =
             self.file.content().body.filter(|current| current.id == body).ok_or(Error::NotFound)?;
         let (per_chunk, per_batch) = (rows_per_chunk(&body.layout), whole_chunk_rows(&body.layout));
@@ -81,7 +105,9 @@ impl Editor<'_> {
         if self.has_unpublished_bytes() {
             self.flush_and_publish()?;
         }
-        self.publish_if_large()?;
+        if what != Recopy::Resync || self.file.live.lock().pending.len() >= MOST_RESYNCED_CHUNKS {
+            self.publish_if_large()?;
+        }
         self.catalog().commit_up_to(self.progress.published_in)?;
 
         let (mut tally, mut in_flight) = (Recopied::default(), None);
@@ -95,7 +121,7 @@ impl Editor<'_> {
                 break;
             }
             let rows = if is_near_gap(per_batch) { per_chunk } else { per_batch };
-            let next = self.gather_copies(&body, row..row + rows, what, &mut tally);
+            let next = self.gather_copies(&body, row..row + rows, what, &mut early, &mut tally);
             row += rows;
             self.finish_copies(in_flight.take(), &mut tally)?;
             let Some(mut update) = next? else { break };
@@ -134,24 +160,41 @@ impl Editor<'_> {
         }))
     }
 
-    fn gather_copies(
+    /// The part of `rows` that has blocks to copy, with those needed, and the members that take them.
+    pub(super) fn batch_to_copy(
         &self,
         body: &Body,
         rows: Range<u64>,
         what: Recopy,
         tally: &mut Recopied,
-    ) -> Result<Option<Update>> {
+    ) -> Result<Option<(StripeBatch, MemberSet)>> {
         let (takers, is_meant) =
             (self.takers(body, rows.clone(), what, tally)?, belongs_in(what.queue()));
         let Some(rows) = self.file.narrow(body, rows, takers, is_meant)? else { return Ok(None) };
-        let (mut update, branches) = (self.begin_update(body, rows)?, self.branches());
-        let batch = &mut update.batch;
+        let mut batch = self.file.load_batch(body, rows)?;
         for offset in 0..batch.rows.count() {
             let (members, order) =
                 (batch.rows.members(offset, is_meant)? & takers, batch.order(offset));
             batch.states.at_mut(offset)?.needed =
                 members.iter().map(|member| order.column(member)).collect();
         }
+        Ok(Some((batch, takers)))
+    }
+
+    fn gather_copies(
+        &self,
+        body: &Body,
+        rows: Range<u64>,
+        what: Recopy,
+        early: &mut Option<EarlyBatch>,
+        tally: &mut Recopied,
+    ) -> Result<Option<Update>> {
+        let Some((mut batch, takers)) = self.batch_to_copy(body, rows, what, tally)? else {
+            return Ok(None);
+        };
+        self.take_over(early, &mut batch);
+        let (mut update, is_meant) = (Update::of(batch)?, belongs_in(what.queue()));
+        let (batch, branches) = (&mut update.batch, self.branches());
         batch.gather_patiently(branches)?;
         tally.lost |=
             batch.has_loss() && self.members().availability().has_all_members(&body.layout);

@@ -2,11 +2,14 @@
 
 //! Reads every member's copy of every block, parity included, and repairs the bad ones.
 
-use super::{Editor, ALL_MEMBERS};
+use super::{EarlyBatch, Editor, ALL_MEMBERS};
 use crate::error::{Error, Result};
+use crate::format::chunk::Cell;
 use crate::format::event::EventKind;
+use crate::format::record::Body;
 use crate::invariant::InBounds;
-use crate::stripe::{Columns, Reading};
+use crate::layout::BLOCK_BYTES;
+use crate::stripe::{Columns, Reading, StripeBatch};
 use core::ops::Range;
 
 /// What came of checking some rows.
@@ -27,11 +30,32 @@ pub struct Scrubbed {
 impl Editor<'_> {
     /// Checks a batch's worth of rows from `from` on.
     pub fn scrub(&mut self, from: u64) -> Result<Scrubbed> {
-        self.scrub_and_repair(from).map(|(scrubbed, _)| scrubbed)
+        self.scrub_and_repair(from, None).map(|(scrubbed, _)| scrubbed)
     }
 
-    /// The same, and says whether all bad blocks were written back.
-    pub(crate) fn scrub_and_repair(&mut self, from: u64) -> Result<(Scrubbed, bool)> {
+    /// The written part of `rows`, with every block chosen that a member can supply.
+    pub(super) fn batch_to_scrub(
+        &self,
+        body: &Body,
+        rows: Range<u64>,
+    ) -> Result<Option<StripeBatch>> {
+        let written = self.file.narrow(body, rows, ALL_MEMBERS, |cell| !cell.is_hole())?;
+        let Some(rows) = written else { return Ok(None) };
+        let mut batch = self.file.load_batch(body, rows)?;
+        let supplying = body.layout.members_on(self.branches().supplying());
+        for offset in 0..batch.rows.count() {
+            batch.states.at_mut(offset)?.chosen =
+                batch.rows.members(offset, Cell::is_stored)? & supplying;
+        }
+        Ok(Some(batch))
+    }
+
+    /// Like [`Self::scrub`], and says whether all bad blocks were written back.
+    pub(crate) fn scrub_and_repair(
+        &mut self,
+        from: u64,
+        mut early: Option<EarlyBatch>,
+    ) -> Result<(Scrubbed, bool)> {
         let branches = self.branches();
         let Some(body) = self.file.content().body else { return Ok((Scrubbed::default(), true)) };
         let next_rows = |from| self.file.next_readable_rows(&body, from);
@@ -43,13 +67,14 @@ impl Editor<'_> {
             row => row?,
         };
         let mut scrubbed = Scrubbed { next_row, ..Scrubbed::default() };
-        let Some(rows) =
-            self.file.narrow(&body, first..end, ALL_MEMBERS, |cell| !cell.is_hole())?
-        else {
+        let Some(mut batch) = self.batch_to_scrub(&body, first..end)? else {
             return Ok((scrubbed, true));
         };
-        let mut batch = self.file.load_batch(&body, rows)?;
-        scrubbed.bytes = batch.fetch_all(branches)?;
+        scrubbed.bytes = batch.states.iter().map(|it| it.chosen.len() as u64 * BLOCK_BYTES).sum();
+        match self.take_over(&mut early, &mut batch) {
+            true => batch.fetch_failed_runs(branches)?,
+            false => _ = batch.fetch_all(branches)?,
+        }
 
         let (data, mut disagreements): (Columns, u64) =
             ((0..body.layout.data_columns()).collect(), 0);

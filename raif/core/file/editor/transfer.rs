@@ -7,7 +7,7 @@
 
 use super::backlog::Backlog;
 use super::body::Origin;
-use super::Editor;
+use super::{EarlyBatch, Editor};
 use crate::branch::{IoContext, Requests, Tick, Timeout};
 use crate::catalog::tables::PartialPieces;
 use crate::catalog::{ChunkQueue, PartialPiece, QueuedChunk, Table, Transaction};
@@ -178,11 +178,26 @@ impl Editor<'_> {
     /// Copies some more of a piece. Gives `Busy` if the file no longer has it, and `Damaged` if the
     /// new piece has a bad place.
     pub(crate) fn transfer_some(&mut self, route: Route) -> Result<Transferred> {
+        self.transfer_with(route, None)
+    }
+
+    /// The first row that the copy has never come to.
+    pub(crate) fn transferred_rows(&self, route: Route) -> u64 {
+        let transfer = self.progress.transfer.as_ref().filter(|_| self.can_go_on(route));
+        transfer.map_or(0, |it| it.uncopied.start_of_last())
+    }
+
+    /// Like [`Self::transfer_some`]. If the batch there has been read `early`, it stops after that.
+    pub(crate) fn transfer_with(
+        &mut self,
+        route: Route,
+        early: Option<EarlyBatch>,
+    ) -> Result<Transferred> {
         self.begin_transfer(route)?;
         // A crash must not forget the new piece, nor need rows that the branch has in it from before.
         self.catalog().commit_up_to(self.progress.published_in)?;
         let (mut tally, mut in_flight) = (Transferred::default(), None);
-        let sent = self.send_batches(route, &mut in_flight, &mut tally);
+        let sent = self.send_batches(route, early, &mut in_flight, &mut tally);
         let finished = self.finish_sending(in_flight);
         sent.and(finished).inspect_err(|_| self.progress.transfer = None).map(|()| tally)
     }
@@ -191,16 +206,18 @@ impl Editor<'_> {
     fn send_batches(
         &mut self,
         route: Route,
+        mut early: Option<EarlyBatch>,
         in_flight: &mut Option<Sending>,
         tally: &mut Transferred,
     ) -> Result {
         let (old, member, new) = self.plan_transfer(route)?;
-        let mut quota = BATCHES + self.transfer()?.uncopied.take_quota();
+        let batches = if early.is_some() { 1 } else { BATCHES };
+        let mut quota = batches + self.transfer()?.uncopied.take_quota();
         while let Some((passed, rows)) = self.next_to_transfer(&old)? {
             if !rows.is_empty() {
                 let Some(left) = quota.checked_sub(1) else { return Ok(()) };
-                quota = left.saturating_sub(if left > BATCHES { rows.end - rows.start } else { 0 });
-                let mut batch = self.read_member(&old, member, rows)?;
+                quota = left.saturating_sub(if left > batches { rows.end - rows.start } else { 0 });
+                let mut batch = self.read_member(&old, member, rows, &mut early)?;
                 self.finish_sending(in_flight.take())?;
                 batch.rows.body = new;
                 *in_flight = self.start_sending(batch, member, tally)?;
@@ -211,23 +228,36 @@ impl Editor<'_> {
         Ok(())
     }
 
+    /// Some `rows`, with the blocks that `member` has there needed.
+    pub(super) fn batch_to_transfer(
+        &self,
+        body: &Body,
+        member: Member,
+        rows: Range<u64>,
+    ) -> Result<StripeBatch> {
+        let mut batch = self.file.load_batch(body, rows)?;
+        for offset in 0..batch.rows.count() {
+            if batch.rows.cell(offset, member)?.is_stored() {
+                let column = batch.order(offset).column(member);
+                batch.states.at_mut(offset)?.needed.insert(column);
+            }
+        }
+        Ok(batch)
+    }
+
     /// Gets the blocks that `member` has in `rows`, if need be from the others, and chooses them.
     fn read_member(
         &mut self,
         body: &Body,
         member: Member,
         rows: Range<u64>,
+        early: &mut Option<EarlyBatch>,
     ) -> Result<StripeBatch> {
-        let mut batch = self.file.load_batch(body, rows)?;
+        let mut batch = self.batch_to_transfer(body, member, rows)?;
+        self.take_over(early, &mut batch);
         let route = self.transfer()?.route;
         if route.is_replacement() {
             self.file.note_former_places(&batch.rows, member)?;
-        }
-        for offset in 0..batch.rows.count() {
-            if batch.rows.cell(offset, member)?.is_stored() {
-                let column = batch.order(offset).column(member);
-                batch.states.at_mut(offset)?.needed.insert(column);
-            }
         }
         batch.gather_patiently(self.branches())?;
         let mut has_gaps = false;

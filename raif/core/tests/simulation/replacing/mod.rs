@@ -2,6 +2,7 @@
 
 //! Changing disks: copying from one that works, reading from a retired one, and draining a bad one.
 
+mod ahead;
 mod cancels;
 mod copies;
 mod former;

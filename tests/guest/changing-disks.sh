@@ -238,11 +238,40 @@ old_disk_dies_half_way() {
     assert_filled
 }
 
+# The limit keeps the drain in the midst of the large file's piece.
+drain_copies_single_pieces() {
+    local leaving staying piece
+    new_volume_from < <(branches d1 d2 d3 d4 && rule default 5 'width 3')
+    sample_bytes 48M >$VOLUME/film
+    sync
+    read -r leaving staying _ < <(file_layout $VOLUME/film '[.members[].branch] | join(" ")')
+    piece=$(piece_of $VOLUME/film "$staying")
+    raifctl limit $VOLUME 64K drain
+    raifctl drain --no-wait $VOLUME "$leaving"
+    eventually "the drain has begun" drain_has_begun
+    unmount_volume
+    raifctl fsck $RAIFTAB
+    mount_volume
+    raifctl limit $VOLUME off
+    raifctl wait $VOLUME
+    assert_equal "the piece on $staying" "$(piece_of $VOLUME/film "$staying")" "$piece"
+    assert_equal "the pieces on $leaving" "$(find "/branch/$leaving/.raif/pieces" -type f)" ''
+    unmount_volume
+    # A rescue must find the new member, although the other pieces were not touched.
+    raifctl fsck --repair --new-catalog $RAIFTAB || [ $? = 1 ]
+    mount_volume
+    remount_without "$staying"
+    assert_sample $VOLUME/film 48M
+}
+
+drain_has_begun() { (($(volume_status '.jobs[] | select(.name == "drain") | .bytes') > 0)); }
+
 check "replace refuses a wrong, full, small or forgotten directory" wrong_directories_are_refused
 check "a working disk is copied, also after a remount" replacement_goes_on_after_a_remount
 check "the new path counts before the raiftab names it" new_path_outlasts_a_remount
 check "a retired disk gives its files, also adopted ones" early_replace_loses_nothing
 check "a drain goes past a bad sector, and gets it later" drain_goes_past_a_bad_sector
+check "a drain copies single pieces, and fsck follows" drain_copies_single_pieces
 check_if_full "a cancelled replacement leaves the new disk empty" cancelled_replacement_leaves_no_trace
 check_if_full "replace takes a cancel back" cancel_is_undone
 check_if_full "a cancel that loses files needs --lose-files" cancel_needs_leave_to_lose_files

@@ -11,7 +11,7 @@ use super::frees::{self, FreeCursor};
 use super::plan::Plan;
 use super::queues::Queue;
 use super::Views;
-use crate::branch::{Tick, Timeout};
+use crate::branch::{Tick, Timeout, SECOND};
 use crate::error::{Error, Result};
 use crate::format::event::EventKind;
 use crate::format::items::DeferredOp;
@@ -26,6 +26,8 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// Further branches wait for the next round once its plans take this many bytes.
 const ROUND_WEIGHT: usize = 16 << 20;
+/// The longest that garbage is collected while plans are carried out.
+const GARBAGE_SLICE: u64 = SECOND / 4;
 
 /// When to try again what has failed before.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,15 +102,6 @@ impl Views {
         }
         let collected = self.complete_marking(branches).and(self.collect_garbage(may_go_on));
         shown.and(Ok(behind.is_empty() & freed? & collected?))
-    }
-
-    /// Deletes the chunks of deleted files, which then need no destaging.
-    pub(crate) fn forget_deleted(&self) -> Result {
-        if self.is_on_hold.load(Relaxed) {
-            return Ok(());
-        }
-        let _progress = self.wait_for_progress();
-        self.collect_garbage(&|| true).map(drop)
     }
 
     /// Takes the lock from background work as soon as that can leave off.
@@ -238,6 +231,12 @@ impl Views {
             {
                 requests.push(request)?;
             }
+        }
+        // The disks leave the processor idle meanwhile. What fails here is tried again at the end.
+        let is_at_work = || requests.iter().all(|it| !self.branches.get(it.branch).is_idle());
+        if is_at_work() {
+            let until = sys::monotonic_nanos() + GARBAGE_SLICE;
+            let _ = self.collect_garbage(&|| is_at_work() && sys::monotonic_nanos() < until);
         }
         let mut changed = BranchSet::EMPTY;
         for mut request in requests {

@@ -3,12 +3,13 @@
 //! One request's way to the pieces by name. It does not ask a bad shelf for each of its thousand
 //! pieces, since a disk can take seconds to give up on a sector.
 
+use super::plan::hold;
 use crate::branch::IoContext;
 use crate::error::{Error, Result};
 use crate::format::paths::{self, BranchFile};
 use crate::format::record::BodyId;
-use crate::lower::{Lower, Status};
-use crate::sys::Map;
+use crate::lower::{split_last, Lower, Status};
+use crate::sys::{Arc, Map};
 
 /// Gives `None` where there is no such object.
 pub(super) fn unless_missing<T>(outcome: Result<T>) -> Result<Option<T>> {
@@ -29,11 +30,13 @@ pub(super) struct Shelves<'a> {
     bad: Map<u64, Error>,
     /// Those that have lost a piece.
     thinned: Map<u64, ()>,
+    /// The last that was used, if the branch can hold it.
+    held: Option<(u64, Arc<dyn Lower>)>,
 }
 
 impl<'a> Shelves<'a> {
     pub(super) fn new(on: &'a IoContext) -> Self {
-        Self { on, bad: Map::new(), thinned: Map::new() }
+        Self { on, bad: Map::new(), thinned: Map::new(), held: None }
     }
 
     /// Calls `act` with the path of a piece.
@@ -46,6 +49,25 @@ impl<'a> Shelves<'a> {
                 self.bad.insert(shelf, error)?;
             }
         }
+        outcome
+    }
+
+    /// The same for several requests, which `act` makes on the shelf if that can be held.
+    pub(super) fn on_shelf<T>(
+        &mut self,
+        body: BodyId,
+        act: impl Fn(&dyn Lower, &[u8]) -> Result<T>,
+    ) -> Result<T> {
+        let (lower, shelf) = (&*self.on.lower, paths::shelf_of(body));
+        let held = match self.held.take().filter(|(held, _)| *held == shelf) {
+            Some((_, held)) => Some(held),
+            None => self.with(body, |piece| hold(lower, split_last(piece).0))?,
+        };
+        let outcome = self.with(body, |piece| match &held {
+            Some(held) => act(&**held, split_last(piece).1),
+            None => act(lower, piece),
+        });
+        self.held = held.map(|held| (shelf, held));
         outcome
     }
 
@@ -66,6 +88,7 @@ impl<'a> Shelves<'a> {
 
     /// Removes the shelves that have lost their last piece.
     pub(super) fn remove_emptied(&mut self) -> Result {
+        self.held = None;
         for (&shelf, ()) in core::mem::take(&mut self.thinned).iter() {
             // An empty shelf that stays does no harm.
             self.on.forgive(self.on.remove_shelf_if_empty(shelf))?;

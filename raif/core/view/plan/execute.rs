@@ -124,19 +124,20 @@ impl Executor<'_> {
     }
 
     fn take(&mut self, action: &Action, next: Option<&Action>) -> Result<Outcome> {
-        let (lower, named) = (&*self.on.lower, self.named.take());
+        let named = self.named.take();
         match action {
             Action::Sweep { first } => self.sweep(*first),
             Action::Describe { body, note, appearance, .. } => {
                 let (name, is_named) = (self.name_in(next, *body), Cell::new(false));
-                self.shelves.with(*body, |piece| {
+                let described = self.shelves.on_shelf(*body, |lower, piece| {
                     if_possible(match name {
                         Some(name) => name_piece(lower, piece, (name, false), Some(note))
                             .map(|has_name| is_named.set(has_name)),
                         None => describe_piece(lower, piece, note),
                     })?;
                     if_possible(lower.set_appearance(piece, appearance))
-                })?;
+                });
+                unless_missing(described)?;
                 (self.named, self.has_changed) = (is_named.get().then_some(*body), true);
                 Ok(Outcome::Done)
             }

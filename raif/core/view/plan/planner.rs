@@ -242,6 +242,10 @@ impl<'a> Planner<'a> {
         deep: bool,
         may_walk: bool,
     ) -> Result<Option<Course>> {
+        // So it is for most names of a tree that has been deleted.
+        if self.place_of(directory)?.is_none() {
+            return Ok(None);
+        }
         let node = self.views.catalog.lookup(directory, name)?;
         let wanted = node.map_or(Ok(Wanted::Nothing), |node| self.wanted(node))?;
         let below = node.filter(|_| deep && matches!(wanted, Wanted::Directory { .. }));

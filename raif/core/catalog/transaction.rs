@@ -269,7 +269,12 @@ impl Transaction<'_> {
         before: &[Cell],
         after: &[Cell],
     ) -> Result {
-        self.batch.set(raw_key(Chunks, (body.id, chunk)), chunk::encode(after)?)?;
+        // A new chunk whose file goes before the next commit then leaves no trace.
+        let (key, is_new) = (raw_key(Chunks, (body.id, chunk)), before.is_empty());
+        match chunk::encode(after)? {
+            Some(value) if is_new => self.batch.insert(key, value)?,
+            value => self.batch.set(key, value)?,
+        }
         let layout = &body.layout;
         let [before, after] = [before, after].map(|cells| OutOfPlace::of(cells, layout.width()));
         for member in layout.members().filter(|_| before != after) {
@@ -277,8 +282,12 @@ impl Transaction<'_> {
             for queue in ChunkQueue::BOTH {
                 let entry = after.entry(queue, member);
                 if entry != before.entry(queue, member) {
-                    let entry = entry.map(|staged_in| Misplaced { file, staged_in });
-                    self.write(queue, key, entry.as_ref())?;
+                    match entry.map(|staged_in| Misplaced { file, staged_in }) {
+                        Some(entry) if is_new && queue == ChunkQueue::Staged => {
+                            self.write_new(queue, key, &entry)?
+                        }
+                        entry => self.write(queue, key, entry.as_ref())?,
+                    }
                 }
             }
         }

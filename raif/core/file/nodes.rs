@@ -163,18 +163,22 @@ impl Files {
         self.catalog.check_writable()?;
         let mut transaction = self.catalog.begin();
         transaction.remove_node(id, attributes)?;
+        let only_staged = file.and_then(|file| self.with(file).body_without_pieces());
         if let Some(file) = file {
             // Cleaning up shows a file wherever it has a piece.
             let mut pieces = file.shown_on.get();
             if file.has_intent() {
                 transaction.delete(WriteIntents, id)?;
-                if !self.with(file).has_no_pieces() {
+                if only_staged.is_none() {
                     pieces = self.members.all();
                 }
             }
             self.space.note_given_up(file.content().blocks);
             transaction.remove_content(id, file.content().body.as_ref(), pieces)?;
         }
-        transaction.apply().map(drop)
+        transaction.apply()?;
+        // Its few chunks are most likely still in memory alone, and destaging need never meet them.
+        only_staged
+            .map_or(Ok(()), |body| self.catalog.collect_some(body.id, &body.layout).map(drop))
     }
 }

@@ -80,16 +80,18 @@ impl FileRef<'_> {
         defers
     }
 
-    /// Whether all that was ever written of its body lies in the stages.
-    pub(super) fn has_no_pieces(&self) -> bool {
-        let (Some(body), pieces) = (self.content().body, { self.live.lock().pieces }) else {
-            return false;
-        };
-        pieces.began_in_stage == (body.id, body.layout.branches())
+    /// Its body, if all that was ever written of that lies in the stages.
+    pub(super) fn body_without_pieces(&self) -> Option<Body> {
+        let (live, members) = (self.live.lock(), &self.files.members);
+        let (body, pieces) = (live.content.body?, live.pieces);
+        drop(live);
+        let has_none = pieces.began_in_stage == (body.id, body.layout.branches())
             && (pieces.of(body.id) | self.shown_on.get()).is_empty()
-            && self.files.members.replacement().is_none()
-            && self.files.members.config().leaving.is_empty()
-            && self.try_edit().is_some_and(|editor| !editor.may_have_stray_bytes())
+            // A job may have begun a piece on another disk.
+            && members.replacement().is_none()
+            && members.config().leaving.is_empty()
+            && self.try_edit().is_some_and(|editor| !editor.may_have_stray_bytes());
+        has_none.then_some(body)
     }
 
     /// Charges `branches` for their piece of `body`, unless it is known to exist.

@@ -96,14 +96,6 @@ impl Syncer {
         // No data depends on destaging, cleaning up or the views, and what fails there is done later.
         // The first two come before the commit, so that the views need none of their own.
         let published = self.files.publish_all().inspect(|()| {
-            if self
-                .members
-                .all()
-                .iter()
-                .any(|id| !self.members.branches.get(id).stage.lock().is_empty())
-            {
-                let _ = self.views.forget_deleted();
-            }
             let _ = self.files.destage(&|_| true);
             let _ = self.files.clean_up(true);
         });

@@ -43,7 +43,9 @@ fn forest(files: usize) -> Bench {
     bench
 }
 
-const SHAPES: [(&str, fn(&Bench)); 8] = [
+type Shape = (&'static str, fn(&Bench));
+
+const SHAPES: [Shape; 8] = [
     ("one rename", |bench| bench.mv("a", "b/a")),
     ("a swap", |bench| bench.swap("a", "b")),
     ("a chain", |bench| {

@@ -42,12 +42,13 @@ fn only_the_last_of_many_gets_pieces() {
     let bench = with_a_table();
     let inodes = || bench.with_disk(0, |disk| disk.used_inodes());
     let before = inodes();
-    (2..20).for_each(|version| replace(&bench, 2, version).unwrap());
+    // So few that no destaging comes between them.
+    (2..8).for_each(|version| replace(&bench, 2, version).unwrap());
     assert_eq!((inodes(), bench.entries(Table::Frees, 0)), (before, 1));
     bench.sync();
     bench.assert_exact();
     let shown = bench.with_disk(0, |disk| disk.contents(disk.find(b"table").unwrap()));
-    assert_eq!(shown, [19; 2 * BLOCK as usize]);
+    assert_eq!(shown, [7; 2 * BLOCK as usize]);
 }
 
 #[test]

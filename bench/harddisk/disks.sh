@@ -33,10 +33,11 @@ settle() {
     sleep 10
 }
 
-# usage: set_up_on_hard_disks SERIES [COUNT]
+# usage: set_up_on_hard_disks SERIES [COUNT [PREPARATION]]
 set_up_on_hard_disks() {
     tear_down
     new_hard_disks "${2:-4}"
+    ${3:+"$3"}
     set_up "$1"
     settle
 }

@@ -55,6 +55,21 @@ bare_disk() {
     dd "${ends[@]}" bs=1M count="$1" status=none
 }
 
+# Ten disks keep the one processor busy, so these two spare it work that is only the emulation's. A
+# RAM disk allocates at a block's first write, and reading /dev/zero takes an instruction a byte.
+allocate_memory() {
+    local disk
+    for disk in /dev/ram?; do dd if=/dev/ram0 of="$disk" bs=16M count=32 iflag=direct oflag=direct status=none; done
+}
+
+# usage: write_from_memory MIB
+write_from_memory() {
+    perl -MIO::Handle -e 'my ($path, $mib, $bytes) = (@ARGV, "x" x (1 << 20));
+        open my $file, ">", $path or die "$path: $!\n";
+        syswrite $file, $bytes or die "$path: $!\n" for 1 .. $mib;
+        $file->sync or die "$path: $!\n"' "$MOUNT/one" "$1"
+}
+
 # A disk with no file system gives the streaming rate.
 measure_wide_stripe() {
     if [ "$series" = disk ]; then
@@ -63,8 +78,8 @@ measure_wide_stripe() {
         record_speed disk-wide-read 256 bare_disk 256 if
         return
     fi
-    set_up_on_hard_disks "$series" 10
-    record_speed disk-wide-write 2048 write_file one:2048
+    set_up_on_hard_disks "$series" 10 allocate_memory
+    record_speed disk-wide-write 2048 write_from_memory 2048
     mount_cold
     record_speed disk-wide-read 2048 read_file one
 }

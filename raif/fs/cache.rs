@@ -20,8 +20,8 @@ impl Operations for Raif {
         Ok(frontend::read_folios(reading)?)
     }
 
-    fn stream_window(inode: &Inode, available: u64) -> u64 {
-        frontend::stream_window(inode, available)
+    fn stream_window(inode: &Inode) -> u64 {
+        frontend::stream_window(inode)
     }
 
     fn begin_write(inode: &Inode, folio: &LockedFolio, bytes: Range<u64>) -> Result {

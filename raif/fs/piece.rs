@@ -46,7 +46,14 @@ pub(super) struct Piece {
 impl Piece {
     pub(super) fn new(file: File, writable: bool, access: Arc<Access>) -> Self {
         let errors = file.path().error_mark();
-        Self { file, writable, access, errors, reported: 0.into(), written: [u64::MAX.into(), 0.into()] }
+        Self {
+            file,
+            writable,
+            access,
+            errors,
+            reported: 0.into(),
+            written: [u64::MAX.into(), 0.into()],
+        }
     }
 
     fn loss(&self) -> kernel::error::Result {
@@ -151,7 +158,9 @@ impl LowerFile for Piece {
                 Err(ENOMEM) => Err(Error::NoMemory),
                 Err(error) => Err(self.report(error)),
                 // A file system that has turned read-only syncs nothing, and says that all is well.
-                Ok(()) => self.access.check_running().inspect(|()| self.drop_copies(around(written))),
+                Ok(()) => {
+                    self.access.check_running().inspect(|()| self.drop_copies(around(written)))
+                }
             }
         })
     }

@@ -333,6 +333,7 @@ SHIM(struct folio *, write_begin_get_folio,
 	(request, mapping, index, length))
 SHIM(struct folio *, readahead_folio, (struct readahead_control *control), (control))
 SHIM(struct folio *, page_folio, (struct page *page), (page))
+VOID_SHIM(copy_page, (void *to, void *from), (to, from))
 SHIM(void *, folio_address, (const struct folio *folio), (folio))
 SHIM(loff_t, folio_pos, (const struct folio *folio), (folio))
 SHIM(size_t, folio_size, (const struct folio *folio), (folio))

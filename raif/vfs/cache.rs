@@ -24,8 +24,8 @@ pub(crate) trait Operations: Types {
 
     /// Fills the folios, now or later.
     fn read_folios(reading: Reading<Self>) -> Result;
-    /// The readahead window in bytes for a program that streams, if so much memory is `available`.
-    fn stream_window(inode: &Inode<Self>, available: u64) -> u64;
+    /// The readahead window in bytes for a program that streams the file.
+    fn stream_window(inode: &Inode<Self>) -> u64;
     /// Gets ready for `bytes` of the folio to change. If it is not up to date, this fills the rest.
     fn begin_write(inode: &Inode<Self>, folio: &LockedFolio, bytes: Range<u64>) -> Result;
     /// Follows each successful [`Self::begin_write`], once `bytes` have changed up to `reached`.
@@ -270,8 +270,7 @@ impl<T: FileSystem> Table<T> {
             }
             let inode = Self::inode(mapping);
             let own = (*(*inode.super_block()).s_bdi).ra_pages as u32;
-            let available = c::si_mem_available().max(0) as u64 * PAGE_SIZE as u64;
-            let widest = (T::stream_window(inode, available) / PAGE_SIZE as u64) as u32;
+            let widest = (T::stream_window(inode) / PAGE_SIZE as u64) as u32;
             (*state).ra_pages =
                 if c::shim_mapping_mapped(mapping) != 0 { own } else { widest.max(own) };
         }

@@ -11,7 +11,26 @@ use super::{c, Types};
 use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::{self, NonNull};
+use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+
+/// Copies into or out of a folio. The kernel's routine for whole pages beats its `memcpy` on
+/// processors that have no fast `rep movsb`.
+///
+/// # Safety
+///
+/// As for [`ptr::copy_nonoverlapping`].
+#[inline]
+pub(super) unsafe fn copy(from: *const u8, to: *mut u8, length: usize) {
+    // SAFETY: By the caller's promise. `from` is only read.
+    unsafe {
+        if length == PAGE_SIZE && (from.addr() | to.addr()) % PAGE_SIZE == 0 {
+            c::shim_copy_page(to.cast(), from.cast_mut().cast());
+        } else {
+            ptr::copy_nonoverlapping(from, to, length);
+        }
+    }
+}
 
 /// # Invariants
 ///
@@ -81,7 +100,7 @@ impl LockedFolio {
     pub(crate) fn write(&self, position: u64, bytes: &[u8]) {
         if let Some(address) = self.address(position, bytes.len()) {
             // SAFETY: The address has room, and no reference points into a folio.
-            unsafe { address.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+            unsafe { copy(bytes.as_ptr(), address, bytes.len()) };
         }
     }
 

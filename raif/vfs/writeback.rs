@@ -2,7 +2,7 @@
 
 //! One pass over a file's dirty folios.
 
-use super::folio::{Folio, LockedFolio};
+use super::folio::{copy, Folio, LockedFolio};
 use super::inode::Inode;
 use super::{c, to_offset, Types};
 use core::mem::ManuallyDrop;
@@ -184,7 +184,7 @@ impl<T> WritingFolio<T> {
     pub(crate) fn read(&self, position: u64, into: &mut [u8]) {
         if let Some(address) = self.address(position, into.len()) {
             // SAFETY: The folio is up to date, and no reference points into it.
-            unsafe { address.copy_to_nonoverlapping(into.as_mut_ptr(), into.len()) };
+            unsafe { copy(address, into.as_mut_ptr(), into.len()) };
         }
     }
 

@@ -26,8 +26,8 @@ pub(crate) enum Rank {
     JobTable,
     /// One round of deferred operations.
     DeferredOps,
-    /// One long write to a set of disks.
-    WriteTurn,
+    /// One long write to a set of disks, or the queueing of one window of a stream.
+    Turn,
     /// One step of destaging.
     Destage,
     /// One change to a file. A second file's is only ever tried.
@@ -87,7 +87,7 @@ impl Rank {
     /// status and the page cache can take it while a branch hangs.
     pub(crate) fn may_span_io(self) -> bool {
         use Rank::*;
-        matches!(self, Command | Outgrown | DeferredOps | WriteTurn | Destage | Editor)
+        matches!(self, Command | Outgrown | DeferredOps | Turn | Destage | Editor)
             || matches!(self, Checkpoint | Log | PageRead)
             || matches!(self, Rejoin | Labels | TestFile | Shelves | Runway | UnsyncedFile)
     }

@@ -18,9 +18,6 @@ const TRICKLE_RATIO: u64 = 50;
 /// other, and slower than [`WORTH_AVOIDING`].
 const FAR_SLOWER: u64 = 8;
 const WORTH_AVOIDING: u64 = SECOND / 200;
-/// Disks share a stream evenly unless one takes this many times as long as another. Whether a read
-/// needed a seek makes up for less.
-const OUTPACED: u64 = 4;
 
 /// A decaying estimate of how long a branch's reads take. Updates race, which only loses a sample.
 #[derive(Default)]
@@ -113,13 +110,6 @@ impl Branches {
         delay(chosen).debt.store(level + cost(chosen), Relaxed);
         delay(chosen).last_chosen.store(now, Relaxed);
         Some(chosen)
-    }
-
-    /// Those of `candidates` that are not known to be much slower than another.
-    pub(crate) fn keeping_pace(&self, candidates: BranchSet) -> BranchSet {
-        let mean = |id| self.get(id).delay.mean();
-        let best = candidates.iter().map(mean).filter(|&mean| mean > 0).min().unwrap_or(0);
-        candidates.filter(|id| mean(id) <= best * OUTPACED)
     }
 
     /// The one of a parity layout's `members` that is so slow that reads should go round it.

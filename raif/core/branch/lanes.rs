@@ -2,6 +2,7 @@
 
 //! Each branch has workers of its own, so that however much waits for one, the others go on.
 
+use super::pace::Pace;
 use super::priority::{Priority, Traffic};
 use super::Branches;
 use crate::error::Result;
@@ -29,6 +30,7 @@ pub struct Lanes {
     pub readers: Lane,
     /// Rises whenever a request begins or has an answer.
     pub(super) progress: AtomicU64,
+    pub(super) pace: Pace,
     /// The requests that have begun and not ended.
     pub(super) under_way: AtomicU64,
     /// The requests that have had no answer for a while, but have not timed out.
@@ -62,8 +64,8 @@ impl Lanes {
     pub(super) fn new(seeks: bool) -> Result<Self> {
         let (requests, readers) = (Lane::new(REQUESTS)?, Lane::new(READERS)?);
         let spindle = seeks.then(Spindle::new).transpose()?;
-        let (progress, under_way, overdue) = Default::default();
-        Ok(Self { requests, spindle, readers, progress, under_way, overdue })
+        let (progress, pace, under_way, overdue) = Default::default();
+        Ok(Self { requests, spindle, readers, progress, pace, under_way, overdue })
     }
 
     pub(super) fn for_requests(&self, priority: Priority) -> &Lane {

@@ -15,6 +15,7 @@ mod former;
 mod guarded;
 mod lanes;
 mod lifetime;
+mod pace;
 mod priority;
 mod renewal;
 mod request;
@@ -130,7 +131,8 @@ pub struct Branch {
     pub counters: Counters,
     /// The separate writes of file data, each of which may cost a seek.
     pub(crate) written_runs: AtomicU64,
-    turn: Turn,
+    write_turn: Turn,
+    queue_turn: Turn,
     lifetime: Lifetime,
     attached_at: AtomicU64,
     flushed_at: AtomicU64,
@@ -197,7 +199,8 @@ impl Branches {
                 delay: Delay::default(),
                 counters: Counters::default(),
                 written_runs: AtomicU64::new(0),
-                turn: Turn::new()?,
+                write_turn: Turn::new()?,
+                queue_turn: Turn::new()?,
                 lifetime: Lifetime::default(),
                 attached_at: AtomicU64::new(0),
                 flushed_at: AtomicU64::new(0),

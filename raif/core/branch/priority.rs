@@ -18,7 +18,7 @@ const PATIENCE: u64 = SECOND / 20;
 /// Writes are paced for this long after a program has waited for a read.
 const PACING: u64 = SECOND;
 /// The disk's cache is emptied whenever paced writes have put this much into it.
-const PACED_BYTES: usize = 1 << 20;
+const PACED_BYTES: usize = 2 << 20;
 
 /// Whose turn a request waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,6 +67,8 @@ impl Traffic {
             let Some(left) = until.checked_sub(sys::monotonic_nanos()) else { return };
             self.has_no_prompt_reads.wait(left);
         }
+        // A signal is sure to wake only one, so each wakes the next.
+        self.has_no_prompt_reads.raise();
     }
 }
 

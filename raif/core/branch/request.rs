@@ -49,6 +49,11 @@ pub struct Request<T: Send + 'static> {
 }
 
 impl<T: Send + 'static> Request<T> {
+    /// Calls it off, unless it has begun.
+    pub(crate) fn withdraw(&self) {
+        withdraw(&self.waiting_since);
+    }
+
     /// Waits for it until the clock says `deadline`, and holds nothing against its branch.
     pub(crate) fn has_answer_by(&mut self, deadline: u64) -> bool {
         if self.answer.is_none() {
@@ -135,8 +140,12 @@ impl<'a> Timer<'a> {
 
     /// Calls the request off, if it has not begun.
     fn withdraw(&self) -> bool {
-        self.waiting_since.compare_exchange(QUEUED, WITHDRAWN, SeqCst, SeqCst).is_ok()
+        withdraw(self.waiting_since)
     }
+}
+
+fn withdraw(waiting_since: &AtomicU64) -> bool {
+    waiting_since.compare_exchange(QUEUED, WITHDRAWN, SeqCst, SeqCst).is_ok()
 }
 
 /// The same work under way on several branches.

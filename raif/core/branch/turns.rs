@@ -1,27 +1,51 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Has the files on the same disks take turns at long writes. Written side by side, their pieces
-//! would be interleaved, and each file's sync would hold up the others' last blocks.
+//! Keeps long transfers to the same disks from getting in each other's way.
 
 use super::Branches;
 use crate::error::Result;
+use crate::format::record::Body;
 use crate::layout::Layout;
-use crate::set::{BranchSet, SharedSet};
-use crate::sys::{mutex, Guard, Mutex};
+use crate::set::BranchSet;
+use crate::sys::{crc32c, mutex, Guard, Mutex};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// A disk that seeks takes several times as long for so many blocks as to get to them.
 const TURN_BLOCKS: u64 = (16 << 20) / crate::layout::BLOCK_BYTES;
 
-/// The turn of the layouts whose first branch has it.
+/// A lock for which only those wait who want it for the same thing. Each branch has those of the
+/// layouts in which it is the first that seeks.
 pub(super) struct Turn {
     lock: Mutex<()>,
-    /// All branches of the layout that took it last.
-    taken_for: SharedSet,
+    /// How many have it or wait for it, and above those 32 bits a hash of what for.
+    takers: AtomicU64,
 }
 
 impl Turn {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self { lock: mutex!(WriteTurn, ())?, taken_for: SharedSet::default() })
+        Ok(Self { lock: mutex!(Turn, ())?, takers: 0.into() })
+    }
+
+    fn take(&self, purpose: u64) -> Option<TakenTurn<'_>> {
+        let own = u64::from(crc32c(0, &purpose.to_le_bytes()));
+        let join = |takers: u64| match takers as u32 {
+            0 => Some((own << 32) + 1),
+            _ => (takers >> 32 == own).then_some(takers + 1),
+        };
+        self.takers.fetch_update(SeqCst, SeqCst, join).ok()?;
+        Some(TakenTurn { takers: &self.takers, _guard: self.lock.lock() })
+    }
+}
+
+/// Has the turn until it is dropped.
+pub(crate) struct TakenTurn<'a> {
+    takers: &'a AtomicU64,
+    _guard: Guard<'a, ()>,
+}
+
+impl Drop for TakenTurn<'_> {
+    fn drop(&mut self) {
+        self.takers.fetch_sub(1, SeqCst);
     }
 }
 
@@ -31,12 +55,15 @@ impl Branches {
         (!self.seeking(layout.branches()).is_empty()).then_some(TURN_BLOCKS)
     }
 
-    /// Waits only for a file with the very same `branches`, since any other might hang without them.
-    pub(crate) fn take_turn(&self, branches: BranchSet) -> Option<Guard<'_, ()>> {
-        let turn = &self.get(self.seeking(branches).iter().next()?).turn;
-        let is_shared = || turn.taken_for.get() == branches;
-        let guard = turn.lock.try_lock().or_else(|| is_shared().then(|| turn.lock.lock()))?;
-        turn.taken_for.set(branches);
-        Some(guard)
+    /// Written side by side, files would get interleaved pieces, and each one's sync would hold up the
+    /// others. This waits only for one with the very same `branches`, since any other might hang
+    /// without them.
+    pub(crate) fn take_turn_to_write(&self, branches: BranchSet) -> Option<TakenTurn<'_>> {
+        self.get(self.seeking(branches).iter().next()?).write_turn.take(branches.bits())
+    }
+
+    /// Keeps the slices of one window from being queued among those of the window before.
+    pub(crate) fn take_turn_to_queue(&self, body: &Body) -> Option<TakenTurn<'_>> {
+        self.get(self.seeking(body.layout.branches()).iter().next()?).queue_turn.take(body.id.0)
     }
 }

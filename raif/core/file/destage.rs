@@ -13,7 +13,6 @@ use crate::error::Result;
 use crate::layout::BLOCK_BYTES;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::sys::{monotonic_nanos, mutex, Guard, Mutex, Vec};
-use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A round is due when a stage has so many per cent of its limit.
@@ -21,7 +20,8 @@ const DUE_AT: u64 = 25;
 /// A step should take about this long. What it can do meanwhile depends on the seeks that its
 /// separate writes cost, so their number is adjusted.
 const STEP_TIME: u64 = SECOND;
-const STEP_RUNS: RangeInclusive<u64> = 32..=2048;
+const FEWEST_RUNS: u64 = 32;
+const MOST_RUNS: u64 = 2048;
 const STEP_BYTES: u64 = 64 << 20;
 /// The background worker goes on once nothing has been staged for this long, and otherwise takes one
 /// step in each of the longer times.
@@ -56,7 +56,7 @@ struct Round {
 
 impl Destager {
     pub(super) fn new() -> Result<Self> {
-        let step_runs = *STEP_RUNS.start();
+        let step_runs = FEWEST_RUNS;
         let progress =
             Progress { round: None, rounds_begun: 0, step_runs, last_step: 0, seen: (0, 0) };
         let (branches, copied) = Default::default();
@@ -80,6 +80,11 @@ impl Files {
 
     /// Follows a program's write that has staged blocks on `members`, with no editor held.
     pub(super) fn keep_pace(&self, members: BranchSet) {
+        let branches = &self.members.branches;
+        // A step may wait for any of them. Until a stage is full, the writer need not.
+        if !branches.stalled(branches.readable()).is_empty() {
+            return;
+        }
         // A round also meets about half of the blocks that are staged while it lasts.
         let is_behind = || {
             let round = self.destager.branches.get();
@@ -186,7 +191,7 @@ impl Files {
             // Few runs say little, since the flush takes most of their time.
             if runs >= progress.step_runs {
                 let fitting = (runs * STEP_TIME / took).min(2 * runs);
-                progress.step_runs = fitting.clamp(*STEP_RUNS.start(), *STEP_RUNS.end());
+                progress.step_runs = fitting.clamp(FEWEST_RUNS, MOST_RUNS);
             }
             round.next.map_or_else(|| self.end_round(&round), |_| Ok(()))
         });

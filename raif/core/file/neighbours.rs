@@ -114,8 +114,9 @@ impl Files {
     fn read_span(&self, wanted: NodeId, Span { ids, branches }: Span) {
         let (began, mut files, mut blocks) = (sys::monotonic_nanos(), Vec::new(), 0);
         let branches = branches - self.members.branches.backed_up(branches);
+        let end = ids.end.min(self.catalog.next_node_id().0);
         // If they do not all fit, those that follow are the more likely to be wanted.
-        for id in (wanted.0..ids.end).chain(ids.start..wanted.0).map(NodeId) {
+        for id in (wanted.0..end).chain(ids.start..wanted.0).map(NodeId) {
             if let Ok(Some(file)) = self.claim_neighbour(id, branches) {
                 blocks += file.blocks;
                 if files.push(file).is_err() || blocks >= Prefetched::SPAN_BLOCKS {
@@ -154,7 +155,6 @@ impl Files {
     }
 
     fn fetch_neighbours(&self, mut files: Vec<Neighbour>, deadline: u64) -> Result {
-        files.sort_unstable_by_key(|file| file.batch.rows.body.id);
         let mut fetches = Vec::with_capacity(files.len())?;
         for file in files.iter_mut() {
             fetches.push(file.batch.start_gather(&self.members.branches, Reading::Ahead)?)?;

@@ -176,8 +176,10 @@ impl NodeChange<'_> {
 
     fn cache_and_apply(&mut self, id: NodeId, attributes: Attributes) -> Result<Option<Arc<File>>> {
         let file = (attributes.kind() == mode::FILE).then(|| self.add_file(id)).transpose()?;
+        // Someone may be trying to load that id already, as for a stale file handle.
+        let others = self.cache.nodes.get(&id).map_or(0, |node| node.users);
         let node = CachedNode {
-            users: 1,
+            users: others + 1,
             attributes: Some(attributes),
             file: file.clone(),
             xattr_changes: 0,

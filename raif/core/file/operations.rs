@@ -5,6 +5,7 @@
 use super::editor::Source;
 use super::{Editor, FileRef};
 use crate::error::{Error, Result};
+use crate::format::record::Body;
 use crate::format::MAX_FILE_SIZE;
 use crate::layout::BLOCK_BYTES;
 use crate::stripe::{Batches, Fill};
@@ -14,7 +15,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// A write with so many consecutive blocks is part of a stream.
 const LONG_RUN: u64 = (4 << 20) / BLOCK_BYTES;
-/// So is a sync of so many chunks.
+/// So many batches of such a write follow each other without a gap.
+const OVERLAPPED: usize = 16;
+/// A sync of so many chunks is part of a stream too.
 const STREAM_CHUNKS: usize = 16;
 
 impl<'a> FileRef<'a> {
@@ -41,32 +44,51 @@ impl<'a> FileRef<'a> {
             return Ok(());
         }
         let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
-        'anew: loop {
-            let (body, mut outcome) = (self.edit().body_for_writing()?, Ok(()));
-            let is_long = runs.iter().any(|run| run.end - run.start >= LONG_RUN);
-            let branches = &self.files.members.branches;
-            let _turn = is_long.then(|| branches.take_turn(body.layout.branches()));
-            let mut batches = Batches::of_runs(&body.layout, &runs);
-            while let Some((rows, segments)) = batches.take()? {
-                self.files.prepare_write(body.layout.branches())?;
-                let staged = self.files.staged_blocks(body.layout.branches());
-                let mut editor = self.edit();
-                if editor.body_for_writing()? != body {
-                    // The file has moved to another layout meanwhile.
-                    continue 'anew;
-                }
-                match editor.rewrite(&body, rows.clone(), segments, fill) {
-                    Err(Error::Io) if editor.has_lost_only_some(&body) => {
-                        outcome = outcome.and(editor.rewrite_each_row(&body, rows, segments, fill));
+        loop {
+            let body = self.edit().body_for_writing()?;
+            if let Some(outcome) = self.write_to(&body, &runs, fill).transpose() {
+                return outcome?;
+            }
+        }
+    }
+
+    /// Gives `None` if the file has moved to another layout meanwhile. The inner error is that of
+    /// single rows.
+    fn write_to(&self, body: &Body, runs: &[Range<u64>], fill: Fill<'_>) -> Result<Option<Result>> {
+        let (files, members) = (self.files, body.layout.branches());
+        let is_long = runs.iter().any(|run| run.end - run.start >= LONG_RUN);
+        let _turn = is_long.then(|| files.members.branches.take_turn_to_write(members));
+        let (mut batches, mut outcome) = (Batches::of_runs(&body.layout, runs), Ok(()));
+        let (mut plans, mut done) = (Vec::new(), 0);
+        loop {
+            if done == plans.len() {
+                (plans, done) = (batches.take_several(if is_long { OVERLAPPED } else { 1 })?, 0);
+            }
+            let Some(left @ [(rows, segments), ..]) = plans.get(done..) else {
+                return Ok(Some(outcome));
+            };
+            files.prepare_write(members)?;
+            let staged = files.staged_blocks(members);
+            let mut editor = self.edit();
+            if editor.body_for_writing()? != *body {
+                return Ok(None);
+            }
+            let overlapped = if is_long { editor.rewrite_overlapped(body, left, fill) } else { 0 };
+            done += overlapped.max(1);
+            if overlapped == 0 {
+                match editor.rewrite(body, rows.clone(), segments, fill) {
+                    Err(Error::Io) if editor.has_lost_only_some(body) => {
+                        let each = editor.rewrite_each_row(body, rows.clone(), segments, fill);
+                        outcome = outcome.and(each);
                     }
                     written => written?,
                 }
-                drop(editor);
-                if self.files.staged_blocks(body.layout.branches()) > staged {
-                    self.files.keep_pace(body.layout.branches());
-                }
             }
-            return outcome;
+            let has_staged = editor.has_staged() && files.staged_blocks(members) > staged;
+            drop(editor);
+            if has_staged {
+                files.keep_pace(members);
+            }
         }
     }
 
@@ -84,8 +106,8 @@ impl<'a> FileRef<'a> {
         let live = self.live.lock();
         let stream = live.content.body.filter(|_| live.pending.len() >= STREAM_CHUNKS);
         drop(live);
-        let _turn =
-            stream.map(|body| self.files.members.branches.take_turn(body.layout.branches()));
+        let _turn = stream
+            .map(|body| self.files.members.branches.take_turn_to_write(body.layout.branches()));
         let mut editor = self.edit();
         let published = editor.flush_and_publish();
         editor.take_loss().inspect(|&error| on_loss(error)).map_or(published, Err)

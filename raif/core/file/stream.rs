@@ -3,13 +3,16 @@
 //! Reads a long range of a file for a program, with all its batches under way at once.
 
 use super::FileRef;
-use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::record::Body;
-use crate::layout::{Layout, MemberSet, Segment};
+use crate::invariant::InBounds;
+use crate::layout::Segment;
 use crate::set::BranchSet;
 use crate::stripe::{Batches, Fetching, Reading, StripeBatch};
 use crate::sys::Vec;
+
+/// The weight of a copy that streams as fast as any.
+const FULL_RATE: u64 = 1024;
 
 /// A batch, and the blocks that are wanted of it.
 type Wanted = (StripeBatch, Vec<Segment>);
@@ -31,23 +34,17 @@ impl Stream<'_> {
         let seeks = self.reading == Reading::Ahead
             && !branches.seeking(self.body.layout.branches()).is_empty();
         let batches = if seeks { batches.in_slices() } else { batches };
+        let turn = seeks.then(|| branches.take_turn_to_queue(self.body));
         // The catalog comes first, so that reading it makes no disk seek in mid-stream.
         let loaded = self.load(batches, &mut wanted);
         let mut fetches = Vec::<Fetching>::with_capacity(wanted.len())?;
-        let mut sharing = Sharing::of(&self.body.layout, branches, wanted.len()).filter(|_| seeks);
-        let mut picked = MemberSet::EMPTY;
-        for (index, (batch, _)) in wanted.iter_mut().enumerate() {
-            if let Some(sharing) = &mut sharing {
-                if index.checked_rem(sharing.stretch) == Some(0) {
-                    picked = sharing.pick();
-                }
-                // Balancing tries a slow copy now and then, to notice its recovery.
-                if index > 0 || !sharing.has_slow_copy {
-                    batch.prefer(picked);
-                }
-            }
+        if seeks && branches.balances() {
+            self.share_out(&mut wanted)?;
+        }
+        for (batch, _) in wanted.iter_mut() {
             fetches.push(batch.start_gather(branches, self.reading)?)?;
         }
+        drop(turn);
         for ((mut batch, segments), fetching) in wanted.into_iter().zip(fetches) {
             if !batch.finish_gather(branches, fetching)? {
                 // Others may have queued up since, and the program is about to wait.
@@ -65,44 +62,35 @@ impl Stream<'_> {
         }
         Ok(())
     }
-}
 
-/// How copies on disks that seek share a read: each takes one stretch of consecutive batches. If
-/// they took turns, each disk would wait as long for the others' blocks to pass as to read them.
-struct Sharing<'a> {
-    layout: &'a Layout,
-    branches: &'a Branches,
-    /// The copies that take part, and have not had their stretch.
-    sources: BranchSet,
-    has_slow_copy: bool,
-    stretch: usize,
-}
-
-impl<'a> Sharing<'a> {
-    fn of(layout: &'a Layout, branches: &'a Branches, batches: usize) -> Option<Self> {
-        let serving = layout.branches() & branches.serving();
-        if layout.width() == layout.columns() || !branches.balances() {
-            return None;
+    /// Gives each copy of a column one stretch of consecutive batches, as long as it reads in the
+    /// same time as the others. If they took turns, each disk would wait as long for the others'
+    /// blocks to pass as to read them.
+    fn share_out(&self, wanted: &mut [Wanted]) -> Result {
+        let (layout, branches) = (&self.body.layout, &self.file.files.members.branches);
+        for column in (0..layout.columns()).filter(|_| layout.width() > layout.columns()) {
+            let holders = layout.row(0).holders(column).collect();
+            let copies = layout.branches_of(holders) & branches.serving();
+            let mut rates = Vec::with_capacity(copies.len())?;
+            let best = copies.iter().filter_map(|id| branches.pace(id)).min().unwrap_or(0);
+            for id in copies.iter() {
+                // A few seeks more or less make up for a smaller difference.
+                let pace = branches.pace(id).filter(|&pace| pace > 2 * best);
+                rates.push((id, pace.map_or(FULL_RATE, |pace| FULL_RATE * best / pace.max(1))))?;
+            }
+            let all: u64 = rates.iter().map(|(_, rate)| rate).sum();
+            let (mut so_far, mut start) = (0, 0);
+            for (id, rate) in rates {
+                so_far += rate;
+                let end = ((wanted.len() as u64 * so_far + all / 2) / all.max(1)) as usize;
+                if start == end {
+                    branches.forgive_pace(id);
+                }
+                let member = layout.members_on(BranchSet::of(id));
+                wanted.span_mut(start..end)?.iter_mut().for_each(|(it, _)| it.prefer(member));
+                start = end;
+            }
         }
-        let of_each_column = copies(layout).map(|copies| branches.keeping_pace(copies & serving));
-        let sources = of_each_column.fold(BranchSet::EMPTY, |all, one| all | one);
-        let fewest = copies(layout).map(|copies| (copies & sources).len()).min()?;
-        let stretch = batches.div_ceil(fewest.max(1));
-        Some(Self { layout, branches, sources, has_slow_copy: sources != serving, stretch })
+        Ok(())
     }
-
-    /// Of each column, the copy with the shortest queue.
-    fn pick(&mut self) -> MemberSet {
-        let idlest = |copies: BranchSet| {
-            (copies & self.sources).iter().min_by_key(|&id| self.branches.get(id).running())
-        };
-        let picked: BranchSet = copies(self.layout).filter_map(idlest).collect();
-        self.sources = self.sources - picked;
-        self.layout.members_on(picked)
-    }
-}
-
-/// For each column, the branches that hold it.
-fn copies(layout: &Layout) -> impl Iterator<Item = BranchSet> + '_ {
-    (0..layout.columns()).map(|column| layout.branches_of(layout.row(0).holders(column).collect()))
 }

@@ -4,6 +4,7 @@
 
 use super::blocks::BLOCK;
 use super::Inode;
+use crate::sys;
 use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -16,11 +17,11 @@ const LARGEST_WINDOW: u64 = 128 << 20;
 /// A window takes at most this part of the memory that is to be had.
 const PART_OF_MEMORY: u64 = 32;
 
-/// The readahead window in bytes for a program that streams the file, if so much memory is `available`.
-pub fn stream_window(file: &impl Inode, available: u64) -> u64 {
+/// The readahead window in bytes for a program that streams the file.
+pub fn stream_window(file: &impl Inode) -> u64 {
     let Some(layout) = file.state().layout() else { return READAHEAD as u64 };
     let share = file.mount().volume().branches.blocks_per_seek(&layout).unwrap_or(SHARE_BLOCKS);
-    let memory = file.caller_memory_limit().unwrap_or(u64::MAX).min(available);
+    let memory = file.caller_memory_limit().unwrap_or(u64::MAX).min(sys::spare_memory());
     let window = share.max(layout.unit()) * BLOCK * (layout.width() - layout.parities()) as u64;
     window.min(LARGEST_WINDOW).min(memory / PART_OF_MEMORY).max(READAHEAD as u64)
 }

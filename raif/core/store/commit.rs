@@ -126,7 +126,10 @@ impl Store {
         log.offset += bytes.len().next_multiple_of(BLOCK_SIZE) as u64;
         log.sealed = Some(Sealed { bytes, version, file, offset });
         layers.footprint.note_commit(file, log.offset);
-        self.log_is_long.store(log.offset >= LOG_BYTES * 3 / 4, Relaxed);
+        // Only small commits gain by the log's zeros. A stream would lose more by the checkpoints.
+        let is_large = log.offset - offset >= LOG_BYTES / 8;
+        let limit = if is_large { OVERDUE_BYTES / 2 } else { LOG_BYTES * 3 / 4 };
+        self.log_is_long.store(log.offset >= limit, Relaxed);
         Ok(())
     }
 

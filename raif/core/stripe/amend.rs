@@ -3,7 +3,7 @@
 //! Amends a row's parities by the difference between its old and new blocks, where reading those and
 //! the parities takes fewer members than reading the rest of the row.
 
-use super::{Columns, StripeBatch};
+use super::{block_range, Columns, StripeBatch};
 use crate::error::Result;
 use crate::format::chunk::Cell;
 use crate::invariant::InBounds;
@@ -12,7 +12,7 @@ use crate::level::BLOCK_SIZE;
 use crate::sys::{self, Buffer, Vec};
 
 impl StripeBatch {
-    fn parity_columns(&self) -> Columns {
+    pub(super) fn parity_columns(&self) -> Columns {
         (self.layout().data_columns()..self.layout().columns()).collect()
     }
 
@@ -43,7 +43,17 @@ impl StripeBatch {
     /// and once after, that takes out the old blocks and puts in the new.
     pub(super) fn add_to_parities(&mut self, offset: usize, changed: Columns) -> Result {
         let order = self.order(offset);
-        let mut row = Buffer::new(self.layout().data_columns() + 2)?;
+        if self.layout().parities() == 1 {
+            let holder = order.holder(self.layout().data_columns());
+            let mut parity = self.take_buffer(holder)?;
+            for column in changed.iter() {
+                if let Some(bytes) = self.column(offset, order, column)? {
+                    sys::xor(parity.span_mut(block_range(offset))?, &[bytes])?;
+                }
+            }
+            return self.return_buffer(holder, parity);
+        }
+        let mut row = Buffer::new(self.layout().columns())?;
         row.fill(0);
         let mut columns = Vec::with_capacity(row.len() / BLOCK_SIZE)?;
         row.chunks_mut(BLOCK_SIZE).try_for_each(|block| columns.push(block))?;

@@ -4,15 +4,14 @@
 
 use super::batch::{block_range, StripeBatch};
 use super::runs::Run;
+use super::staged::read_staged_together;
 use crate::branch::{Branches, IoContext, Priority, Request, Timeout};
 use crate::error::{Error, Result};
 use crate::format::chunk::Cell;
-use crate::format::paths::BranchFile;
 use crate::invariant::InBounds;
 use crate::layout::{Member, BLOCK_BYTES};
-use crate::level::BLOCK_SIZE;
-use crate::lower::{LowerFile, Open};
-use crate::sys::{self, Arc, Buffer, Vec};
+use crate::lower::Open;
+use crate::sys::{self, Buffer, Vec};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// How a batch's blocks are read.
@@ -55,7 +54,8 @@ impl Reading {
     }
 }
 
-/// The reads of a batch that are under way. Dropping them leaves a batch that is of no more use.
+/// The reads of a batch that are under way. Dropping them calls off those that have not begun, and
+/// leaves a batch that is of no more use.
 #[must_use]
 pub(crate) struct Fetching {
     requests: Vec<(Member, Request<Result<Fetched>>)>,
@@ -66,6 +66,12 @@ impl Fetching {
     /// Waits until the clock says `deadline` at most, and says whether all members have answered.
     pub(crate) fn ends_by(&mut self, deadline: u64) -> bool {
         self.requests.iter_mut().all(|(_, request)| request.has_answer_by(deadline))
+    }
+}
+
+impl Drop for Fetching {
+    fn drop(&mut self) {
+        self.requests.iter().for_each(|(_, request)| request.withdraw());
     }
 }
 
@@ -95,8 +101,8 @@ fn read_runs(
         if priority.gives_way() {
             from.give_way();
         }
-        let (started, sharers) = (sys::monotonic_nanos(), from.under_way());
         let file = from.file(run.file, Open::Existing);
+        let (started, sharers) = (sys::monotonic_nanos(), from.under_way());
         let is_open = file.is_ok();
         match file.and_then(|file| file.read(run.at * BLOCK_BYTES, buffer, run.bytes())) {
             Ok(read) => {
@@ -109,36 +115,10 @@ fn read_runs(
             Err(_) if is_open => from.note_answer(),
             Err(_) => bad_inode = Some(run.file),
         }
-        *nanos += sys::monotonic_nanos().saturating_sub(started) / sharers.max(1);
-    }
-    Ok(())
-}
-
-/// Blocks that were overwritten together lie side by side in a stage, however far apart their rows
-/// are, and so take one read. Whatever that does not give is left unread.
-fn read_staged_together(from: &IoContext, runs: &mut [Run], buffer: &mut Buffer) -> Result {
-    let is_staged = |run: &Run| matches!(run.file, BranchFile::Stage(_));
-    if runs.iter().filter(|run| is_staged(run)).count() < 2 {
-        return Ok(());
-    }
-    runs.sort_unstable_by_key(|run| (run.file, run.at));
-    let adjoin = |run: &Run, next: &Run| {
-        is_staged(run) && (run.file, run.at + run.offsets.len() as u64) == (next.file, next.at)
-    };
-    for group in runs.chunk_by_mut(adjoin) {
-        let [Run { file, at, .. }, _, ..] = *group else { continue };
-        let mut joined = Buffer::new(group.iter().map(|run| run.offsets.len()).sum())?;
-        let length = joined.len();
-        let read = |file: Arc<dyn LowerFile>| file.read(at * BLOCK_BYTES, &mut joined, 0..length);
-        if from.file(file, Open::Existing).and_then(read) != Ok(length) {
-            continue;
-        }
-        from.note_answer();
-        for run in group {
-            let (start, bytes) = ((run.at - at) as usize * BLOCK_SIZE, run.bytes());
-            buffer.put(bytes.start, joined.span(start..start + bytes.len())?)?;
-            run.read = Some(bytes.len());
-        }
+        *nanos += match priority {
+            Priority::Stream => from.note_streamed(started, run.offsets.len() as u64),
+            _ => sys::monotonic_nanos().saturating_sub(started) / sharers.max(1),
+        };
     }
     Ok(())
 }
@@ -184,11 +164,11 @@ impl StripeBatch {
     }
 
     /// The second half.
-    pub(crate) fn finish_fetch(&mut self, branches: &Branches, fetching: Fetching) -> Result {
-        for (member, mut request) in fetching.requests {
-            match branches.finish(&mut request, Timeout::Normal) {
+    pub(crate) fn finish_fetch(&mut self, branches: &Branches, mut fetching: Fetching) -> Result {
+        for &mut (member, ref mut request) in fetching.requests.iter_mut() {
+            match branches.finish(request, Timeout::Normal) {
                 Ok(fetched) => {
-                    self.take_in(branches, member, &request, fetched?, fetching.reading)?
+                    self.take_in(branches, member, request, fetched?, fetching.reading)?
                 }
                 Err(bug @ Error::ReadOnly) => return Err(bug),
                 Err(_) => self.give_up_on(member),

@@ -64,9 +64,10 @@ impl StripeBatch {
         Ok(self.states.iter().all(|it| it.bad.is_empty() && !it.rebuild && !it.lost))
     }
 
-    /// Has the `picked` copies read, where they can be.
+    /// Has these copies read too, where they can be, and not those that balancing would pick.
     pub(crate) fn prefer(&mut self, picked: MemberSet) {
-        self.preference = Some(Preference { picked, ..Preference::default() });
+        let preference = self.preference.get_or_insert_default();
+        preference.picked = preference.picked | picked;
     }
 
     /// Chooses the blocks to read next.
@@ -204,7 +205,7 @@ impl StripeBatch {
             }
             (Some(first), second) => {
                 let second = second.unwrap_or(data_columns);
-                self.with_all_columns(offset, order, |columns| {
+                self.with_all_columns(offset, order, Columns::EMPTY, |columns| {
                     sys::recover_two(columns, first, second)
                 })?;
             }
@@ -235,7 +236,7 @@ impl StripeBatch {
         match self.layout().parities() {
             0 => Ok(()),
             1 => self.xor_others_into(offset, order, self.layout().data_columns()),
-            _ => self.with_all_columns(offset, order, sys::syndromes),
+            _ => self.with_all_columns(offset, order, self.parity_columns(), sys::syndromes),
         }
     }
 
@@ -263,17 +264,19 @@ impl StripeBatch {
         self.return_buffer(order.holder(target), buffer)
     }
 
-    /// Runs `compute` on a row's blocks in column order, with zeros for its holes.
+    /// Runs `compute` on a row's blocks in column order, with zeros for its holes but for the
+    /// `results`, which it sets.
     fn with_all_columns(
         &mut self,
         offset: usize,
         order: Row,
+        results: Columns,
         compute: impl FnOnce(&mut [&mut [u8]]) -> Result,
     ) -> Result {
         for member in (0..self.layout().width()).map(Member) {
             let is_hole = self.rows.cell(offset, member)?.is_hole();
             let block = self.block_mut(offset, member)?;
-            if is_hole {
+            if is_hole && !results.contains(order.column(member)) {
                 block.fill(0);
             }
         }

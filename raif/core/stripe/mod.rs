@@ -15,6 +15,7 @@ mod rows;
 mod runs;
 mod send;
 mod split;
+mod staged;
 mod verify;
 
 pub(crate) use batch::{block_range, Columns, RowState, StripeBatch};
@@ -22,7 +23,7 @@ pub(crate) use fetch::{Fetching, Reading};
 pub(crate) use fill::Fill;
 pub(crate) use rows::{members_where, Rows};
 pub(crate) use send::Written;
-pub(crate) use split::{rest_of_group, whole_chunk_rows, Batches};
+pub(crate) use split::{rest_of_group, whole_chunk_rows, BatchPlan, Batches};
 pub use verify::Gathered;
 
 /// Takes each block that was read, with its number. `None` stands for zeros.

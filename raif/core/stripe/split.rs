@@ -36,6 +36,9 @@ pub(crate) fn rest_of_group(layout: &Layout, from: u64) -> Range<u64> {
     from..(from / group + 1) * group
 }
 
+/// The rows and the segments of a batch.
+pub(crate) type BatchPlan = (Range<u64>, Vec<Segment>);
+
 /// Sorts ascending blocks into batches. All blocks of one row come in the same one, so that its
 /// parity is computed once.
 pub(crate) struct Batches<'a> {
@@ -95,6 +98,16 @@ impl<'a> Batches<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// The next `count` batches, or those that are left.
+    pub(crate) fn take_several(&mut self, count: usize) -> Result<Vec<BatchPlan>> {
+        let mut plans = Vec::new();
+        while plans.len() < count {
+            let Some((rows, segments)) = self.take()? else { break };
+            plans.push((rows, Vec::from_slice(segments)?))?;
+        }
+        Ok(plans)
     }
 
     /// Goes on to the next group of stripes that has any of the blocks, if there is one.

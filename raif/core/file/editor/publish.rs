@@ -15,7 +15,7 @@ use crate::set::BranchSet;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A file is published when this many of its chunks are pending.
-const MAX_PENDING_CHUNKS: usize = 512;
+const MAX_PENDING_CHUNKS: usize = 2048;
 /// The pieces of a file of this size are mostly written past the lower page cache.
 const LARGE_FILE: u64 = 1 << 20;
 /// A block whose place stays bad is tried in this many others.

@@ -2,12 +2,13 @@
 
 //! Writes blocks, or turns them into holes, with the parity that goes with them.
 
-use super::update::Effect;
+use super::update::{Effect, Update};
 use super::Editor;
+use crate::branch::Requests;
 use crate::error::{Error, Result};
 use crate::format::record::Body;
 use crate::layout::{Segment, BLOCK_BYTES};
-use crate::stripe::Fill;
+use crate::stripe::{BatchPlan, Fill, Written};
 use crate::sys::Vec;
 use core::ops::Range;
 
@@ -34,6 +35,11 @@ impl Editor<'_> {
             outcome => outcome,
         };
         outcome.map_err(|error| if error == Error::Damaged { Error::Io } else { error })
+    }
+
+    /// Whether it has written to a stage since it was last published.
+    pub(in super::super) fn has_staged(&self) -> bool {
+        self.progress.unpublished.is_some_and(|it| it.stages.iter().any(|on| !on.is_empty()))
     }
 
     /// Whether enough members work that a failed write can be the fault of single rows.
@@ -77,9 +83,60 @@ impl Editor<'_> {
         fill: Fill<'_>,
     ) -> Result {
         self.publish_if_large()?;
+        let mut update = self.filled(body, rows, segments, fill)?;
+        let (effect, requests) = self.start_rewrite(&mut update, segments, fill)?;
+        self.finish_rewrite(&mut update, effect, requests)
+    }
+
+    /// Changes some of `batches`, filling each while the one before is written, and returns how many.
+    /// It stops before one that fails, and after one that has taken room in a stage.
+    pub(in super::super) fn rewrite_overlapped(
+        &mut self,
+        body: &Body,
+        batches: &[BatchPlan],
+        fill: Fill<'_>,
+    ) -> usize {
+        if self.publish_if_large().is_err() {
+            return 0;
+        }
+        let fill_batch = |editor: &Self, index: usize| {
+            let (rows, segments) = batches.get(index)?;
+            Some((editor.filled(body, rows.clone(), segments, fill).ok()?, segments))
+        };
+        let (mut done, mut next) = (0, fill_batch(self, 0));
+        while let Some((mut update, segments)) = next.take() {
+            let Ok((effect, requests)) = self.start_rewrite(&mut update, segments, fill) else {
+                break;
+            };
+            if !update.batch.rows.cells.iter().any(|cell| cell.is_staged()) {
+                next = fill_batch(self, done + 1);
+            }
+            if self.finish_rewrite(&mut update, effect, requests).is_err() {
+                break;
+            }
+            done += 1;
+        }
+        done
+    }
+
+    fn filled(
+        &self,
+        body: &Body,
+        rows: Range<u64>,
+        segments: &[Segment],
+        fill: Fill<'_>,
+    ) -> Result<Update> {
         let mut update = self.begin_update(body, rows)?;
         let checksum = body.checksums.then(|| self.members().membership.features().checksum());
-        update.batch.fill(self.branches(), segments, fill, checksum)?;
+        update.batch.fill(self.branches(), segments, fill, checksum).map(|()| update)
+    }
+
+    fn start_rewrite(
+        &mut self,
+        update: &mut Update,
+        segments: &[Segment],
+        fill: Fill<'_>,
+    ) -> Result<(Effect, Requests<Written>)> {
         self.note_uncopied(segments);
         let effect = match fill {
             Fill::Holes => Effect::NewHoles,
@@ -88,7 +145,16 @@ impl Editor<'_> {
                 Effect::NewBytes { size: self.file.content().size.max(seen.min(end * BLOCK_BYTES)) }
             }
         };
-        self.apply(&mut update, effect)?;
+        Ok((effect, self.start(update, effect)?))
+    }
+
+    fn finish_rewrite(
+        &mut self,
+        update: &mut Update,
+        effect: Effect,
+        requests: Requests<Written>,
+    ) -> Result {
+        self.finish(update, effect, requests)?;
         self.file.files.neighbours.lock().prefetched.outdate(self.file.id);
         Ok(())
     }

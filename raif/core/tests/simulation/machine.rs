@@ -2,6 +2,7 @@
 
 //! Disks as the branches of a volume, with faults that strike after a chosen number of operations.
 
+use super::accesses::{self, Access, Action};
 use super::disk::{Disk, BLOCK};
 use fastrand::Rng;
 use raif_core::error::{Error, Result};
@@ -53,6 +54,10 @@ pub struct Bay {
     pub new_bad_sectors: usize,
     /// Its disk must not be written.
     pub is_retired: bool,
+    /// It passes for a hard disk, from when it is next found.
+    pub seeks: bool,
+    /// How far each read, write and sync of a file moves the clock on.
+    pub access_nanos: u64,
 }
 
 pub struct Machine {
@@ -75,6 +80,8 @@ impl Machine {
             has_failed_whole: false,
             new_bad_sectors: 0,
             is_retired: false,
+            seeks: false,
+            access_nanos: 0,
         });
         self.bays.last_mut().unwrap()
     }
@@ -437,6 +444,10 @@ impl Lower for Branch {
         self.mount.machine.lock().bays[self.mount.bay].disk.scars.has_bad_free_space
     }
 
+    fn seeks(&self) -> bool {
+        self.mount.machine.lock().bays[self.mount.bay].seeks
+    }
+
     fn check_running(&self) -> Result {
         let bay = &self.mount.machine.lock().bays[self.mount.bay];
         match bay.fault {
@@ -455,6 +466,11 @@ struct File {
 }
 
 impl File {
+    fn note(&self, action: Action) {
+        sys::advance_clock(self.mount.machine.lock().bays[self.mount.bay].access_nanos);
+        accesses::note(Access { bay: self.mount.bay, inode: self.inode, action });
+    }
+
     fn change(&self, change: impl FnOnce(&mut Disk, usize)) -> Result {
         self.mount.change(|disk| {
             change(disk, self.inode);
@@ -469,6 +485,7 @@ impl LowerFile for File {
             .iter()
             .all(|bound| bound % BLOCK == 0));
         super::meter::note_transfer();
+        self.note(Action::Read(offset..offset + range.len() as u64));
         self.mount.read(|disk| {
             disk.fetch(self.inode, offset..offset + range.len() as u64)?;
             Ok(disk.read(self.inode, offset, &mut buffer[range]))
@@ -477,6 +494,7 @@ impl LowerFile for File {
 
     fn write(&self, offset: u64, buffer: &Buffer, range: Range<usize>) -> Result {
         super::meter::note_transfer();
+        self.note(Action::Write);
         self.mount
             .change_open_file(|disk| disk.write_over_scars(self.inode, offset, &buffer[range]))
     }
@@ -509,6 +527,7 @@ impl LowerFile for File {
     }
 
     fn sync(&self) -> Result {
+        self.note(Action::Sync);
         let sync = |disk: &mut Disk| {
             disk.sync(self.inode);
             Ok(())

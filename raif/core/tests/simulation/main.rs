@@ -5,6 +5,7 @@
 //!
 //! `RAIF_SEEDS=FIRST..END` picks the schedules. A single seed, as in `RAIF_SEEDS=7`, is traced.
 
+mod accesses;
 mod admin;
 mod anatomy;
 mod client;
@@ -33,6 +34,7 @@ mod scars;
 mod scenarios;
 mod schedule;
 mod sectors;
+mod seeking;
 mod setup;
 mod size;
 mod store;

@@ -78,9 +78,11 @@ impl Run {
         sys::seed_world(seed);
         let mut rng = Rng::with_seed(seed);
         let mut setup = Setup::pick(&mut rng);
+        let (crowding, machine) = (Crowding::of_seed(seed, &mut setup), Shared::new(setup.disks));
+        machine.lock().bays.iter_mut().for_each(|bay| bay.seeks = seed % 5 < 2);
         Self {
-            crowding: Crowding::of_seed(seed, &mut setup),
-            machine: Shared::new(setup.disks),
+            crowding,
+            machine,
             is_reserving: false,
             has_little_memory: false,
             rng,

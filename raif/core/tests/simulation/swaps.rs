@@ -277,6 +277,9 @@ impl Run {
         (self.swaps.swap, self.swaps.was_cancelled) = (None, false);
         self.mount(Options::default()).unwrap();
         assert_eq!(self.volume().health(), Health::Healthy);
+        // A mount's worker starts at once, and has the labels forget the further path.
+        let volume = self.volume().clone();
+        self.worker.step(&volume);
         true
     }
 }

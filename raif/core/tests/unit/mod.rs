@@ -8,6 +8,7 @@
 #[allow(dead_code)]
 #[path = "../simulation"]
 mod simulated {
+    pub mod accesses;
     pub mod disk;
     pub mod machine;
     pub mod meter;

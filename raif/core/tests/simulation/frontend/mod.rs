@@ -10,5 +10,6 @@ mod lower;
 mod model;
 mod mounts;
 mod schedule;
+mod streams;
 mod system;
 mod writeback;

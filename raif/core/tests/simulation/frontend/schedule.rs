@@ -74,6 +74,7 @@ impl<'a> Run<'a> {
         let (level, unit) = (*rng.choice(levels).unwrap(), rng.choice([4, 12, 64]).unwrap());
         let host = Host::new(DISKS, level, unit);
         sys::seed_world(seed);
+        host.machine.lock().bays.iter_mut().for_each(|bay| bay.seeks = seed % 2 == 1);
         if adversity == Adversity::FullVolume {
             let bays = &mut host.machine.lock().bays;
             bays.iter_mut().for_each(|bay| bay.disk.block_limit = Some(SMALL_DISK_BLOCKS));
@@ -232,9 +233,14 @@ impl<'a> Run<'a> {
 
     fn write_back(&mut self, file: &File) {
         let (bytes, budget) = (self.range(), self.rng.bool().then(|| self.rng.u64(1..40)));
-        self.trace.push(format!("  write back {budget:?} blocks, or else {bytes:?}"));
+        let is_behind = self.rng.u32(..3) == 0;
+        self.trace.push(format!("  write back {budget:?} blocks, or else {bytes:?}, {is_behind}"));
         let outcome = self.attempt(|| match budget {
             Some(blocks) => file.write_in_background(blocks),
+            None if is_behind => {
+                file.write_behind(0..bytes.end);
+                Ok(())
+            }
             None => file.write_dirty(bytes),
         });
         self.tally.failed_writebacks += u64::from(outcome.is_err() && !self.is_off());

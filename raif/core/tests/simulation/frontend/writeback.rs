@@ -98,14 +98,22 @@ impl<const IS_UNDER_WRITEBACK: bool> Drop for Taken<IS_UNDER_WRITEBACK> {
 }
 
 impl File {
-    fn pass(&self, bytes: Range<u64>, budget: Option<u64>) -> Result {
-        let mut folios = self.cache().within(&bytes);
+    fn pass_over(&self, bytes: &Range<u64>, budget: Option<u64>) -> Pass {
+        let mut folios = self.cache().within(bytes);
         folios.retain(|folio| folio.page().is_dirty);
-        if folios.is_empty() {
+        Pass { file: self.share(), folios: folios.into_iter(), budget }
+    }
+
+    fn pass(&self, bytes: Range<u64>, budget: Option<u64>) -> Result {
+        let mut pass = self.pass_over(&bytes, budget);
+        if pass.folios.len() == 0 {
             return Ok(());
         }
-        let mut pass = Pass { file: self.share(), folios: folios.into_iter(), budget };
         frontend::write_folios(self, &mut pass)
+    }
+
+    pub fn write_behind(&self, bytes: Range<u64>) {
+        frontend::write_behind(self, bytes.clone(), &mut self.pass_over(&bytes, None));
     }
 
     pub fn write_dirty(&self, bytes: Range<u64>) -> Result {

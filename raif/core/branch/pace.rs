@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How fast a branch streams.
+
+use super::{Branches, IoContext};
+use crate::set::BranchId;
+use crate::sys;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The estimate is of about so many of the last blocks, which spreads a seek over them.
+const HORIZON: u64 = 4096;
+
+/// Decaying sums over the slices of streams. Updates race, which only loses a sample.
+#[derive(Default)]
+pub(super) struct Pace {
+    last_answer: AtomicU64,
+    nanos: AtomicU64,
+    blocks: AtomicU64,
+}
+
+impl Pace {
+    fn nanos_per_block(&self) -> Option<u64> {
+        self.nanos.load(Relaxed).checked_div(self.blocks.load(Relaxed))
+    }
+}
+
+impl IoContext {
+    /// Takes in a slice that has just been read, and gives the usual time for one of its length.
+    pub(crate) fn note_streamed(&self, started: u64, blocks: u64) -> u64 {
+        let (pace, now) = (&self.lanes.pace, sys::monotonic_nanos());
+        // Many are under way at once, so each has taken the time since the one before.
+        let own = now.saturating_sub(pace.last_answer.swap(now, Relaxed).max(started));
+        for (sum, sample) in [(&pace.nanos, own), (&pace.blocks, blocks)] {
+            let before = sum.load(Relaxed);
+            sum.store(before - before * blocks.min(HORIZON) / HORIZON + sample, Relaxed);
+        }
+        pace.nanos_per_block().unwrap_or(0) * blocks
+    }
+}
+
+impl Branches {
+    /// The nanoseconds that a branch takes for a block of a stream, once it has had one.
+    pub(crate) fn pace(&self, id: BranchId) -> Option<u64> {
+        self.ask(id, |to| to.lanes.pace.nanos_per_block())?
+    }
+
+    /// Thinks a little better of a branch that was too slow to get any of a stream, so that it is
+    /// tried again in the end.
+    pub(crate) fn forgive_pace(&self, id: BranchId) {
+        self.ask(id, |to| {
+            let nanos = to.lanes.pace.nanos.load(Relaxed);
+            to.lanes.pace.nanos.store(nanos - nanos / 32, Relaxed);
+        });
+    }
+}

@@ -19,8 +19,8 @@ pub const WORKLOADS: &[Workload] = &[
 const OLD: usize = 3;
 const FURTHER: usize = 4;
 
-/// The milliseconds from the command to the end of the step that gives the new disk its first data,
-/// with the times of all disks added up.
+/// The milliseconds from the command until the new disk has its first data, with the times of all
+/// disks added up.
 fn first_data(run: &Run, bytes: u64, files: u64) {
     for (series, tenths) in [("1x", 1), ("10x", 10)] {
         let filled = |spare: &str| {
@@ -33,14 +33,14 @@ fn first_data(run: &Run, bytes: u64, files: u64) {
             rig
         };
         let measure = |suffix, rig: &Rig, bay: usize, command: &dyn Fn()| {
-            let written = || rig.machine.io()[bay].data_written_bytes;
-            let before = written();
+            let first = || rig.machine.drive(bay).with(|disk| disk.first_data_at);
+            let began = raif_core::sys::monotonic_nanos();
             let cost = rig.cost_of(|| {
                 command();
-                rig.run_until(|| written() > before);
+                rig.run_until(|| first().is_some());
             });
             run.explain(&format!("{series}{suffix}"), &cost);
-            run.report_as(suffix, series, cost.nanos as f64 / 1e6);
+            run.report_as(suffix, series, (first().unwrap() - began) as f64 / 1e6);
         };
 
         let mut rig = filled("");
@@ -73,14 +73,15 @@ fn drain_writes(run: &Run) {
         let mut rig = Rig::new(10, "raif-rule all\nraif-level 6\nwidth 6\n");
         rig.tree(&rig.root(), files, size);
         rig.remount(Options::default());
-        let held = rig.machine.io()[OLD].data_written_bytes;
+        let by_disk = rig.machine.io().into_iter().map(|io| io.data_written_bytes);
+        let (held, fullest) = by_disk.zip(0..).max().unwrap();
         let cost = rig.cost_of(|| {
-            rig.volume.drain(b"d3").unwrap();
+            rig.volume.drain(format!("d{fullest}").as_bytes()).unwrap();
             rig.finish_job(JobKind::Drain);
             rig.volume.sync().unwrap();
         });
         assert_eq!(rig.volume.job_state(JobKind::Drain), JobState::Idle);
-        assert!(cost.io.data_written_bytes >= held, "some of it has not moved");
+        assert!(held > 0 && cost.io.data_written_bytes >= held, "some of it has not moved");
         run.explain(series, &cost);
         run.report(series, cost.io.written_bytes as f64 / held as f64);
     }

@@ -68,6 +68,8 @@ pub struct Disk {
     pub used_bytes: u64,
     /// A read gives no answer while someone has this for writing.
     pub gate: Arc<RwLock<()>>,
+    /// When its first write of file data ended.
+    pub first_data_at: Option<u64>,
     /// The inode and offset at which the last transfer ended.
     head: (usize, u64),
 }
@@ -94,6 +96,7 @@ impl Disk {
     pub fn new(timing: Timing) -> Self {
         let (inodes, io) = (Vec::new(), Io::default());
         let mut disk = Self {
+            first_data_at: None,
             inodes,
             timing,
             is_dead: false,
@@ -220,8 +223,12 @@ impl Disk {
         status.size = status.size.max(offset + length);
         self.io.writes += 1;
         self.io.written_bytes += length;
-        self.io.data_written_bytes += if *role == Role::Data { length } else { 0 };
+        let is_data = *role == Role::Data;
+        self.io.data_written_bytes += if is_data { length } else { 0 };
         self.transfer(inode, offset, length);
+        if is_data && self.first_data_at.is_none() {
+            self.first_data_at = Some(sys::monotonic_nanos());
+        }
     }
 
     pub fn set_size(&mut self, inode: usize, size: u64) {

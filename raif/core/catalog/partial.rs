@@ -33,6 +33,13 @@ impl Catalog {
         self.first_intact(PartialPieces.all(), |piece, file| Ok((piece, file)))
     }
 
+    /// The branches that have one of `body`.
+    pub(crate) fn partial_pieces_of(&self, body: BodyId) -> Result<BranchSet> {
+        let first = PartialPiece { body, branch: BranchId::default() };
+        let pieces = self.keys(PartialPieces.rest_of(first), usize::MAX)?;
+        Ok(pieces.iter().map(|piece| piece.branch).collect())
+    }
+
     /// Forgets one, and has it removed if it `is_unused`.
     pub(crate) fn drop_partial_piece(&self, piece: PartialPiece, is_unused: bool) -> Result {
         let mut transaction = self.begin();

@@ -225,7 +225,8 @@ impl Jobs {
             let next = self.catalog.first_intact(rest, |key, entry| Ok((key, entry.file)))?;
             Ok(next.and_then(|(key, file)| self.position_of(key, file)))
         };
-        let at = self.position_of(key, file);
+        // A file that has left memory meanwhile may have changed, and would be read again.
+        let (_held, at) = (self.files.node(file), self.position_of(key, file));
         self.files.resync(
             key,
             file,

@@ -198,7 +198,10 @@ impl JobRunner {
     fn finish(&mut self, jobs: &Jobs, kind: JobKind, record: &JobRecord, now: u64) -> Result {
         let now_holding = Some(jobs.circumstances());
         match (kind, record.files) {
-            (JobKind::Handover, 0) if self.handover_began_with == now_holding => {
+            // A file that was passed over for a piece which is being freed can go later.
+            (JobKind::Handover, 0)
+                if self.handover_began_with == now_holding && !jobs.is_spare_freeing()? =>
+            {
                 jobs.table.lock().spares_tried_with = now_holding
             }
             // Files that have caught up may do without their lost members now.

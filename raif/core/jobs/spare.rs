@@ -107,6 +107,16 @@ impl Jobs {
             && self.catalog.count_files(|layout| self.substitution(&config, layout).is_some()) > 0
     }
 
+    /// Whether a spare that has stepped in is still to remove some piece.
+    pub(super) fn is_spare_freeing(&self) -> Result<bool> {
+        for &(_, spare) in self.members.config().stand_ins.iter() {
+            if self.catalog.first_key(Frees.starting_at(QueuePlace::new(spare, 0)))?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn needs(&self, branch: BranchId, file: FileRef<'_>, layout: &Layout) -> Result<bool> {
         let without = self.members.availability().without(branch);
         Ok(without.redundancy(layout) >= Redundancy::Uncertain

@@ -6,7 +6,7 @@
 use super::ahead::ReadAhead;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, Jobs};
-use crate::catalog::List;
+use crate::catalog::{List, PartialPiece};
 use crate::error::{Error, Result};
 use crate::file::{FileRef, Reason, Route, Transferred, Wanted};
 use crate::format::record::NodeId;
@@ -71,7 +71,11 @@ impl Jobs {
         {
             return Ok(None);
         }
-        let to = self.placement.substitute_for(&file.facts(), from)?;
+        let to = self.placement.substitute_for(
+            &file.facts(),
+            from,
+            self.catalog.partial_pieces_of(body.id)?,
+        )?;
         Ok(to.map(|to| Route { from, to, reason: Reason::Drain }))
     }
 }
@@ -111,13 +115,17 @@ impl Substituter {
                 self.copying = Some((held, route));
                 Ok(Some(Step::More))
             }
-            Err(error) => self.note_failure(node.id, error).map(|()| Some(Step::More)),
+            Err(error) => self.note_failure(jobs, file, error).map(|()| Some(Step::More)),
         }
     }
 
-    fn note_failure(&mut self, id: NodeId, error: Error) -> Result {
+    /// The whole move may need the room of what has been copied.
+    fn note_failure(&mut self, jobs: &Jobs, file: FileRef<'_>, error: Error) -> Result {
         unless_own_fault(error, ())?;
-        self.failed.insert(id, ())
+        self.failed.insert(file.id, ())?;
+        let Some(body) = file.content().body.map(|body| body.id) else { return Ok(()) };
+        let mut begun = jobs.catalog.partial_pieces_of(body)?.iter();
+        begun.try_for_each(|branch| file.edit().give_up_transfer(PartialPiece { body, branch }))
     }
 
     /// Gives the files of the group their new members. Says whether all have them, and else sends
@@ -142,7 +150,7 @@ impl Substituter {
             if let Err(error) = copied.and_then(|()| node.file()?.edit().finish_transfer(*route)) {
                 (record.node, record.row) = (record.node.min(node.id), 0);
                 (record.files, is_done) = (record.files.saturating_sub(1), false);
-                self.note_failure(node.id, error)?;
+                self.note_failure(jobs, node.file()?, error)?;
             }
         }
         Ok(is_done)

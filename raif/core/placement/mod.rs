@@ -176,11 +176,12 @@ impl Placement {
     }
 
     /// The branch to take the place of the leaving member `old`, if the file then suits its rule once
-    /// its other leaving members have gone the same way.
+    /// its other leaving members have gone the same way. Those that have `begun` a piece go first.
     pub(crate) fn substitute_for(
         &self,
         file: &FileFacts,
         old: BranchId,
+        begun: BranchSet,
     ) -> Result<Option<BranchId>> {
         let Some(body) = file.content.body else { return Ok(None) };
         let config = self.members.config();
@@ -190,7 +191,7 @@ impl Placement {
             let (selector, mut after, mut first) = (chooser.selector(rule, &demand), body, None);
             let others = (body.layout.branches() & config.leaving) - BranchSet::of(old);
             for leaving in [old].into_iter().chain(others.iter()) {
-                let new = selector.pick_substitute(&after.layout, leaving)?;
+                let new = selector.pick_substitute(&after.layout, leaving, begun)?;
                 (after.layout, first) =
                     (after.layout.substitute(leaving, new).ok()?, first.or(Some(new)));
             }

@@ -157,11 +157,20 @@ impl Selector<'_> {
     }
 
     /// The best branch to take the place of the member `old`, of those that have room for its piece.
-    pub(super) fn pick_substitute(&self, layout: &Layout, old: BranchId) -> Option<BranchId> {
+    /// One that has `begun` it has given some of its room for that.
+    pub(super) fn pick_substitute(
+        &self,
+        layout: &Layout,
+        old: BranchId,
+        begun: BranchSet,
+    ) -> Option<BranchId> {
         let (kept, width) = (layout.branches() - BranchSet::of(old), layout.width());
         let share = self.demand.blocks.div_ceil(layout.data_columns() as u64);
         let others = (self.spread.takers & self.demand.serving) - layout.branches();
-        let others = others.filter(|id| self.demand.facts(id).takes(share));
+        let others = match others & begun {
+            BranchSet::EMPTY => others.filter(|id| self.demand.facts(id).takes(share)),
+            begun => begun,
+        };
         let parity = self.config.parity_branch(self.rule) & others;
         let among = if parity.is_empty() { others } else { parity };
         let new = (self.fill_up(kept, among, width, kept) - kept).iter().next()?;

@@ -98,7 +98,7 @@ pub(super) struct Progress {
     unreadable: Option<unreadable::Unreadable>,
     /// Likewise while one of its pieces goes to another branch.
     transfer: Option<transfer::Transfer>,
-    /// Before its last change that programs can see, if it has been in memory since.
+    /// Before its last change that programs can see, or when it came into memory.
     changed_at: Tick,
 }
 
@@ -116,7 +116,7 @@ impl Progress {
             uncopied: None,
             unreadable: None,
             transfer: None,
-            changed_at: Tick::default(),
+            changed_at: Tick::now(),
         }
     }
 }

@@ -73,7 +73,8 @@ impl Editor<'_> {
         scrubbed.bytes = batch.states.iter().map(|it| it.chosen.len() as u64 * BLOCK_BYTES).sum();
         match self.take_over(&mut early, &mut batch) {
             true => batch.fetch_failed_runs(branches)?,
-            false => _ = batch.fetch_all(branches)?,
+            // Not behind the job's other reads, since the writers are waiting.
+            false => batch.fetch_exactly(branches)?,
         }
 
         let (data, mut disagreements): (Columns, u64) =

@@ -3,13 +3,16 @@
 //! What a job has read ahead is not believed once a program has written there, or a disk has changed.
 
 use super::NONE;
+use crate::client;
+use crate::disk::{Disk, BLOCK};
 use crate::fixture::{run_worker, Known};
 use crate::machine::Fault;
 use crate::rig::Rig;
 use crate::scars::Sector;
+use raif_core::format::record::mode;
 use raif_core::jobs::{JobKind, JobState};
 use raif_core::sys;
-use raif_core::volume::{BackgroundWorker, PERIOD};
+use raif_core::volume::{BackgroundWorker, NewNode, PERIOD};
 use std::sync::atomic::Ordering::Relaxed;
 
 const BLOCKS: u64 = 4200;
@@ -56,6 +59,38 @@ fn a_copy_has_what_was_written_after_it_was_read() {
         rig.volume.sync().unwrap();
         rig.assert_any_disk_can_go(&[("file", &file)]);
     }
+}
+
+#[test]
+fn a_new_disk_gets_what_was_written_to_a_file_that_has_left_memory_since() {
+    let (mut rig, mut file) = mirror(3, "off");
+    let (root, new) = (
+        client::open(&rig.volume, b"").unwrap(),
+        NewNode { mode: mode::DIRECTORY, ..NewNode::default() },
+    );
+    // They keep the handover going for three steps, so the new disk misses the write.
+    for name in 0..4400 {
+        root.create(Some(name.to_string().as_bytes()), &new, sys::wall_time()).unwrap();
+    }
+    rig.volume.tune_job(JobKind::Handover, None, Some(4_300_000)).unwrap();
+    let layout = file.0.file().unwrap().content().body.unwrap().layout;
+    let bay = usize::from(layout.branches().iter().next().unwrap().number());
+    rig.cut_power(1, |machine| machine.lock().bays[bay].disk = Disk::new());
+    rig.volume.replace(format!("d{bay}").as_bytes()).unwrap();
+    let (mut worker, rebuilt) =
+        (BackgroundWorker::default(), || rig.volume.job(JobKind::Handover).bytes / BLOCK);
+    while rebuilt() == 0 {
+        sys::advance_clock(worker.step(&rig.volume).min(PERIOD));
+    }
+    file.reopen(&rig, "file");
+    file.write(rebuilt() + 10..rebuilt() + 20, 77);
+    file.0 = client::open(&rig.volume, b"").unwrap();
+    rig.volume.sync().unwrap();
+    let before = rebuilt();
+    (0..100).for_each(|_| sys::advance_clock(worker.step(&rig.volume)));
+    assert!(rebuilt() > before);
+    rig.volume.sync().unwrap();
+    rig.assert_any_disk_can_go(&[("file", &file)]);
 }
 
 #[test]

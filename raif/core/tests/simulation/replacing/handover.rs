@@ -213,6 +213,25 @@ fn a_piece_that_a_spare_has_begun_is_freed_if_the_lost_branch_comes_back() {
 }
 
 #[test]
+fn a_spare_gets_a_file_whose_first_piece_there_was_given_up() {
+    let lines = format!("spare\nname-branches d0, d1, d2\n{LEVEL_5}");
+    let (rig, files) = rig_with(&lines, 4, 1, 10_000);
+    rig.machine.lock().strike(Fault::Dead(2));
+    files[0].lost_blocks();
+    rebuild_early(&rig, 1);
+    rig.machine.lock().strike(Fault::Dead(1));
+    files[0].lost_blocks();
+    let mut worker = BackgroundWorker::default();
+    // No time passes, so the piece is not freed before the member is back.
+    (0..5).for_each(|_| _ = worker.step(&rig.volume));
+    assert_eq!(rig.volume.job_state(JobKind::Handover), JobState::Idle);
+    rig.machine.lock().bays[1].fault = None;
+    (0..200).for_each(|_| sys::advance_clock(worker.step(&rig.volume).min(PERIOD / 5)));
+    assert_eq!(rig.volume.health(), Health::Healthy);
+    assert_ends_well(rig, &files, 0..2);
+}
+
+#[test]
 fn a_rebuild_writes_while_it_is_still_counting() {
     let (mut rig, mut files) = rig_with(LEVEL_5, 3, 200, 8);
     rig.volume.tune_job(JobKind::Rebuild, Some(true), Some(SLOWLY)).unwrap();

@@ -146,6 +146,26 @@ fn a_large_piece_takes_writes_on_its_way_and_is_freed_if_its_file_goes_or_stays(
 }
 
 #[test]
+fn a_piece_goes_on_where_it_has_begun_although_that_has_left_little_room() {
+    let mut rig = rig_with(3, "1", 2);
+    let mut file = rig.synced_file("file", 5000);
+    let (bay, piece) = (members_of(&file).next().unwrap(), file.piece());
+    rig.volume.tune_job(JobKind::Drain, None, Some(1 << 20)).unwrap();
+    start_draining(&rig, bay);
+    let mut worker = BackgroundWorker::default();
+    while all_piece_blocks(&rig) < 14_000 {
+        sys::advance_clock(worker.step(&rig.volume).min(PERIOD));
+    }
+    drop(worker);
+    rig.remount(|_| ());
+    rig.volume.tune_job(JobKind::Drain, None, Some(0)).unwrap();
+    finish(&rig);
+    file.reopen(&rig, "file");
+    assert!(file.piece() == piece && members_of(&file).all(|member| member != bay));
+    rig.assert_any_disk_can_go(&[("file", &file)]);
+}
+
+#[test]
 fn a_power_cut_at_each_step_costs_no_redundancy_and_leaves_no_piece_behind() {
     for steps in 0.. {
         let mut rig = rig_with(5, "5", 3);

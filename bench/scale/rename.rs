@@ -9,11 +9,18 @@ use raif_core::volume::{Options, Rename, PERIOD};
 
 pub const WORKLOADS: &[Workload] = &[("rename", rename)];
 
+fn wait(rig: &Rig, nanos: u64) {
+    let end = sys::monotonic_nanos() + nanos;
+    rig.run_until(|| sys::monotonic_nanos() > end);
+}
+
 /// Both directories are in one volume, so that its catalog is equally deep for both.
 fn rename(run: &Run) {
     let mut rig = Rig::new(4, &format!("raif-rule mail\nunder /mail\nraif-level 1\n{LEVEL_5}"));
     drop(rig.directory(&rig.root(), "empty"));
     rig.tree(&rig.directory(&rig.root(), "full"), run.size(1_000_000), 1);
+    // The background worker walks all nodes when it first sees the rules.
+    wait(&rig, 12 * PERIOD);
     for series in ["empty", "full"] {
         rig.remount(Options::default());
         rig.volume.sync().unwrap();
@@ -25,8 +32,7 @@ fn rename(run: &Run) {
             rename.perform(sys::wall_time()).unwrap();
             rig.volume.sync().unwrap();
             // A job that judged the files' rules would come now.
-            let end = sys::monotonic_nanos() + PERIOD;
-            rig.run_until(|| sys::monotonic_nanos() > end);
+            wait(&rig, PERIOD);
         });
         run.explain(series, &cost);
         run.report(series, cost.io.calls as f64);

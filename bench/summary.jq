@@ -13,7 +13,7 @@ def median_of($name): first(.series[] | select(.name == $name) | .median);
 
 def verdict($workload):
     . as [$_, $name, $bound, $limit, $base]
-    | (($workload | median_of($name)) / ($workload | median_of($base) | select(. > 0))) as $ratio
+    | (($workload | median_of($name)) / (if $base == "-" then 1 else $workload | median_of($base) | select(. > 0) end)) as $ratio
     | ($limit | tonumber) as $limit
     | {series: $name, $bound, $limit, $base, $ratio,
        met: (if $bound == "most" then $ratio <= $limit else $ratio >= $limit end)};

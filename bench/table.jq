@@ -12,5 +12,5 @@ def rounded: if . == 0 then 0 else (2 - (fabs | log10 | floor)) as $digits
        (if (.samples | length) > 1 and .median > 0 then "\((.most - .least) / .median * 100 | round)%" else "" end),
        (if $first.median > 0 then .median / $first.median | rounded else "" end),
        ([$workload.targets[] | select(.series == $series.name)
-         | "\(if .met then "met" else "**missed**" end): \(.ratio | rounded) × \(.base), at \(.bound) \(.limit)"] | join("; "))]
+         | "\(if .met then "met" else "**missed**" end): \(.ratio | rounded)\(if .base == "-" then "" else " × \(.base)" end), at \(.bound) \(.limit)"] | join("; "))]
     | "| \(map(tostring) | join(" | ")) |")

@@ -6,6 +6,7 @@
 #[allow(dead_code)]
 #[path = "../core/tests/simulation"]
 mod simulated {
+    pub mod accesses;
     pub mod disk;
     pub mod machine;
     pub mod meter;

@@ -37,6 +37,11 @@ fn spare_in_group(group: &Path) -> Option<u64> {
 fn spare_memory(root: &Path) -> Option<u64> {
     let machine = field(&read_to_string(root.join("proc/meminfo")).ok()?, "MemAvailable:")?;
     let groups = read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
+    // The limits of the first version of control groups are not read, so nothing is known.
+    let controllers = groups.lines().filter_map(|line| line.split(':').nth(1));
+    if controllers.flat_map(|names| names.split(',')).any(|name| name == "memory") {
+        return None;
+    }
     let own = groups.lines().find_map(|line| line.strip_prefix("0::/")).map(Path::new);
     let all = own.into_iter().flat_map(Path::ancestors);
     let spare = all.filter_map(|group| spare_in_group(&root.join("sys/fs/cgroup").join(group)));
@@ -104,6 +109,8 @@ mod tests {
         assert_eq!(spare_memory(&root), Some(4000));
         put("sys/fs/cgroup/slice/memory.high", "4000\n");
         assert_eq!(spare_memory(&root), Some(0));
+        put("proc/self/cgroup", "2:cpu,memory:/old\n0::/\n");
+        assert_eq!(spare_memory(&root), None);
         std::fs::remove_dir_all(root).unwrap();
     }
 }

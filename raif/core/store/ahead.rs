@@ -59,6 +59,8 @@ struct Stream {
 struct Read {
     branch: BranchId,
     addresses: RangeInclusive<u32>,
+    /// No reader waits for it beyond this.
+    deadline: Option<u64>,
     request: Mutex<Option<Request<()>>>,
 }
 
@@ -109,8 +111,10 @@ impl Store {
         hit: Option<Hit>,
     ) -> Result<Arc<Page>> {
         let hit = hit.or_else(|| self.await_read_of(at));
-        let read = self.follow(leaf, at, hit.is_some()).ok().flatten();
-        read.inspect(|read| self.await_read(read));
+        self.as_reader(|| {
+            let read = self.follow(leaf, at, hit.is_some()).ok().flatten();
+            read.inspect(|read| self.await_read(read, read.deadline));
+        });
         hit.map_or_else(|| self.page(tree, at), |hit| Ok(hit.page))
     }
 
@@ -134,7 +138,7 @@ impl Store {
         } else if window > 1 {
             let start = if steps == 0 { leaf.index / window * window } else { leaf.index };
             let (run, after) = self.run_around(leaf, at, start..start + window)?;
-            (next, own) = (after, Some(self.start_read(self.urgency(), source, run)?));
+            (next, own) = (after, Some(self.start_read(source, run)?));
         }
         let Some(expected) = leaf.key_at(next)? else { return Ok(own) };
         // One step may be chance.
@@ -188,18 +192,17 @@ impl Store {
         loop {
             let runs = Run::split(&self.missing(leaf, siblings.clone())?)?;
             if runs.len() <= MOST_RUNS {
-                runs.into_iter().try_for_each(|run| {
-                    self.start_read(Priority::Ordinary, source, run).map(drop)
-                })?;
+                runs.into_iter().try_for_each(|run| self.start_read(source, run).map(drop))?;
                 return Ok(siblings.end);
             }
             siblings.end = siblings.start + siblings.len() / 2;
         }
     }
 
-    fn start_read(&self, priority: Priority, branch: BranchId, run: Run) -> Result<Arc<Read>> {
+    fn start_read(&self, branch: BranchId, run: Run) -> Result<Arc<Read>> {
         let (cache, budget, addresses) = (self.cache.clone(), self.budget(), run.addresses());
-        let read = share(Read { branch, addresses, request: mutex!(PageRead, None)? })?;
+        let deadline = self.deadline_for(branch);
+        let read = share(Read { branch, addresses, deadline, request: mutex!(PageRead, None)? })?;
         let work = move |from: &IoContext| {
             let keep = |page| share(page).map(|it| cache.lock().keep_unasked(it, budget));
             let _ = run.read(from, keep);
@@ -207,7 +210,7 @@ impl Store {
         // Others who want its pages wait from now on, and do not read them again.
         let mut request = read.request.lock();
         remember(&mut self.ahead.lock().reads, read.clone(), READS)?;
-        *request = Some(self.branches.start_with(priority, branch, work)?);
+        *request = Some(self.branches.start_with(Priority::Prompt, branch, work)?);
         drop(request);
         Ok(read)
     }
@@ -217,14 +220,16 @@ impl Store {
         let has_it = |read: &&Arc<Read>| read.addresses.contains(&leaf.address);
         let read = self.ahead.lock().reads.iter().rfind(has_it).cloned()?;
         if self.branches.backed_up(BranchSet::of(read.branch)).is_empty() {
-            self.await_read(&read);
+            self.await_read(&read, read.deadline);
         }
         self.cached(leaf)
     }
 
-    fn await_read(&self, read: &Read) {
+    fn await_read(&self, read: &Read, deadline: Option<u64>) {
         let mut request = read.request.lock();
-        if let Some(mut request) = request.take() {
+        if let Some(mut request) =
+            request.take_if(|it| deadline.is_none_or(|by| it.has_answer_by(by)))
+        {
             let _ = self.branches.finish(&mut request, Timeout::Normal);
         }
     }
@@ -232,6 +237,6 @@ impl Store {
     /// Comes before the branches are let go, since a read holds its branch.
     pub(crate) fn finish_reading_ahead(&self) {
         let reads = core::mem::take(&mut self.ahead.lock().reads);
-        reads.iter().for_each(|read| self.await_read(read));
+        reads.iter().for_each(|read| self.await_read(read, None));
     }
 }

@@ -163,7 +163,11 @@ impl Cache {
         self.next_turn += 1;
         self.remove(address);
         let slot = Slot { page, turn, is_used_again: false, is_unasked };
-        if self.queue.insert(turn, address).and_then(|()| self.slots.insert(address, slot)).is_err()
+        if self
+            .queue
+            .insert_uncharged(turn, address)
+            .and_then(|()| self.slots.insert_uncharged(address, slot))
+            .is_err()
         {
             self.queue.remove(&turn);
             return;

@@ -162,6 +162,8 @@ pub struct Store {
     writable: AtomicBool,
     /// The branch to read first, if it is current.
     leader: SharedSet,
+    /// The threads that are waiting for a page.
+    readers: AtomicUsize,
 }
 
 impl Store {
@@ -212,6 +214,7 @@ impl Store {
             log_is_long: AtomicBool::new(false),
             writable: AtomicBool::new(false),
             leader: SharedSet::default(),
+            readers: AtomicUsize::new(0),
         })
     }
 

@@ -95,7 +95,7 @@ impl Store {
     fn check_copies(&self, good: &Arc<Page>) -> Result<u64> {
         let (replicas, mut damaged) = (self.copies(), BranchSet::EMPTY);
         for id in replicas.iter() {
-            match self.read_copy(id, good.pointer()) {
+            match self.read_copy(id, good.pointer(), None) {
                 Err(Error::NoMemory) => return Err(Error::NoMemory),
                 Err(Error::Damaged) => damaged.insert(id),
                 _ => {}

@@ -6,7 +6,7 @@ use super::cache::Hit;
 use super::descend::NOWHERE;
 use super::splice::splice;
 use super::{Store, Tree};
-use crate::branch::{IoContext, Salvaged, Timeout};
+use crate::branch::{IoContext, Priority, Salvaged, Timeout};
 use crate::error::{Error, Result};
 use crate::format::event::EventKind;
 use crate::format::page::{Page, Pointer, PAGE_SIZE};
@@ -39,7 +39,8 @@ impl Store {
         if pointer == NOWHERE || self.has_failed_lately(pointer) {
             return Err(Error::Damaged);
         }
-        let (began, page) = (self.branches.tick(), self.read_any_copy(tree, pointer));
+        let (began, page) =
+            (self.branches.tick(), self.as_reader(|| self.read_any_copy(tree, pointer)));
         match page {
             Ok(_) => self.note_read(pointer, began, false),
             Err(Error::Damaged) if self.is_current(tree) => self.note_read(pointer, began, true),
@@ -50,11 +51,13 @@ impl Store {
 
     fn read_any_copy(&self, tree: Tree, pointer: Pointer) -> Result<Arc<Page>> {
         let (mut untried, mut damaged) = (self.replicas(), BranchSet::EMPTY);
-        while let Some(id) = self.best_source(untried) {
-            untried.remove(id);
-            match self.read_copy(id, pointer) {
+        let mut late = BranchSet::EMPTY;
+        while let Some(id) = self.best_source(untried).or_else(|| self.best_source(late)) {
+            let deadline = self.deadline_for(id).filter(|_| !late.contains(id));
+            (untried, late) = (untried - BranchSet::of(id), late - BranchSet::of(id));
+            match self.read_copy(id, pointer, deadline) {
+                Err(Error::Busy) if deadline.is_some() => late.insert(id),
                 Ok(page) => {
-                    let page = share(page)?;
                     self.repair(tree, &page, damaged);
                     return Ok(page);
                 }
@@ -101,17 +104,27 @@ impl Store {
         Ok(copies)
     }
 
-    /// Reads one branch's copy of a page. Gives `Damaged` if the branch works but the copy is bad.
-    pub(super) fn read_copy(&self, id: BranchId, pointer: Pointer) -> Result<Page> {
+    /// Reads one branch's copy of a page. Gives `Damaged` if the branch works but the copy is bad,
+    /// and `Busy` if it has no answer by `deadline`.
+    pub(super) fn read_copy(
+        &self,
+        id: BranchId,
+        pointer: Pointer,
+        deadline: Option<u64>,
+    ) -> Result<Arc<Page>> {
         let mut buffer = Buffer::new(PAGE_SIZE / BLOCK_SIZE)?;
-        let mut job = self.branches.start_with(self.urgency(), id, move |from| {
+        let mut job = self.branches.start_with(Priority::Prompt, id, move |from| {
             let file = from.file(BranchFile::Tree, Open::Existing);
             match file.and_then(|file| file.read(pointer.offset(), &mut buffer, 0..PAGE_SIZE)) {
-                Ok(PAGE_SIZE) => Page::decode(buffer, pointer),
+                // The worker's memory is charged to no program, and the cache may keep it for long.
+                Ok(PAGE_SIZE) => Page::decode(buffer, pointer).and_then(share),
                 Err(error) if error == Error::NoMemory || !from.is_alive() => Err(error),
                 _ => Err(Error::Damaged),
             }
         })?;
+        if deadline.is_some_and(|deadline| !job.has_answer_by(deadline)) {
+            return Err(Error::Busy);
+        }
         let outcome = self.branches.finish(&mut job, Timeout::Normal)?;
         match outcome {
             Ok(_) | Err(Error::Damaged) => {}

@@ -4,6 +4,7 @@
 
 use crate::error::Result;
 use crate::vfs::charge::charged;
+use crate::vfs::memory::NOFS;
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
 
 pub(crate) struct Map<K, V> {
@@ -34,9 +35,18 @@ impl<K: Ord, V> Map<K, V> {
 
     pub(crate) fn insert(&mut self, key: K, value: V) -> Result {
         let room = charged::<(K, V), _, _>(RBTreeNodeReservation::new)?;
+        self.insert_in(room, key, value);
+        Ok(())
+    }
+
+    pub(crate) fn insert_uncharged(&mut self, key: K, value: V) -> Result {
+        self.insert_in(RBTreeNodeReservation::new(NOFS)?, key, value);
+        Ok(())
+    }
+
+    fn insert_in(&mut self, room: RBTreeNodeReservation<K, V>, key: K, value: V) {
         let displaced = self.tree.insert(room.into_node(key, value));
         self.length += usize::from(displaced.is_none());
-        Ok(())
     }
 
     pub(crate) fn remove(&mut self, key: &K) -> Option<V> {

@@ -42,6 +42,11 @@ impl<K: Ord, V> Map<K, V> {
         Ok(())
     }
 
+    /// The same, but in the module at the cost of no control group, since none could reclaim it.
+    pub(crate) fn insert_uncharged(&mut self, key: K, value: V) -> Result {
+        self.insert(key, value)
+    }
+
     /// Takes the value at `key` out.
     pub fn remove(&mut self, key: &K) -> Option<V> {
         self.0.remove(key)

@@ -146,6 +146,9 @@ fsck_lists_what_going_back_costs() {
     mount_volume
     echo text >$VOLUME/logged-1
     sync
+    # The last commit of a log passes for one that was torn.
+    touch $VOLUME
+    sync
     crash_volume
     spoil_first logged-1 /branch/d[12]/.raif/log.[01]
     report=$(trap - ERR && raifctl fsck --repair --json $RAIFTAB) || true

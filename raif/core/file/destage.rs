@@ -187,10 +187,11 @@ impl Files {
         let began = monotonic_nanos();
         let stepped = self.copy_some(&mut round, progress.step_runs, may_go_on).and_then(|runs| {
             self.publish_all()?;
-            let took = monotonic_nanos().saturating_sub(began).max(1);
+            let took = monotonic_nanos().saturating_sub(began);
             // Few runs say little, since the flush takes most of their time.
             if runs >= progress.step_runs {
-                let fitting = (runs * STEP_TIME / took).min(2 * runs);
+                let fitting =
+                    (runs * STEP_TIME).checked_div(took).unwrap_or(u64::MAX).min(2 * runs);
                 progress.step_runs = fitting.clamp(FEWEST_RUNS, MOST_RUNS);
             }
             round.next.map_or_else(|| self.end_round(&round), |_| Ok(()))

@@ -4,7 +4,7 @@
 
 use crate::disk::Disk;
 use crate::famine::Famine;
-use crate::machine::Shared;
+use crate::machine::{Fault, Shared};
 use crate::schedule::Run;
 use crate::setup::Setup;
 use crate::wear::Wear;
@@ -44,6 +44,8 @@ pub struct Watch {
     /// Each says whether it was reached before any allocation was made to fail.
     reached: BTreeMap<Situation, bool>,
     pub has_starved: bool,
+    /// A power cut that is still to come at the first `replace` strikes after so many changes.
+    aimed_cut: Option<u32>,
 }
 
 impl Run {
@@ -80,6 +82,9 @@ impl Run {
     /// `replace` says whether it has taken the disk in `bay`.
     pub fn watch_replace(&mut self, bay: usize, replace: impl FnOnce(&mut Self) -> bool) {
         let leftover = self.watch.as_ref().and_then(|_| first_label(&self.machine, bay));
+        if let Some((Fault::PowerCut, left)) = &mut self.machine.lock().pending {
+            *left = self.watch.as_mut().and_then(|watch| watch.aimed_cut.take()).unwrap_or(*left);
+        }
         if let (true, Some(situation)) = (replace(self), leftover) {
             self.reach(situation);
         }
@@ -88,9 +93,13 @@ impl Run {
 
 /// Plays a schedule without wear or famine, and says what it has reached.
 fn replay(seed: u64, is_traced: bool) -> BTreeMap<Situation, bool> {
+    replay_with(Watch::default(), seed, is_traced)
+}
+
+fn replay_with(watch: Watch, seed: u64, is_traced: bool) -> BTreeMap<Situation, bool> {
     assert!(!Famine::of_seed(seed).is_possible);
     let mut run = Run::new(seed, Wear::of_seed(seed, false), is_traced);
-    run.watch = Some(Watch::default());
+    run.watch = Some(watch);
     run.play();
     run.watch.unwrap().reached
 }
@@ -111,7 +120,12 @@ fn nothing_is_left_over_on_a_spare_that_is_freed() {
 
 #[test]
 fn a_new_disk_whose_first_label_was_torn_is_taken() {
-    assert_reach(Situation::TornFirstLabel, &[47967]);
+    // Left to chance it takes tens of thousands of seeds, and any change of order spoils that one.
+    let reaches = |seed: u64| {
+        let watch = Watch { aimed_cut: Some(seed as u32 % 32), ..Watch::default() };
+        replay_with(watch, seed, false).contains_key(&Situation::TornFirstLabel)
+    };
+    assert!((0..10_000).filter(|&seed| !Famine::of_seed(seed).is_possible).any(reaches));
 }
 
 /// Prints the seeds that reach each situation, among those whose raiftab `is_promising`.

@@ -8,7 +8,7 @@ use crate::sys;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The estimate is of about so many of the last blocks, which spreads a seek over them.
-const HORIZON: u64 = 4096;
+const HORIZON: u64 = 2048;
 
 /// Decaying sums over the slices of streams. Updates race, which only loses a sample.
 #[derive(Default)]
@@ -45,11 +45,14 @@ impl Branches {
     }
 
     /// Thinks a little better of a branch that was too slow to get any of a stream, so that it is
-    /// tried again in the end.
+    /// tried again in the end. What it does then counts for more than what it did before.
     pub(crate) fn forgive_pace(&self, id: BranchId) {
         self.ask(id, |to| {
-            let nanos = to.lanes.pace.nanos.load(Relaxed);
-            to.lanes.pace.nanos.store(nanos - nanos / 32, Relaxed);
+            let Pace { nanos, blocks, .. } = &to.lanes.pace;
+            let share = if blocks.load(Relaxed) > HORIZON / 32 { 2 } else { 1 };
+            let fewer = nanos.load(Relaxed) / share;
+            nanos.store(fewer - fewer / 32, Relaxed);
+            blocks.store(blocks.load(Relaxed) / share, Relaxed);
         });
     }
 }

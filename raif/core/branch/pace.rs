@@ -25,8 +25,8 @@ impl Pace {
 }
 
 impl IoContext {
-    /// Takes in a slice that has just been read, and gives the usual time for one of its length.
-    pub(crate) fn note_streamed(&self, started: u64, blocks: u64) -> u64 {
+    /// Takes in a slice that has just been read.
+    pub(crate) fn note_streamed(&self, started: u64, blocks: u64) {
         let (pace, now) = (&self.lanes.pace, sys::monotonic_nanos());
         // Many are under way at once, so each has taken the time since the one before.
         let own = now.saturating_sub(pace.last_answer.swap(now, Relaxed).max(started));
@@ -34,7 +34,6 @@ impl IoContext {
             let before = sum.load(Relaxed);
             sum.store(before - before * blocks.min(HORIZON) / HORIZON + sample, Relaxed);
         }
-        pace.nanos_per_block().unwrap_or(0) * blocks
     }
 }
 

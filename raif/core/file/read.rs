@@ -60,11 +60,11 @@ impl FileRef<'_> {
             return Ok(());
         }
         let is_long = reading == Reading::Ahead || AT_ONCE.contains(&(blocks.end - blocks.start));
-        let mut batches = Batches::of(&body.layout, blocks);
         if is_long {
             let deliver = &mut |batch, segments: &[Segment]| self.deliver(batch, segments, to);
-            return Stream { file: *self, body: &body, reading }.read(batches, deliver);
+            return Stream { file: *self, body: &body, reading }.read(blocks, deliver);
         }
+        let mut batches = Batches::of(&body.layout, blocks);
         while let Some((rows, segments)) = batches.take()? {
             self.deliver(self.gather(&body, rows, segments, reading)?, segments, to)?;
         }

@@ -6,11 +6,14 @@ use super::FileRef;
 use crate::error::Result;
 use crate::format::record::Body;
 use crate::invariant::InBounds;
-use crate::layout::Segment;
+use crate::layout::{Segment, BLOCK_BYTES};
 use crate::set::BranchSet;
 use crate::stripe::{Batches, Fetching, Reading, StripeBatch};
 use crate::sys::Vec;
+use core::ops::Range;
 
+/// A shorter window has no stretch for each copy that would be worth a seek.
+const LONG_WINDOW: u64 = (4 << 20) / BLOCK_BYTES;
 /// The weight of a copy that streams as fast as any.
 const FULL_RATE: u64 = 1024;
 
@@ -27,18 +30,22 @@ impl Stream<'_> {
     /// Gives each batch to `deliver` once it has been gathered, in order.
     pub(super) fn read(
         &self,
-        batches: Batches<'_>,
+        blocks: Range<u64>,
         deliver: &mut dyn FnMut(StripeBatch, &[Segment]) -> Result,
     ) -> Result {
         let (branches, mut wanted) = (&self.file.files.members.branches, Vec::new());
         let seeks = self.reading == Reading::Ahead
             && !branches.seeking(self.body.layout.branches()).is_empty();
-        let batches = if seeks { batches.in_slices() } else { batches };
+        let is_long = seeks && blocks.end - blocks.start >= LONG_WINDOW;
+        let mut batches = Batches::of(&self.body.layout, blocks);
+        if is_long || (seeks && self.body.layout.parities() > 0) {
+            batches = batches.in_slices();
+        }
         let turn = seeks.then(|| branches.take_turn_to_queue(self.body));
         // The catalog comes first, so that reading it makes no disk seek in mid-stream.
         let loaded = self.load(batches, &mut wanted);
         let mut fetches = Vec::<Fetching>::with_capacity(wanted.len())?;
-        if seeks && branches.balances() {
+        if is_long && branches.balances() {
             self.share_out(&mut wanted)?;
         }
         for (batch, _) in wanted.iter_mut() {

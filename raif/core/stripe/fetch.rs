@@ -115,10 +115,11 @@ fn read_runs(
             Err(_) if is_open => from.note_answer(),
             Err(_) => bad_inode = Some(run.file),
         }
-        *nanos += match priority {
-            Priority::Stream => from.note_streamed(started, run.offsets.len() as u64),
-            _ => sys::monotonic_nanos().saturating_sub(started) / sharers.max(1),
-        };
+        if priority == Priority::Stream {
+            from.note_streamed(started, run.offsets.len() as u64);
+        }
+        let took = sys::monotonic_nanos().saturating_sub(started);
+        *nanos += took.checked_div(sharers).unwrap_or(took);
     }
     Ok(())
 }

@@ -44,7 +44,7 @@ pub struct Watch {
     /// Each says whether it was reached before any allocation was made to fail.
     reached: BTreeMap<Situation, bool>,
     pub has_starved: bool,
-    /// A power cut that is still to come at the first `replace` strikes after so many changes.
+    /// The power is cut so many changes into the first `replace`.
     aimed_cut: Option<u32>,
 }
 
@@ -82,8 +82,8 @@ impl Run {
     /// `replace` says whether it has taken the disk in `bay`.
     pub fn watch_replace(&mut self, bay: usize, replace: impl FnOnce(&mut Self) -> bool) {
         let leftover = self.watch.as_ref().and_then(|_| first_label(&self.machine, bay));
-        if let Some((Fault::PowerCut, left)) = &mut self.machine.lock().pending {
-            *left = self.watch.as_mut().and_then(|watch| watch.aimed_cut.take()).unwrap_or(*left);
+        if let Some(changes) = self.watch.as_mut().and_then(|watch| watch.aimed_cut.take()) {
+            self.machine.lock().pending = Some((Fault::PowerCut, changes));
         }
         if let (true, Some(situation)) = (replace(self), leftover) {
             self.reach(situation);
@@ -93,15 +93,15 @@ impl Run {
 
 /// Plays a schedule without wear or famine, and says what it has reached.
 fn replay(seed: u64, is_traced: bool) -> BTreeMap<Situation, bool> {
-    replay_with(Watch::default(), seed, is_traced)
+    replay_with(Watch::default(), seed, is_traced).reached
 }
 
-fn replay_with(watch: Watch, seed: u64, is_traced: bool) -> BTreeMap<Situation, bool> {
+fn replay_with(watch: Watch, seed: u64, is_traced: bool) -> Watch {
     assert!(!Famine::of_seed(seed).is_possible);
     let mut run = Run::new(seed, Wear::of_seed(seed, false), is_traced);
     run.watch = Some(watch);
     run.play();
-    run.watch.unwrap().reached
+    run.watch.unwrap()
 }
 
 fn assert_reach(situation: Situation, seeds: &[u64]) {
@@ -121,11 +121,13 @@ fn nothing_is_left_over_on_a_spare_that_is_freed() {
 #[test]
 fn a_new_disk_whose_first_label_was_torn_is_taken() {
     // Left to chance it takes tens of thousands of seeds, and any change of order spoils that one.
-    let reaches = |seed: u64| {
-        let watch = Watch { aimed_cut: Some(seed as u32 % 32), ..Watch::default() };
-        replay_with(watch, seed, false).contains_key(&Situation::TornFirstLabel)
+    let aim = |seed: u64, changes: u32| {
+        replay_with(Watch { aimed_cut: Some(changes), ..Watch::default() }, seed, false)
     };
-    assert!((0..10_000).filter(|&seed| !Famine::of_seed(seed).is_possible).any(reaches));
+    let seeds = (0..1000).filter(|&seed| !Famine::of_seed(seed).is_possible);
+    let mut replacing = seeds.filter(|&seed| aim(seed, 0).aimed_cut.is_none());
+    let tears = |seed, changes| aim(seed, changes).reached.contains_key(&Situation::TornFirstLabel);
+    assert!(replacing.any(|seed| (1..40).any(|changes| tears(seed, changes))));
 }
 
 /// Prints the seeds that reach each situation, among those whose raiftab `is_promising`.

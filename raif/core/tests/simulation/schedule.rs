@@ -304,6 +304,9 @@ impl Run {
         self.watch.iter_mut().for_each(|watch| watch.has_starved |= self.has_little_memory);
         let has_faults = self.rng.bool();
         for _ in 0..self.rng.u32(..80) {
+            if self.is_off() {
+                break;
+            }
             self.operate();
             if has_faults && self.rng.u32(..12) == 0 {
                 let bay = self.rng.choice(self.weak.clone()).filter(|_| self.rng.bool());

@@ -209,3 +209,19 @@ fn a_walk_ends_although_programs_make_files_faster_than_it_moves_them() {
         }));
     }
 }
+
+#[test]
+fn a_copied_piece_that_only_sets_space_aside_goes_with_its_file() {
+    for member in 0..4 {
+        let rig = rig_with(5, "5", 4);
+        let file = rig.synced_file("file", 1);
+        file.0.allocate(0..12 * BLOCK, true).unwrap();
+        rig.volume.sync().unwrap();
+        start_draining(&rig, members_of(&file).nth(member).unwrap());
+        finish(&rig);
+        let piece = file.piece().path().unwrap();
+        drop(file);
+        rig.remove("file");
+        assert!(rig.machine.lock().bays.iter().all(|bay| bay.disk.find(piece.as_bytes()).is_err()));
+    }
+}

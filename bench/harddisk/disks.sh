@@ -27,10 +27,11 @@ new_hard_disks() {
     raifctl --help >/dev/null
 }
 
-# The pause lets ext4 finish the reading that it starts at mount.
+# The pause lets ext4 finish the reading that it starts at mount, and RAIF what it does when idle. It
+# varies by five seconds, or periodic commits would fall at the same point of every sample.
 settle() {
     sync
-    sleep 10
+    sleep "$((15 + RANDOM % 5)).$((RANDOM % 10))"
 }
 
 # usage: set_up_on_hard_disks SERIES [COUNT [PREPARATION]]

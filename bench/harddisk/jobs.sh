@@ -5,11 +5,14 @@
 . "$(dirname "${BASH_SOURCE[0]}")/files.sh"
 
 FILM_MIB=512 FILMS=4
+# For a job alone, as much as the machine's memory holds: starting and ending take half a second.
+LONG_FILM_MIB=1280
 
+# usage: set_up_films MIB
 set_up_films() {
     local number
     set_up_on_hard_disks raif5
-    for ((number = 1; number <= FILMS; number++)); do write_file "film$number:$FILM_MIB"; done
+    for ((number = 1; number <= FILMS; number++)); do write_file "film$number:$1"; done
     mount_cold
 }
 
@@ -29,14 +32,14 @@ prepare_rebuild() {
 
 # Each disk has to read or write its share of the films.
 measure_jobs() {
-    local share=$((FILMS * FILM_MIB / 3))
+    local share=$((FILMS * LONG_FILM_MIB / 3))
     if [ "$series" = disk ]; then
         new_hard_disks 1
         record_speed disk-scrub 256 bare_disk 256 if
         record_speed disk-rebuild 256 bare_disk 256 of
         return
     fi
-    set_up_films
+    set_up_films $LONG_FILM_MIB
     record_speed disk-scrub $share run_scrub
     prepare_rebuild
     record_speed disk-rebuild $share run_rebuild
@@ -80,7 +83,7 @@ prepare_for() {
 
 measure_latency() {
     local alone
-    set_up_films
+    set_up_films $FILM_MIB
     prepare_for "$series"
     on_hard_disks alone "run_$series"
     alone=$seconds

@@ -131,6 +131,11 @@ impl Files {
     /// that it has had to skip. Those are *overdue*: whoever gets their editor next publishes them.
     pub(crate) fn publish_for_commit(&self, overdue: &mut Vec<NodeId>) -> Result {
         self.publish_each(&mut |file| {
+            // A crash would only repeat those copies, and the resync publishes them in its own time.
+            if file.is_resyncing.swap(false, Relaxed) && !file.looks_changed.load(SeqCst) {
+                file.is_busy.store(true, Relaxed);
+                return None;
+            }
             let editor = file.try_edit();
             if editor.is_none() {
                 file.is_overdue.store(true, SeqCst);

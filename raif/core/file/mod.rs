@@ -70,8 +70,9 @@ pub(crate) struct Files {
     neighbours: Mutex<Neighbours>,
     destager: Destager,
     has_lost_writes: AtomicBool,
-    /// Counts the reads and writes of programs, to which jobs give way.
-    activity: AtomicU64,
+    /// These count the reads and the writes of programs, to which jobs give way.
+    reads: AtomicU64,
+    writes: AtomicU64,
 }
 
 impl Files {
@@ -90,7 +91,8 @@ impl Files {
             neighbours: mutex!(Neighbours, Neighbours::default())?,
             destager: Destager::new()?,
             has_lost_writes: AtomicBool::new(false),
-            activity: AtomicU64::new(0),
+            reads: AtomicU64::new(0),
+            writes: AtomicU64::new(0),
         })
     }
 
@@ -106,11 +108,20 @@ impl Files {
 
     /// Changes whenever a program reads or writes.
     pub(crate) fn activity(&self) -> u64 {
-        self.activity.load(Relaxed)
+        self.reads.load(Relaxed).wrapping_add(self.writes())
+    }
+
+    /// Changes whenever a program writes.
+    pub(crate) fn writes(&self) -> u64 {
+        self.writes.load(Relaxed)
+    }
+
+    fn note_read(&self) {
+        self.reads.fetch_add(1, Relaxed);
     }
 
     pub(crate) fn note_activity(&self) {
-        self.activity.fetch_add(1, Relaxed);
+        self.writes.fetch_add(1, Relaxed);
     }
 
     /// Puts a node on a list, for a job to find.

@@ -40,7 +40,7 @@ impl FileRef<'_> {
         sink: Sink<'_>,
         keeper: Option<Keeper<'_>>,
     ) -> Result {
-        self.files.note_activity();
+        self.files.note_read();
         let mut to = Delivery { sink, keeper, again: Vec::new(), outcome: Ok(()) };
         let mut next = Some(blocks);
         while let Some(blocks) = next {

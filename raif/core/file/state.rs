@@ -31,6 +31,8 @@ pub struct File {
     pub looks_changed: AtomicBool,
     /// The committer has found its editor taken, so whoever gets that next is to publish it.
     pub(super) is_overdue: AtomicBool,
+    /// A long resync has gone on since the committer's last round.
+    pub(super) is_resyncing: AtomicBool,
     /// It is RAIF's own, and holds the new body of a file that is moving.
     pub is_shadow: AtomicBool,
     /// How often it has been opened lately.
@@ -111,6 +113,7 @@ impl File {
             shown_on,
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
+            is_resyncing: AtomicBool::new(false),
             looks_changed: AtomicBool::new(false),
             is_overdue: AtomicBool::new(false),
             is_shadow: AtomicBool::new(false),

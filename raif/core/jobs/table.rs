@@ -231,6 +231,11 @@ impl Jobs {
         self.save().and_then(|()| self.space.commit())
     }
 
+    /// Whether a job has got further than the catalog says.
+    pub(crate) fn has_unsaved(&self) -> bool {
+        !self.table.lock().unsaved.is_empty()
+    }
+
     /// Puts the records that have changed into the catalog.
     pub(crate) fn save(&self) -> Result {
         let (mut table, mut transaction) = (self.table.lock(), self.catalog.begin());

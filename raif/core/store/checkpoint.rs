@@ -161,7 +161,8 @@ impl Store {
     }
 
     fn weighs(&self, limit: usize) -> bool {
-        self.weight.load(Relaxed) >= self.budget().share_of(limit)
+        self.weight.load(Relaxed)
+            >= if self.has_small_table.load(Relaxed) { limit / 8 } else { limit }
     }
 
     /// Whether a checkpoint would have anything to write.

@@ -13,7 +13,8 @@ use crate::level::BLOCK_SIZE;
 use crate::sys::{share, Arc, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// A checkpoint is due when the log has this many bytes. A roomy branch sets so much aside per log.
+/// A checkpoint is due before small commits take this many bytes. A roomy branch sets so much aside
+/// per log.
 pub(super) const LOG_BYTES: u64 = 2 << 20;
 
 /// With a log this long the committer must be held up, so whoever commits writes the checkpoint.
@@ -40,13 +41,16 @@ pub(super) struct Log {
     pub(super) generation: u64,
     pub(super) sequence: u64,
     offset: u64,
+    /// How much of that small commits have taken.
+    small_bytes: u64,
     /// After a failure it is written again, byte for byte, since a branch may have it already.
     sealed: Option<Sealed>,
 }
 
 impl Log {
     pub(super) fn after(root: &RootRecord) -> Self {
-        Self { generation: root.generation, sequence: root.sequence, offset: 0, sealed: None }
+        let RootRecord { generation, sequence, .. } = *root;
+        Self { generation, sequence, offset: 0, small_bytes: 0, sealed: None }
     }
 
     /// Goes on in the log of `generation`, after `last`, which is to be written once more.
@@ -63,7 +67,7 @@ impl Log {
             let (bytes, version) = (share(bytes)?, Version::default());
             sealed = Some(Sealed { bytes, version, file: Half::of(its), offset: start });
         }
-        Ok(Self { generation, sequence, offset, sealed })
+        Ok(Self { generation, sequence, offset, small_bytes: offset, sealed })
     }
 
     /// Where its commits end.
@@ -74,7 +78,7 @@ impl Log {
     /// Goes on in the other file.
     pub(super) fn turn(&mut self) {
         self.generation += 1;
-        self.offset = 0;
+        (self.offset, self.small_bytes) = (0, 0);
     }
 }
 
@@ -127,9 +131,9 @@ impl Store {
         log.sealed = Some(Sealed { bytes, version, file, offset });
         layers.footprint.note_commit(file, log.offset);
         // Only small commits gain by the log's zeros. A stream would lose more by the checkpoints.
-        let is_large = log.offset - offset >= LOG_BYTES / 8;
-        let limit = if is_large { OVERDUE_BYTES / 2 } else { LOG_BYTES * 3 / 4 };
-        self.log_is_long.store(log.offset >= limit, Relaxed);
+        log.small_bytes += Some(log.offset - offset).filter(|&it| it < LOG_BYTES / 8).unwrap_or(0);
+        let is_long = log.small_bytes >= LOG_BYTES * 3 / 4 || log.offset >= OVERDUE_BYTES / 2;
+        self.log_is_long.store(is_long, Relaxed);
         Ok(())
     }
 

@@ -81,15 +81,6 @@ pub enum Budget {
     Small,
 }
 
-impl Budget {
-    fn share_of(self, full: usize) -> usize {
-        match self {
-            Self::Full => full,
-            Self::Small => full / 8,
-        }
-    }
-}
-
 /// One state of the tree.
 #[derive(Clone, Copy)]
 struct Tree {
@@ -158,6 +149,8 @@ pub struct Store {
     /// The bytes of the active table, for reading without its lock.
     weight: AtomicUsize,
     has_small_budget: AtomicBool,
+    /// The changes in memory get an eighth of their usual room.
+    has_small_table: AtomicBool,
     log_is_long: AtomicBool,
     writable: AtomicBool,
     /// The branch to read first, if it is current.
@@ -211,6 +204,7 @@ impl Store {
             is_stalled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
             has_small_budget: AtomicBool::new(false),
+            has_small_table: AtomicBool::new(false),
             log_is_long: AtomicBool::new(false),
             writable: AtomicBool::new(false),
             leader: SharedSet::default(),
@@ -220,7 +214,11 @@ impl Store {
 
     /// Takes effect as further changes and pages come in.
     pub fn set_budget(&self, budget: Budget) {
-        self.has_small_budget.store(budget == Budget::Small, Relaxed);
+        let is_small = budget == Budget::Small;
+        self.has_small_budget.store(is_small, Relaxed);
+        // Each checkpoint takes a tenth of a second from the streams of a disk that seeks.
+        let are_cheap = || self.branches.seeking(self.membership.current()).is_empty();
+        self.has_small_table.store(is_small && are_cheap(), Relaxed);
     }
 
     fn budget(&self) -> Budget {

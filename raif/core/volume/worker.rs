@@ -29,8 +29,8 @@ pub struct BackgroundWorker {
     restorer: Restorer,
     runner: JobRunner,
     next_round: u64,
-    /// The catalog's version at the last round.
-    seen: Version,
+    /// The counts of the catalog's changes and of programs' writes, at the last round.
+    seen: (u64, u64),
     rounds_since_destage: u32,
     has_tried_checkpoint: bool,
     has_ops_left: bool,
@@ -155,10 +155,14 @@ impl BackgroundWorker {
         present == Ok(false) || absent == Ok(false)
     }
 
-    /// Says whether the catalog is as it was at the last round.
+    /// Says whether nothing has been changed since the last round.
     fn round(&mut self, volume: &Volume) -> bool {
-        let is_quiet = core::mem::replace(&mut self.seen, volume.store.latest()) == self.seen;
+        // A stream can go on for a whole round without a change to the catalog.
+        let counts = (volume.store.claim().added(), volume.files.writes());
+        let is_quiet =
+            core::mem::replace(&mut self.seen, counts) == counts && !volume.jobs.has_unsaved();
         volume.files.age_prefetched();
+        let seeking = volume.branches.seeking(volume.members.membership.current());
         self.rounds_since_destage += 1;
         if is_quiet || self.rounds_since_destage >= ROUNDS_PER_DESTAGE {
             // Blocks that could not be destaged wait for the next that are staged, or for a sync.
@@ -173,9 +177,7 @@ impl BackgroundWorker {
             if volume.store.has_changes_in_memory() && !self.has_tried_checkpoint {
                 let _ = volume.store.checkpoint();
                 // Else the lower journals would come back for the files' times a little later.
-                let _ = volume
-                    .branches
-                    .flush(volume.branches.seeking(volume.members.membership.current()));
+                let _ = volume.branches.flush(seeking);
             }
             volume.branches.close_files();
         } else {
@@ -191,7 +193,10 @@ impl BackgroundWorker {
             let _ = volume.store.checkpoint();
         }
         self.may_shrink_catalog |= is_quiet || volume.space.is_catalog_in_the_way();
-        let _ = volume.jobs.save();
+        // Where the name branches seek, each commit breaks off a job's streams.
+        if seeking.is_empty() || self.rounds_since_destage == 0 {
+            let _ = volume.jobs.save();
+        }
         let _ = volume.space.measure(if is_quiet {
             volume.branches.local()
         } else {

@@ -18,9 +18,12 @@ use crate::set::{BranchId, BranchSet};
 use crate::space::Need;
 use crate::stripe::{whole_chunk_rows, StripeBatch, Written};
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Each flush and commit interrupts a resync's stream, so it lets more chunks wait than a write does.
 const MOST_RESYNCED_CHUNKS: usize = 4096;
+/// From this many on, the committer leaves them to wait too.
+const LONG_RESYNC_CHUNKS: usize = 64;
 
 /// Which blocks to copy, and where to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,7 +87,11 @@ impl Editor<'_> {
         chunk: u64,
         early: Option<EarlyBatch>,
     ) -> Result<Recopied> {
-        self.recopy_with(body, chunk, Recopy::Resync, 1, early)
+        let copied = self.recopy_with(body, chunk, Recopy::Resync, 1, early)?;
+        if copied.bytes > 0 && self.file.live.lock().pending.len() >= LONG_RESYNC_CHUNKS {
+            self.file.is_resyncing.store(true, Relaxed);
+        }
+        Ok(copied)
     }
 
     fn recopy_with(

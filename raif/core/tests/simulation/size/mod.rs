@@ -13,4 +13,5 @@ mod bench {
 }
 
 mod catalog;
+mod checkpoints;
 mod recovery;

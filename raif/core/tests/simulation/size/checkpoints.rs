@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checkpoints and commits stay out of the way of streams.
+
+use super::bench::disk::Timing;
+use super::bench::rig::{write, Rig, GB, LEVEL_5};
+use raif_core::jobs::JobKind;
+use raif_core::store::Budget;
+use raif_core::sys;
+use raif_core::volume::{BackgroundWorker, Node, PERIOD};
+
+#[test]
+fn a_volume_is_not_taken_for_idle_while_a_stream_waits_to_be_published() {
+    let (rig, mut worker) = (Rig::new(4, LEVEL_5), BackgroundWorker::default());
+    let mut round = || {
+        sys::advance_clock(PERIOD);
+        worker.step(&rig.volume);
+    };
+    let film = rig.file(&rig.root(), "film", 12 << 20);
+    rig.volume.commit_round().unwrap();
+    for part in 1..6 {
+        write(&film, part * 3072..(part + 1) * 3072, (part + 1) * (12 << 20));
+        round();
+        assert!(rig.volume.store.has_changes_in_memory());
+    }
+    rig.volume.sync().unwrap();
+    (0..3).for_each(|_| round());
+    assert!(!rig.volume.store.has_changes_in_memory());
+}
+
+#[test]
+fn a_job_gets_early_checkpoints_only_where_they_are_cheap() {
+    for (timing, is_due) in [(Timing::FLASH, true), (Timing::HARD_DISK, false)] {
+        let rig = Rig::on(&[timing; 4], LEVEL_5);
+        rig.huge_file(&rig.root(), "image", GB);
+        rig.volume.store.set_budget(Budget::Small);
+        assert_eq!(rig.volume.store.is_checkpoint_due(), is_due);
+    }
+}
+
+#[test]
+fn only_small_commits_make_a_short_log_due() {
+    let rig = Rig::new(4, LEVEL_5);
+    let (store, root) = (&rig.volume.store, rig.root());
+    rig.huge_file(&root, "image", 2 * GB);
+    assert!(store.has_changes_in_memory());
+    let is_due_after = |number: &u32| {
+        rig.directory(&root, &number.to_string());
+        store.commit().unwrap();
+        store.is_checkpoint_due()
+    };
+    let commits = (0..1000).find(is_due_after).unwrap();
+    assert!((300..400).contains(&commits), "{commits}");
+}
+
+#[test]
+fn the_committer_leaves_a_long_resync_alone_until_it_pauses_or_a_program_writes() {
+    let (mut rig, mut worker) = (Rig::new(4, LEVEL_5), BackgroundWorker::default());
+    drop(rig.file(&rig.root(), "film", 600 << 20));
+    rig.volume.close();
+    rig.machine.swap(3);
+    rig.crash();
+    rig.volume.replace(b"d3").unwrap();
+    let mut rebuild_some = || {
+        let until = rig.volume.job(JobKind::Rebuild).bytes + (20 << 20);
+        while rig.volume.job(JobKind::Rebuild).bytes < until {
+            worker.step(&rig.volume);
+        }
+    };
+    let is_published_by_a_round = |film: &Node| {
+        rig.volume.commit_round().unwrap();
+        film.edit().unwrap().unsynced_branches().is_empty()
+    };
+    let film = rig.child(&rig.root(), "film");
+    for _ in 0..2 {
+        rebuild_some();
+        assert!(!is_published_by_a_round(&film));
+    }
+    assert!(is_published_by_a_round(&film));
+    rebuild_some();
+    write(&film, 0..1, 0);
+    assert!(is_published_by_a_round(&film));
+}
+
+#[test]
+fn a_scrub_of_hard_disks_saves_its_progress_every_sixth_round() {
+    for (timing, saves) in [(Timing::FLASH, 12), (Timing::HARD_DISK, 2)] {
+        let (mut rig, mut worker) = (Rig::on(&[timing; 4], LEVEL_5), BackgroundWorker::default());
+        drop(rig.file(&rig.root(), "film", 600 << 20));
+        rig.remount(Default::default());
+        worker.step(&rig.volume);
+        rig.volume.request_job(JobKind::Scrub).unwrap();
+        worker.step(&rig.volume);
+        let saves_in_round = |_: &u32| {
+            let added = rig.volume.store.claim().added();
+            sys::advance_clock(PERIOD);
+            worker.step(&rig.volume);
+            rig.volume.store.claim().added() > added
+        };
+        assert_eq!((0..12).filter(saves_in_round).count(), saves);
+        assert!(rig.volume.store.has_changes_in_memory());
+    }
+}

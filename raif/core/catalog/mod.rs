@@ -15,6 +15,7 @@ mod estimates;
 mod events;
 mod former;
 mod fragments;
+mod frees;
 mod keys;
 mod lists;
 mod partial;
@@ -51,11 +52,12 @@ use crate::format::record::{mode, Attributes, BodyId, NodeId};
 use crate::members::Members;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::store::{Store, Version};
-use crate::sys::{self, mutex, Arc, Mutex};
+use crate::sys::{self, mutex, Arc, Map, Mutex};
 use census::Census;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use estimates::Estimates;
 use events::SavedDisks;
+use frees::SeenFrees;
 use lists::Lists;
 use recent_ops::RecentOps;
 use tables::{DeferredOps, Frees, Nodes};
@@ -75,6 +77,7 @@ struct State {
     next_node: NodeId,
     census: Census,
     recent_ops: RecentOps,
+    seen_frees: Map<BranchId, SeenFrees>,
     estimates: Estimates,
     saved_disks: SavedDisks,
     assessment: Assessment,

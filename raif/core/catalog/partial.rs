@@ -8,7 +8,6 @@ use super::{Catalog, QueuePlace, Table};
 use crate::error::Result;
 use crate::format::record::{BodyId, NodeId};
 use crate::set::{BranchId, BranchSet};
-use crate::store::Next;
 
 /// Where one lies.
 #[derive(Clone, Copy)]
@@ -18,16 +17,6 @@ pub(crate) struct PartialPiece {
 }
 
 impl Catalog {
-    /// Whether `branch` is still to remove a piece of `body`. It would take a new one for that.
-    pub(crate) fn is_yet_to_free(&self, branch: BranchId, body: BodyId) -> Result<bool> {
-        let mut is_listed = false;
-        self.scan_readable(Frees.starting_at(QueuePlace::new(branch, 0)), |_, freed| {
-            is_listed = freed == body;
-            Ok(if is_listed { Next::Stop } else { Next::Continue })
-        })?;
-        Ok(is_listed)
-    }
-
     /// The first of them, with its file.
     pub(crate) fn first_partial_piece(&self) -> Result<Option<(PartialPiece, NodeId)>> {
         self.first_intact(PartialPieces.all(), |piece, file| Ok((piece, file)))

@@ -22,6 +22,7 @@ impl PartialPieces {
             self.is_clear = false;
             return Ok(false);
         }
+        jobs.catalog.forget_seen_frees();
         // A lost page may hide that its branch has become a member.
         if self.is_clear || jobs.catalog.lost_pages() > 0 {
             return Ok(false);

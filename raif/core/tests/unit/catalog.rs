@@ -5,7 +5,7 @@ use super::stack::{self, id, layout, set, LEVEL_5};
 use crate::catalog::tables::{
     Contents, DeferredOps, Entries, Frees, Garbage, Links, Nodes, Orphans,
 };
-use crate::catalog::{Catalog, ChunkQueue, List, Table, Transaction};
+use crate::catalog::{Catalog, ChunkQueue, List, QueuePlace, Table, Transaction};
 use crate::error::{Error, Result};
 use crate::format::chunk::{Cell, Place};
 use crate::format::items::{DeferredOp, StoredEntry};
@@ -159,4 +159,35 @@ fn a_transaction_that_lacks_memory_at_any_step_changes_nothing() {
     });
     assert!(failures.count() > 20);
     assert_eq!((state().2, state().3), (set(&[2, 3]), [1, 2, 4]));
+}
+
+#[test]
+fn a_long_queue_of_frees_is_read_once_however_many_bodies_are_looked_for() {
+    let (_, catalog) = new_catalog();
+    let queue = |body| {
+        let place = QueuePlace::new(id(1), catalog.ticket());
+        catalog.change(|it| it.put(Frees, place, &BodyId(body))).map(|()| place).unwrap()
+    };
+    let is_listed = |body| catalog.is_yet_to_free(id(1), BodyId(body)).unwrap();
+    let pages_for = |body| {
+        catalog.store.shrink(usize::MAX);
+        assert!(!is_listed(body));
+        catalog.store.cached_pages()
+    };
+    let places = Vec::from_iter((0..40_000).map(|number| queue(2 * number)));
+    catalog.store.checkpoint().unwrap();
+    assert!(pages_for(1) > 40);
+    assert!((1..200).all(|number| pages_for(2 * number + 1) <= 4));
+
+    // It follows what comes, what goes, and what is postponed before it has been seen.
+    let (late, postponed) = (queue(1), queue(3));
+    let moved = catalog.change(|it| {
+        it.delete(Frees, places[1])?;
+        it.delete(Frees, postponed)?;
+        it.put(Frees, QueuePlace { branch: id(1), ticket: 0, index: 3 }, &BodyId(3))
+    });
+    assert_eq!((moved, [3, 1, 2, 4].map(is_listed)), (Ok(()), [true, true, false, true]));
+    catalog.change(|it| it.delete(Frees, late)).unwrap();
+    assert!(!is_listed(1));
+    assert_eq!(catalog.is_yet_to_free(id(2), BodyId(4)), Ok(false));
 }

@@ -147,7 +147,7 @@ fn open(
         request.fallback.map(Into::into),
         crate::cache::budget(),
     )?;
-    let memory_watch = MemoryWatch::start(server.mount.volume().store.clone())?;
+    let memory_watch = MemoryWatch::start(server.mount.volume().clone())?;
     let home = asking.home.take().ok_or(Error::Invalid)?;
     let parts = Parts {
         server: server.clone(),

@@ -1,13 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Has the catalog's cache follow the memory that is free. Nothing asks a process for its caches, as
+//! Has the core's caches follow the memory that is free. Nothing asks a process for its caches, as
 //! the kernel's shrinker asks the module, so a thread looks.
 
 use raif_core::branch::SECOND;
 use raif_core::error::Result;
-use raif_core::store::Store;
 use raif_core::sys::{self, Signal, Thread};
-use raif_core::volume::PERIOD;
+use raif_core::volume::{Volume, PERIOD};
 use std::fs::read_to_string;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -48,9 +47,9 @@ fn spare_memory(root: &Path) -> Option<u64> {
     Some(spare.fold(machine.saturating_mul(1024), u64::min))
 }
 
-fn look(store: &Store) {
+fn look(volume: &Volume) {
     sys::set_spare_memory(spare_memory(Path::new("/")).unwrap_or(0));
-    if store.fit_cache() > 0 {
+    if volume.drop_abandoned() + volume.store.fit_cache() > 0 {
         #[cfg(target_env = "gnu")]
         #[allow(unsafe_code)]
         // SAFETY: It has no preconditions.
@@ -67,13 +66,13 @@ pub(crate) struct MemoryWatch {
 }
 
 impl MemoryWatch {
-    pub(crate) fn start(store: Arc<Store>) -> Result<Self> {
+    pub(crate) fn start(volume: Arc<Volume>) -> Result<Self> {
         let stop = Arc::new((AtomicBool::new(false), Signal::new()?));
         let own = stop.clone();
         let watch = move || {
             while !own.0.load(SeqCst) {
-                look(&store);
-                own.1.wait(if store.cached_pages() > MANY_PAGES { SECOND } else { PERIOD });
+                look(&volume);
+                own.1.wait(if volume.store.cached_pages() > MANY_PAGES { SECOND } else { PERIOD });
             }
         };
         Ok(Self { stop, _thread: Thread::start("raif-memory", watch)? })

@@ -26,9 +26,12 @@ const WIDEST_SPAN: u64 = 1024;
 /// Each small file that a program reads pays for so much time spent on others. That is a fraction
 /// of a seek, and bounds what wrong guesses can cost.
 const EARNING: i64 = SECOND as i64 / 500;
-const MOST_CREDIT: i64 = SECOND as i64;
+/// With so much spent beyond that, no more spans are read.
+const MOST_DEBT: i64 = SECOND as i64;
 /// The program waits no longer for files that it has not asked for.
 const PATIENCE: u64 = SECOND;
+/// Once no small file has been read for so long, none of those that wait is likely to be wanted.
+const ABANDONED_AFTER: u64 = 10 * SECOND;
 
 /// What programs have read lately, and what has been read for them.
 #[derive(Default)]
@@ -40,6 +43,7 @@ pub(super) struct Neighbours {
     spans: u32,
     /// Nanoseconds spent on spans beyond what has been earned.
     debt: i64,
+    last_read: u64,
 }
 
 /// Node ids whose files are to be read, if they lie on `branches`. Any other disk may be asleep.
@@ -49,9 +53,17 @@ struct Span {
 }
 
 impl Neighbours {
+    fn abandoned_bytes(&self) -> usize {
+        match sys::monotonic_nanos() >= self.last_read + ABANDONED_AFTER {
+            true => self.prefetched.bytes(),
+            false => 0,
+        }
+    }
+
     /// Notes that a program reads a file, and gives the span around it if it has just read another
     /// from nearby.
     fn note_read(&mut self, id: NodeId, branches: BranchSet) -> Option<Span> {
+        self.last_read = sys::monotonic_nanos();
         if self.recent.iter().flatten().any(|&(other, _)| other == id) {
             return None;
         }
@@ -63,7 +75,7 @@ impl Neighbours {
         self.debt = (self.debt - EARNING).max(0);
         let first = id.0 - id.0.checked_rem(width)?;
         let ids = first..first.saturating_add(width);
-        awake.filter(|_| self.debt < MOST_CREDIT).map(|branches| Span { ids, branches })
+        awake.filter(|_| self.debt < MOST_DEBT).map(|branches| Span { ids, branches })
     }
 }
 
@@ -191,5 +203,20 @@ impl Files {
         if !neighbours.prefetched.age() {
             (neighbours.recent, neighbours.spans) = Default::default();
         }
+    }
+
+    /// The bytes that [`Self::drop_abandoned`] would free.
+    pub(crate) fn abandoned_bytes(&self) -> usize {
+        self.neighbours.try_lock().map_or(0, |neighbours| neighbours.abandoned_bytes())
+    }
+
+    /// Lets go of what no program has come for, and gives its bytes. It waits for no lock.
+    pub(crate) fn drop_abandoned(&self) -> usize {
+        let Some(mut neighbours) = self.neighbours.try_lock() else { return 0 };
+        let bytes = neighbours.abandoned_bytes();
+        let abandoned = (bytes > 0).then(|| core::mem::take(&mut *neighbours));
+        drop(neighbours);
+        drop(abandoned);
+        bytes
     }
 }

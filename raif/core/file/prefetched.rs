@@ -9,7 +9,8 @@ use crate::layout::BLOCK_BYTES;
 use crate::stripe::Rows;
 use crate::sys::{Arc, Map, Vec};
 
-/// A generation is full with so many bytes, or files. There are two.
+/// A generation is full with so many bytes, or files. A span may take it past that, but the two
+/// together never have more than twice the bytes.
 const MOST_BYTES: usize = 16 << 20;
 const MOST_FILES: usize = 8192;
 
@@ -52,6 +53,10 @@ impl Prefetched {
     /// So many blocks can be read at once without pushing each other out.
     pub(super) const SPAN_BLOCKS: u64 = MOST_BYTES as u64 / BLOCK_BYTES;
 
+    pub(super) fn bytes(&self) -> usize {
+        self.newer.bytes + self.older.bytes
+    }
+
     pub(super) fn knows(&self, id: NodeId) -> bool {
         self.newer.slots.get(&id).or_else(|| self.older.slots.get(&id)).is_some()
     }
@@ -61,8 +66,15 @@ impl Prefetched {
         self.add(id, Slot::Claimed(now))
     }
 
-    /// Does nothing if the file has been outdated since it was `claimed`.
+    /// Does nothing if the file has been outdated since it was `claimed`, or finds no room.
     pub(super) fn fill(&mut self, id: NodeId, claimed: Tick, file: Arc<SmallFile>) {
+        let fits = |own: &Self| own.bytes() + file.bytes.len() <= 2 * MOST_BYTES;
+        if !fits(self) && self.newer.slots.get(&id).is_some() {
+            self.older = Generation::default();
+        }
+        if !fits(self) {
+            return;
+        }
         let is_own = |slot: &Slot| matches!(slot, Slot::Claimed(tick) if *tick == claimed);
         self.change(id, |slot| is_own(slot).then_some(Slot::Filled(file)));
     }

@@ -40,6 +40,7 @@ use crate::catalog::tables::Targets;
 use crate::catalog::{Ancestry, Catalog};
 use crate::error::Result;
 use crate::file::Files;
+use crate::format::page::PAGE_SIZE;
 use crate::invariant::Watch;
 use crate::jobs::Jobs;
 use crate::members::Members;
@@ -275,11 +276,18 @@ impl Volume {
 
     /// How many objects [`Self::shrink`] could free.
     pub fn cached_objects(&self) -> usize {
-        self.store.cached_pages()
+        self.store.cached_pages() + self.files.abandoned_bytes().div_ceil(PAGE_SIZE)
     }
 
     /// Frees about `count` objects, and says how many.
     pub fn shrink(&self, count: usize) -> usize {
-        self.store.shrink(count)
+        let abandoned = self.drop_abandoned();
+        abandoned + self.store.shrink(count.saturating_sub(abandoned))
+    }
+
+    /// Frees only the small files that have been read ahead in vain, and says how many objects that
+    /// was. A read-only volume has no background worker to do that.
+    pub fn drop_abandoned(&self) -> usize {
+        self.files.drop_abandoned().div_ceil(PAGE_SIZE)
     }
 }

@@ -7,6 +7,9 @@ use crate::fixture::{run_worker, Known};
 use crate::machine::Fault;
 use crate::rig::Rig;
 use crate::scars::Sector;
+use raif_core::branch::SECOND;
+use raif_core::format::page::PAGE_SIZE;
+use raif_core::sys;
 use std::collections::BTreeSet;
 
 fn small_files(rig: &Rig, count: usize) -> Vec<Known> {
@@ -112,6 +115,35 @@ fn what_nobody_comes_for_is_let_go() {
     read_first_two(&rig, &files);
     run_worker(&rig.volume, 10);
     assert_eq!(rig.piece_reads(|| assert_whole(&files[4])).len(), 1);
+}
+
+#[test]
+fn without_a_worker_it_goes_when_memory_is_asked_for_but_not_while_a_program_reads() {
+    let rig = Rig::on_hard_disks(3, "raif-level 5");
+    let files = small_files(&rig, 8);
+    read_first_two(&rig, &files);
+    for (seconds, file, reads) in [(9, 2, 0), (9, 3, 0), (10, 4, 1)] {
+        sys::advance_clock(seconds * SECOND);
+        let objects = rig.volume.cached_objects();
+        assert_eq!(rig.volume.shrink(objects), objects);
+        assert_eq!(rig.piece_reads(|| assert_whole(&files[file])).len(), reads);
+    }
+}
+
+#[test]
+fn no_more_than_32_mib_wait() {
+    let rig = Rig::on_hard_disks(2, "raif-level 0");
+    let file = |number: usize| Known::new(&rig.volume, format!("{number}").as_bytes(), 30);
+    let files = Vec::from_iter((0..500).map(file));
+    rig.volume.sync().unwrap();
+    let mut most = 0;
+    for pair in files.chunks(50).map(|group| &group[..2]) {
+        pair.iter().for_each(assert_whole);
+        sys::advance_clock(10 * SECOND);
+        most =
+            most.max((rig.volume.cached_objects() - rig.volume.store.cached_pages()) * PAGE_SIZE);
+    }
+    assert!((24 << 20..=32 << 20).contains(&most), "{most} bytes");
 }
 
 #[test]

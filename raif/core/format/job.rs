@@ -109,6 +109,21 @@ impl JobRecord {
     pub(crate) fn is_at(&self, node: NodeId) -> bool {
         (self.phase, self.node) == (Phase::Working, node)
     }
+
+    pub(crate) fn count_file(&mut self) {
+        (self.files, self.done) = (self.files + 1, self.done.saturating_add(1));
+    }
+
+    /// Counts blocks that have been copied.
+    pub(crate) fn count_blocks(&mut self, blocks: u64) {
+        self.bytes += blocks * crate::layout::BLOCK_BYTES;
+        self.done = self.done.saturating_add(blocks);
+    }
+
+    /// Has the walk come to `node` again.
+    pub(crate) fn go_back_to(&mut self, node: NodeId) {
+        (self.node, self.row) = (self.node.min(node), 0);
+    }
 }
 
 impl Field for JobRecord {

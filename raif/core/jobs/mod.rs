@@ -12,6 +12,7 @@ mod check;
 mod consent;
 mod ending;
 mod former;
+mod group;
 mod handover;
 mod leftovers;
 mod mover;

@@ -4,7 +4,7 @@
 
 use super::{JobKind, JobNode, JobRecord, Jobs};
 use crate::error::{Error, Result};
-use crate::file::{FileRef, NewNode};
+use crate::file::{Editor, FileRef, NewNode};
 use crate::format::record::{mode, Body, NodeId};
 use crate::layout::BLOCK_BYTES;
 use crate::set::BranchSet;
@@ -57,6 +57,10 @@ impl Mover {
         self.node.id
     }
 
+    pub(super) fn node(&self) -> &JobNode {
+        &self.node
+    }
+
     /// The branches that it goes to.
     pub(super) fn members(&self) -> BranchSet {
         self.body.layout.branches()
@@ -69,6 +73,19 @@ impl Mover {
 
     /// Returns the blocks that it copied, and whether the file has moved.
     pub(super) fn step(&self, jobs: &Jobs) -> Result<(u64, bool)> {
+        self.copy_and(jobs, |editor, shadow| editor.take_body_of(shadow))
+    }
+
+    /// The same, but it only says whether all has been copied, and syncs nothing.
+    pub(super) fn copy(&self, jobs: &Jobs) -> Result<(u64, bool)> {
+        self.copy_and(jobs, |_, _| Ok(()))
+    }
+
+    fn copy_and(
+        &self,
+        jobs: &Jobs,
+        finish: fn(&mut Editor<'_>, &mut Editor<'_>) -> Result,
+    ) -> Result<(u64, bool)> {
         jobs.files.prepare_write(self.body.layout.branches())?;
         let _stages = jobs.files.hold_stages();
         let mut editor = self.node.file()?.edit();
@@ -83,7 +100,7 @@ impl Mover {
         };
         let (copied, is_finished) = editor.copy_some(&mut shadow)?;
         if is_finished {
-            editor.take_body_of(&mut shadow)?;
+            finish(&mut editor, &mut shadow)?;
         }
         Ok((copied, is_finished))
     }

@@ -2,6 +2,7 @@
 
 //! Walks over the nodes in the order of their ids: once to add up the work, and once to do it.
 
+use super::group::MoveGroup;
 use super::runner::Allowance;
 use super::scrub::NAMES;
 use super::tally::starts_at_once;
@@ -105,6 +106,20 @@ impl JobRunner {
         record: &mut JobRecord,
         allowance: Allowance,
     ) -> Result<bool> {
+        let mut group = MoveGroup::default();
+        let walked = self.visit_some(jobs, kind, record, allowance, &mut group);
+        let has_all = self.finish_moves(jobs, kind, group, record);
+        Ok(walked? & has_all?)
+    }
+
+    fn visit_some(
+        &mut self,
+        jobs: &Jobs,
+        kind: JobKind,
+        record: &mut JobRecord,
+        allowance: Allowance,
+        group: &mut MoveGroup,
+    ) -> Result<bool> {
         let (bytes_before, is_drain) = (record.bytes, kind == JobKind::Drain);
         let leftovers = (is_drain && jobs.has_only_leftovers()?).then_some(List::Uncopied);
         let next_from = |from| match list_of(kind).or(leftovers) {
@@ -131,7 +146,7 @@ impl JobRunner {
                 (Some(NAMES), _) if kind == JobKind::Scrub => {
                     return self.scrub_names(jobs, record).map(|()| false)
                 }
-                (Some(id), _) => self.visit(jobs, kind, id, record)?,
+                (Some(id), _) => self.visit(jobs, kind, id, record, group)?,
                 (None, Phase::Counting) => {
                     (record.phase, record.node) = (Phase::Working, NodeId(0));
                     if kind == JobKind::Scrub {
@@ -145,6 +160,7 @@ impl JobRunner {
             let has_marked_enough = kind == JobKind::Handover && self.handover.is_spent();
             if allowance.is_spent(record.bytes - bytes_before)
                 || has_marked_enough
+                || group.is_full()
                 || jobs.must_wait(kind)
             {
                 return Ok(false);
@@ -152,7 +168,14 @@ impl JobRunner {
         }
     }
 
-    fn visit(&mut self, jobs: &Jobs, kind: JobKind, id: NodeId, record: &mut JobRecord) -> Result {
+    fn visit(
+        &mut self,
+        jobs: &Jobs,
+        kind: JobKind,
+        id: NodeId,
+        record: &mut JobRecord,
+        group: &mut MoveGroup,
+    ) -> Result {
         jobs.space.prepare_change()?;
         if record.node != id {
             (record.node, record.row) = (id, 0);
@@ -162,7 +185,7 @@ impl JobRunner {
                 record.total = record.total.saturating_add(work);
                 Step::Nothing
             }),
-            _ => self.work(jobs, kind, &node, record),
+            _ => self.work(jobs, kind, &node, record, group),
         });
         let step = match record.phase {
             Phase::Counting => step,
@@ -172,10 +195,9 @@ impl JobRunner {
         let is_drain_at_work = (kind, record.phase) == (JobKind::Drain, Phase::Working);
         match step {
             Ok(Step::More) => return Ok(()),
-            Ok(Step::Done) => {
-                (record.files, record.done) = (record.files + 1, record.done.saturating_add(1))
-            }
-            Ok(Step::Nothing) => {}
+            Err(Error::NoSpace) if group.close_for_room() => return Ok(()),
+            Ok(Step::Done) => record.count_file(),
+            Ok(Step::Nothing | Step::Grouped) => {}
             Err(Error::NotFound) => {
                 list_of(kind).map_or(Ok(()), |list| jobs.files.unlist(list, id))?
             }

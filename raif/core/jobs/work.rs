@@ -2,6 +2,7 @@
 
 //! What each kind of walk does to one node.
 
+use super::group::MoveGroup;
 use super::mover::Mover;
 use super::scrub::NAMES;
 use super::substitute::share_of;
@@ -10,7 +11,6 @@ use crate::catalog::List;
 use crate::error::{Error, Result};
 use crate::file::FileRef;
 use crate::format::record::{mode, Body, NodeId};
-use crate::layout::BLOCK_BYTES;
 
 /// What came of a step on one node.
 pub(super) enum Step {
@@ -19,6 +19,8 @@ pub(super) enum Step {
     /// It needs another step.
     More,
     Done,
+    /// It is done, or fails, with its [`MoveGroup`].
+    Grouped,
     /// A branch that is out of service has kept it from being done in full.
     Incomplete,
     /// It could not be done, for this reason.
@@ -98,6 +100,38 @@ impl Jobs {
         })
     }
 
+    /// Takes a step of a move.
+    pub(super) fn step_move(&self, mover: &Mover, record: &mut JobRecord) -> Result<Step> {
+        let (blocks, is_finished) = mover.step(self)?;
+        record.count_blocks(blocks);
+        // A new body starts with no losses, but for those that a drain has passed on.
+        if is_finished && self.catalog.is_listed(List::Lost, mover.file())? {
+            self.note_gaps(mover.file(), record);
+        }
+        Ok(if is_finished { Step::Done } else { Step::More })
+    }
+
+    /// Does what follows from such a `step`, or from finding that a file needs none.
+    pub(super) fn follow_move(
+        &self,
+        kind: JobKind,
+        node: &JobNode,
+        step: Result<Step>,
+    ) -> Result<Step> {
+        match (kind, &step) {
+            // The file was emptied meanwhile, so look at it anew.
+            (_, Err(Error::Busy)) => return Ok(Step::More),
+            (JobKind::Move, Err(_)) => _ = node.file()?.reassess(),
+            (JobKind::Move, Ok(Step::Done | Step::Nothing)) => {
+                self.files.unlist(List::Moving, node.id)?;
+                // It may have been listed anew just before.
+                node.file()?.reconsider()?;
+            }
+            _ => {}
+        }
+        step
+    }
+
     /// Lists the entries of a directory, unless one above it is listed and will bring it back. Nested
     /// directories would otherwise have each file matched once for each of them.
     fn list_entries_to_move(&self, directory: NodeId) -> Result {
@@ -125,6 +159,7 @@ impl JobRunner {
         kind: JobKind,
         node: &JobNode,
         record: &mut JobRecord,
+        group: &mut MoveGroup,
     ) -> Result<Step> {
         if kind == JobKind::Drain {
             if let Some(step) = self.replacer.work(jobs, node, record, &mut self.ahead)? {
@@ -147,17 +182,6 @@ impl JobRunner {
                 jobs.check(kind, node, record, &mut self.scrub_findings, &mut self.ahead)
             }
             (JobKind::Search, Ok(file)) => file.reconsider().map(|()| Step::Done),
-            (JobKind::Move, Ok(file)) => {
-                let step = self
-                    .move_file(jobs, kind, node, record)
-                    .inspect_err(|_| _ = file.reassess())?;
-                if !matches!(step, Step::More) {
-                    jobs.files.unlist(List::Moving, node.id)?;
-                    // It may have been listed anew just before.
-                    file.reconsider()?;
-                }
-                Ok(step)
-            }
             (JobKind::Move, Err(_)) => {
                 jobs.list_entries_to_move(node.id)?;
                 jobs.files.unlist(List::Moving, node.id).map(|()| Step::Done)
@@ -165,17 +189,19 @@ impl JobRunner {
             (JobKind::Apply, Ok(file)) if record.row > 0 => {
                 jobs.convert(file, record, &mut self.conversion_has_failed)
             }
-            (JobKind::Apply, Ok(file)) => match self.move_file(jobs, kind, node, record)? {
+            (JobKind::Apply, Ok(file)) => match self.move_file(jobs, kind, node, record, group)? {
                 Step::Nothing => jobs.convert(file, record, &mut self.conversion_has_failed),
                 step => Ok(step),
             },
-            (JobKind::Drain, Ok(file)) => Ok(match self.move_file(jobs, kind, node, record)? {
-                Step::Nothing if jobs.blocks_to_transfer(file).is_some() => Step::Failed(
-                    "its new piece has a bad place, and its rule has no other layout for it",
-                ),
-                step => step,
-            }),
-            (_, Ok(_)) => self.move_file(jobs, kind, node, record),
+            (JobKind::Drain, Ok(file)) => {
+                Ok(match self.move_file(jobs, kind, node, record, group)? {
+                    Step::Nothing if jobs.blocks_to_transfer(file).is_some() => Step::Failed(
+                        "its new piece has a bad place, and its rule has no other layout for it",
+                    ),
+                    step => step,
+                })
+            }
+            (_, Ok(_)) => self.move_file(jobs, kind, node, record, group),
             (_, Err(_)) => Ok(Step::Nothing),
         }
     }
@@ -186,44 +212,49 @@ impl JobRunner {
         kind: JobKind,
         node: &JobNode,
         record: &mut JobRecord,
+        group: &mut MoveGroup,
     ) -> Result<Step> {
-        if jobs.help_outgrown(node.id)? {
-            return Ok(Step::More);
+        let is_helping = jobs.help_outgrown(node.id);
+        if is_helping != Ok(false) {
+            return jobs.follow_move(kind, node, is_helping.map(|_| Step::More));
         }
         let is_own = |(own, mover): &(JobKind, Mover)| *own == kind && mover.file() == node.id;
-        let step = match self.movers.iter().any(is_own) {
+        let step = match self.movers.iter().find(|own| is_own(own)) {
             _ if kind != JobKind::Drain && node.attributes().links == 0 => Ok(Step::Nothing),
-            true => Ok(Step::More),
-            false => self.start_moving(jobs, kind, node),
+            Some((_, mover)) => jobs.step_move(mover, record),
+            None => self.start_moving(jobs, kind, node, record, group),
         };
-        let step = step.and_then(|step| match (step, self.movers.iter().find(|own| is_own(own))) {
-            (Step::More, Some((_, mover))) => {
-                let (blocks, is_finished) = mover.step(jobs)?;
-                (record.bytes, record.done) =
-                    (record.bytes + blocks * BLOCK_BYTES, record.done.saturating_add(blocks));
-                // A new body starts with no losses, but for those that a drain has passed on.
-                if is_finished && jobs.catalog.is_listed(List::Lost, node.id)? {
-                    jobs.note_gaps(node.id, record);
-                }
-                Ok(if is_finished { Step::Done } else { Step::More })
-            }
-            (step, _) => Ok(step),
-        });
         if !matches!(step, Ok(Step::More)) {
             self.movers.retain(|own| !is_own(own));
         }
-        // The file was emptied meanwhile, so look at it anew.
-        step.or_else(|error| if error == Error::Busy { Ok(Step::More) } else { Err(error) })
+        jobs.follow_move(kind, node, step)
     }
 
-    fn start_moving(&mut self, jobs: &Jobs, kind: JobKind, node: &JobNode) -> Result<Step> {
+    fn start_moving(
+        &mut self,
+        jobs: &Jobs,
+        kind: JobKind,
+        node: &JobNode,
+        record: &mut JobRecord,
+        group: &mut MoveGroup,
+    ) -> Result<Step> {
         let file = node.file()?;
         let Some(body) = jobs.destination(kind, file)? else { return Ok(Step::Nothing) };
         if file.content().body.is_some_and(|body| body.placeholder) {
             return file.edit().drop_placeholder().map(|()| Step::Done);
         }
         self.movers.retain(|(_, other)| other.file() != node.id);
-        self.movers.push((kind, Mover::start(jobs, kind, node.id, body)?)).map(|()| Step::More)
+        let mover = Mover::start(jobs, kind, node.id, body)?;
+        if MoveGroup::suits(jobs, kind, file) {
+            let (blocks, has_all) = mover.copy(jobs)?;
+            record.count_blocks(blocks);
+            if has_all {
+                return group.add(mover).map(|()| Step::Grouped);
+            }
+        } else if let Step::Done = jobs.step_move(&mover, record)? {
+            return Ok(Step::Done);
+        }
+        self.movers.push((kind, mover)).map(|()| Step::More)
     }
 
     /// The first part of a scrub: the strays, the catalog, the labels and the views.

@@ -2,6 +2,7 @@
 
 //! What work costs on disks that seek, counted in their reads, writes and syncs.
 
+mod moves;
 mod neighbours;
 mod overwrites;
 

@@ -14,4 +14,5 @@ mod bench {
 
 mod catalog;
 mod checkpoints;
+mod moves;
 mod recovery;

@@ -24,6 +24,9 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 /// The most pages that one checkpoint moves, and the fewest.
 const MOST_MOVES: u64 = 1024;
 const FEWEST_MOVES: u64 = 4;
+/// A mount after a crash reads both logs to their ends, since a whole commit may lie behind a damaged
+/// one. So they are cut when they have so many bytes too many, whatever the size of the tree.
+const MOST_LOG_SURPLUS: u64 = 4 * LOG_BYTES;
 
 /// What is known of the files' waste.
 #[derive(Default)]
@@ -90,7 +93,8 @@ impl Store {
         let total = |id| self.branches.get(id).link.lock().space.total;
         let log = kept_log_bytes(self.membership.current().iter().map(total).max().unwrap_or(0));
         let needed = Lengths { tree: limit.max(extent.end) * PAGE_BYTES, logs: [log; 2] };
-        if lengths.max(needed).sum() - needed.sum() > least_gain {
+        let log_surplus: u64 = lengths.logs.iter().map(|length| length.saturating_sub(log)).sum();
+        if lengths.max(needed).sum() - needed.sum() > least_gain || log_surplus > MOST_LOG_SURPLUS {
             // Each log has to wait for its turn to be the idle one.
             for _ in Half::BOTH {
                 self.cut_files(checkpoints, log)?;

@@ -8,6 +8,7 @@ use crate::client;
 use crate::fixture::Known;
 use crate::machine::Fault;
 use fastrand::Rng;
+use raif_core::format::page::PAGE_SIZE;
 use raif_core::format::paths::BranchFile;
 use raif_core::sys;
 use raif_core::volume::{Node, Source, PERIOD};
@@ -39,6 +40,22 @@ fn it_reads_the_catalog_only_around_the_latest_writes() {
     let leaves = 20 * 83;
     assert!(cost.io.punches > 0, "{cost:?}");
     assert!(cost.io.catalog_pages < leaves / 5, "{cost:?}");
+}
+
+#[test]
+fn the_logs_that_a_burst_has_made_long_are_cut_once_the_volume_is_idle() {
+    let rig = Rig::new(4, LEVEL_5);
+    // Beside a tree of this size, the room that they take would be no reason.
+    drop(rig.huge_file(&rig.root(), "image", 200 * GB));
+    let log_bytes = || {
+        let io = rig.cost_of(|| drop(rig.after_crash())).io;
+        io.read_bytes - io.catalog_pages * PAGE_SIZE as u64
+    };
+    assert!(log_bytes() > 60 << 20);
+    let until = sys::monotonic_nanos() + 4 * PERIOD;
+    rig.run_until(|| sys::monotonic_nanos() > until);
+    // Two logs of 2 MiB on each of three name branches.
+    assert!(log_bytes() < 13 << 20, "{} bytes", log_bytes());
 }
 
 #[test]

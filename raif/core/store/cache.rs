@@ -61,13 +61,18 @@ impl Cache {
         self.slots.len()
     }
 
+    /// A page of an older tree may still be kept at the same address.
+    fn slot(&self, pointer: Pointer) -> Option<&Slot> {
+        self.slots.get(&pointer.address).filter(|slot| slot.page.pointer() == pointer)
+    }
+
     pub(super) fn has(&self, pointer: Pointer) -> bool {
-        self.slots.get(&pointer.address).is_some_and(|slot| slot.page.pointer() == pointer)
+        self.slot(pointer).is_some()
     }
 
     /// Whether the page has been read ahead, so far in vain.
     pub(super) fn is_unasked(&self, pointer: Pointer) -> bool {
-        self.slots.get(&pointer.address).is_some_and(|slot| slot.is_unasked)
+        self.slot(pointer).is_some_and(|slot| slot.is_unasked)
     }
 
     pub(super) fn get(&mut self, pointer: Pointer, budget: Budget) -> Option<Hit> {

@@ -2,7 +2,7 @@
 
 //! Says how far a batch that has been read can be believed, and hands its blocks over.
 
-use super::{Reading, StripeBatch};
+use super::StripeBatch;
 use crate::branch::Branches;
 use crate::error::Result;
 use crate::format::chunk::{Cell, Checksum};
@@ -60,16 +60,18 @@ impl StripeBatch {
         outcome
     }
 
-    /// Reads every block that a member can supply, so that each is good or bad. Returns the bytes.
-    pub(crate) fn fetch_all(&mut self, branches: &Branches) -> Result<u64> {
-        let (supplying, mut blocks) = (self.layout().members_on(branches.supplying()), 0);
+    /// Chooses every block that a member can supply.
+    pub(crate) fn choose_all(&mut self, branches: &Branches) -> Result {
+        let supplying = self.layout().members_on(branches.supplying());
         for offset in 0..self.rows.count() {
-            let stored = self.rows.members(offset, Cell::is_stored)? & supplying;
-            self.states.at_mut(offset)?.chosen = stored;
-            blocks += stored.len() as u64;
+            self.states.at_mut(offset)?.chosen =
+                self.rows.members(offset, Cell::is_stored)? & supplying;
         }
-        self.fetch(branches, Reading::Bulk)?;
-        self.fetch_failed_runs(branches).map(|()| blocks * BLOCK_BYTES)
+        Ok(())
+    }
+
+    pub(crate) fn chosen_bytes(&self) -> u64 {
+        self.states.iter().map(|state| state.chosen.len() as u64 * BLOCK_BYTES).sum()
     }
 
     /// Whether some needed column could not be had.

@@ -78,7 +78,9 @@ impl Editor<'_> {
         let mut update = self.begin_update(body, rows)?;
         let batch = &mut update.batch;
         tally.blocks = tally.blocks.max(batch.rows.allocated_blocks()?);
-        tally.bytes += batch.fetch_all(self.branches())?;
+        batch.choose_all(self.branches())?;
+        tally.bytes += batch.chosen_bytes();
+        batch.fetch_exactly(self.branches())?;
 
         let mut is_complete = true;
         for offset in 0..batch.rows.count() {

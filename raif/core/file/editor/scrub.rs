@@ -4,11 +4,9 @@
 
 use super::{EarlyBatch, Editor, ALL_MEMBERS};
 use crate::error::{Error, Result};
-use crate::format::chunk::Cell;
 use crate::format::event::EventKind;
 use crate::format::record::Body;
 use crate::invariant::InBounds;
-use crate::layout::BLOCK_BYTES;
 use crate::stripe::{Columns, Reading, StripeBatch};
 use core::ops::Range;
 
@@ -42,12 +40,7 @@ impl Editor<'_> {
         let written = self.file.narrow(body, rows, ALL_MEMBERS, |cell| !cell.is_hole())?;
         let Some(rows) = written else { return Ok(None) };
         let mut batch = self.file.load_batch(body, rows)?;
-        let supplying = body.layout.members_on(self.branches().supplying());
-        for offset in 0..batch.rows.count() {
-            batch.states.at_mut(offset)?.chosen =
-                batch.rows.members(offset, Cell::is_stored)? & supplying;
-        }
-        Ok(Some(batch))
+        batch.choose_all(self.branches()).map(|()| Some(batch))
     }
 
     /// Like [`Self::scrub`], and says whether all bad blocks were written back.
@@ -70,7 +63,7 @@ impl Editor<'_> {
         let Some(mut batch) = self.batch_to_scrub(&body, first..end)? else {
             return Ok((scrubbed, true));
         };
-        scrubbed.bytes = batch.states.iter().map(|it| it.chosen.len() as u64 * BLOCK_BYTES).sum();
+        scrubbed.bytes = batch.chosen_bytes();
         match self.take_over(&mut early, &mut batch) {
             true => batch.fetch_failed_runs(branches)?,
             // Not behind the job's other reads, since the writers are waiting.

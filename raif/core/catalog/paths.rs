@@ -23,6 +23,12 @@ pub struct Name {
     pub name: Vec<u8>,
 }
 
+impl Name {
+    pub(crate) fn try_clone(&self) -> Result<Self> {
+        Ok(Self { directory: self.directory, name: Vec::from_slice(&self.name)? })
+    }
+}
+
 /// Each node from one up to below the root, with its name.
 pub type Ancestry = Vec<(NodeId, Vec<u8>)>;
 

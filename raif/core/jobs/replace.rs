@@ -3,7 +3,7 @@
 //! The drain of a branch that is being replaced: each of its pieces goes to the other disk as it is.
 
 use super::ahead::ReadAhead;
-use super::substitute::share_of;
+use super::substitute::{count, share_of};
 use super::walk::cause_of;
 use super::work::Step;
 use super::{JobKind, JobNode, JobRecord, Jobs};
@@ -14,13 +14,10 @@ use crate::file::{Exposure, FileRef, Reason, Route};
 use crate::format::event::EventKind;
 use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
-use crate::layout::BLOCK_BYTES;
 use crate::members::{clear_out_with_pieces, Config, Replacement};
 use crate::set::{BranchId, BranchSet};
 use crate::sys::{Map, Vec};
 
-/// With more new pieces than this, one sync of the whole file system is cheaper.
-const FEW_PIECES: usize = 8;
 /// So many files are kept in memory at most.
 const MANY_PIECES: usize = 1024;
 
@@ -72,9 +69,7 @@ impl Replacer {
             Err(Error::Busy) => return Ok(Some(Step::More)),
             copied => copied?,
         };
-        record.bytes += copied.blocks * BLOCK_BYTES;
-        record.done = record.done.saturating_add(copied.blocks);
-        if !copied.is_complete {
+        if !count(copied, record) {
             self.copying = Some(held);
             return Ok(Some(Step::More));
         }
@@ -95,9 +90,7 @@ impl Replacer {
     pub(super) fn switch_pieces(&mut self, jobs: &Jobs, record: &mut JobRecord) -> Result {
         let (copied, replacement) = (core::mem::take(&mut self.copied), jobs.members.replacement());
         let Some(replacement) = replacement else { return Ok(()) };
-        if copied.len() > FEW_PIECES {
-            jobs.branches.flush(BranchSet::of(replacement.target()))?;
-        }
+        jobs.sync_if_many(copied.len(), BranchSet::of(replacement.target()))?;
         for node in copied {
             jobs.space.prepare_change()?;
             match jobs.switch_piece(node.file()?, replacement) {

@@ -11,7 +11,6 @@ use crate::error::{Error, Result};
 use crate::file::{FileRef, Reason, Route, Transferred, Wanted};
 use crate::format::record::NodeId;
 use crate::format::watermark::Position;
-use crate::layout::BLOCK_BYTES;
 use crate::set::BranchSet;
 use crate::sys::{Map, Vec};
 use core::sync::atomic::Ordering::Relaxed;
@@ -56,6 +55,14 @@ impl Jobs {
         let course = |_: FileRef<'_>, end: Option<u64>| Ok(end.map(|row| Position { row, ..at }));
         let early = ahead.take(self, Wanted::Piece(route.from), at, &course);
         file.edit().transfer_with(route, early)
+    }
+
+    /// Comes before new `pieces` on `targets` become members. Each syncs what this has not.
+    pub(super) fn sync_if_many(&self, pieces: usize, targets: BranchSet) -> Result {
+        if pieces > FEW_PIECES {
+            self.branches.flush(targets)?;
+        }
+        Ok(())
     }
 
     /// Where the piece of a leaving member would go, if the file can keep its others.
@@ -142,13 +149,11 @@ impl Substituter {
             outcomes.push({ copy }())?;
             targets.insert(route.to);
         }
-        if group.len() > FEW_PIECES {
-            jobs.branches.flush(targets)?;
-        }
+        jobs.sync_if_many(group.len(), targets)?;
         for ((node, route), copied) in group.iter().zip(outcomes) {
             jobs.space.prepare_change()?;
             if let Err(error) = copied.and_then(|()| node.file()?.edit().finish_transfer(*route)) {
-                (record.node, record.row) = (record.node.min(node.id), 0);
+                record.go_back_to(node.id);
                 (record.files, is_done) = (record.files.saturating_sub(1), false);
                 self.note_failure(jobs, node.file()?, error)?;
             }
@@ -167,9 +172,8 @@ impl Substituter {
 }
 
 /// Says whether the piece is complete.
-fn count(copied: Transferred, record: &mut JobRecord) -> bool {
-    record.bytes += copied.blocks * BLOCK_BYTES;
-    record.done = record.done.saturating_add(copied.blocks);
+pub(super) fn count(copied: Transferred, record: &mut JobRecord) -> bool {
+    record.count_blocks(copied.blocks);
     copied.is_complete
 }
 

@@ -95,7 +95,7 @@ impl Planner<'_> {
             return Ok(None);
         }
         let holds_names = self.views.members.name_branches().contains(self.plan.branch);
-        for (&node, Name { directory, name }) in departures.origins.iter() {
+        for (&node, origin) in departures.origins.iter() {
             if catalog.attributes(node)?.is_none_or(|attributes| attributes.links == 0) {
                 continue;
             }
@@ -108,7 +108,7 @@ impl Planner<'_> {
                 return Ok(None);
             }
             renames.push(Rename {
-                origin: Name { directory: *directory, name: Vec::from_slice(name)? },
+                origin: origin.try_clone()?,
                 old_path,
                 interim,
                 place,
@@ -142,9 +142,7 @@ impl Planner<'_> {
         let (mut names, mut length, mut path) = (Vec::new(), 0, Vec::new());
         while node != NodeId::ROOT {
             let Name { directory, name } = match departures.origins.get(&node) {
-                Some(Name { directory, name }) => {
-                    Name { directory: *directory, name: Vec::from_slice(name)? }
-                }
+                Some(origin) => origin.try_clone()?,
                 None => self.views.catalog.first_name(node)?.ok_or(Error::NotFound)?,
             };
             (node, length) = (directory, length + 1 + name.len());

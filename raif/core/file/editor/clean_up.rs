@@ -126,7 +126,9 @@ impl Editor<'_> {
         let branches = content.body.map_or(BranchSet::EMPTY, |Body { layout, .. }| {
             let has_piece =
                 |member: &Member| !loose.is_empty() || layout.piece_size(*member, content.size) > 0;
-            layout.branches_of(layout.members().filter(has_piece).collect())
+            // A piece that only sets space aside past the end has no size, but has been touched.
+            let touched = layout.branches() & self.progress.touched;
+            layout.branches_of(layout.members().filter(has_piece).collect()) | touched
         });
         // Work on one member's piece need not wake the other disks.
         let all = self.file.looks_changed.swap(false, Relaxed);

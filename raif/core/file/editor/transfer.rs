@@ -388,10 +388,6 @@ impl Editor<'_> {
             self.progress.touched.insert(route.to);
             self.loosen(if has_stray_bytes { 0..MAX_ROWS } else { 0..0 });
             self.loosen_end();
-            // A piece that only sets space aside past the end would not be known, and never freed.
-            if transfer.has_piece && new.layout.piece_size(member, content.size) == 0 {
-                self.loosen(0..1);
-            }
             // A rescue goes by the newest note of any piece, and there is no new one to have that.
             self.file
                 .looks_changed

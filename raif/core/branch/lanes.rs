@@ -4,6 +4,7 @@
 
 use super::pace::Pace;
 use super::priority::{Priority, Traffic};
+use super::turns::Turn;
 use super::Branches;
 use crate::error::Result;
 use crate::layout::{Layout, Segment};
@@ -42,12 +43,15 @@ pub(super) struct Spindle {
     streams: Lane,
     bulk_reads: Lane,
     pub(super) traffic: Traffic,
+    pub(super) write_turn: Turn,
+    pub(super) queue_turn: Turn,
 }
 
 impl Spindle {
     fn new() -> Result<Self> {
         let (streams, bulk_reads) = (Lane::new(STREAM_DEPTH)?, Lane::new(1)?);
-        Ok(Self { streams, bulk_reads, traffic: Traffic::new()? })
+        let (write_turn, queue_turn) = (Turn::new()?, Turn::new()?);
+        Ok(Self { streams, bulk_reads, traffic: Traffic::new()?, write_turn, queue_turn })
     }
 }
 

@@ -51,7 +51,6 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, 
 use events::Events;
 use lifetime::Lifetime;
 use stage::Stage;
-use turns::Turn;
 
 /// Nanoseconds in a second.
 pub const SECOND: u64 = 1_000_000_000;
@@ -131,8 +130,6 @@ pub struct Branch {
     pub counters: Counters,
     /// The separate writes of file data, each of which may cost a seek.
     pub(crate) written_runs: AtomicU64,
-    write_turn: Turn,
-    queue_turn: Turn,
     lifetime: Lifetime,
     attached_at: AtomicU64,
     flushed_at: AtomicU64,
@@ -199,8 +196,6 @@ impl Branches {
                 delay: Delay::default(),
                 counters: Counters::default(),
                 written_runs: AtomicU64::new(0),
-                write_turn: Turn::new()?,
-                queue_turn: Turn::new()?,
                 lifetime: Lifetime::default(),
                 attached_at: AtomicU64::new(0),
                 flushed_at: AtomicU64::new(0),

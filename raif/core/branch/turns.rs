@@ -2,12 +2,13 @@
 
 //! Keeps long transfers to the same disks from getting in each other's way.
 
+use super::lanes::{Lanes, Spindle};
 use super::Branches;
 use crate::error::Result;
 use crate::format::record::Body;
 use crate::layout::Layout;
 use crate::set::BranchSet;
-use crate::sys::{crc32c, mutex, Guard, Mutex};
+use crate::sys::{crc32c, mutex, Arc, Guard, Mutex};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// A disk that seeks takes several times as long for so many blocks as to get to them.
@@ -37,6 +38,19 @@ impl Turn {
     }
 }
 
+/// One disk's turn, and what it is wanted for.
+pub(crate) struct WantedTurn {
+    lanes: Arc<Lanes>,
+    which: fn(&Spindle) -> &Turn,
+    purpose: u64,
+}
+
+impl WantedTurn {
+    pub(crate) fn take(&self) -> Option<TakenTurn<'_>> {
+        (self.which)(self.lanes.spindle.as_ref()?).take(self.purpose)
+    }
+}
+
 /// Has the turn until it is dropped.
 pub(crate) struct TakenTurn<'a> {
     takers: &'a AtomicU64,
@@ -58,12 +72,18 @@ impl Branches {
     /// Written side by side, files would get interleaved pieces, and each one's sync would hold up the
     /// others. This waits only for one with the very same `branches`, since any other might hang
     /// without them.
-    pub(crate) fn take_turn_to_write(&self, branches: BranchSet) -> Option<TakenTurn<'_>> {
-        self.get(self.seeking(branches).iter().next()?).write_turn.take(branches.bits())
+    pub(crate) fn turn_to_write(&self, branches: BranchSet) -> Option<WantedTurn> {
+        let lanes = self.first_seeking(branches)?;
+        Some(WantedTurn { lanes, which: |disk| &disk.write_turn, purpose: branches.bits() })
     }
 
     /// Keeps the slices of one window from being queued among those of the window before.
-    pub(crate) fn take_turn_to_queue(&self, body: &Body) -> Option<TakenTurn<'_>> {
-        self.get(self.seeking(body.layout.branches()).iter().next()?).queue_turn.take(body.id.0)
+    pub(crate) fn turn_to_queue(&self, body: &Body) -> Option<WantedTurn> {
+        let lanes = self.first_seeking(body.layout.branches())?;
+        Some(WantedTurn { lanes, which: |disk| &disk.queue_turn, purpose: body.id.0 })
+    }
+
+    fn first_seeking(&self, branches: BranchSet) -> Option<Arc<Lanes>> {
+        branches.iter().filter_map(|id| self.lanes(id)).find(|lanes| lanes.spindle.is_some())
     }
 }

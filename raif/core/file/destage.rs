@@ -31,8 +31,8 @@ const LONGEST_PAUSE: u64 = 5 * SECOND;
 /// The state of destaging.
 pub(super) struct Destager {
     progress: Mutex<Progress>,
-    /// The branches of the round under way, and the blocks that it has copied. Writers look at these
-    /// without waiting for a step.
+    /// The branches of the round under way, and the blocks that it has copied. They change only with
+    /// that lock, but writers look at them without it.
     branches: SharedSet,
     copied: AtomicU64,
 }
@@ -49,7 +49,6 @@ pub(crate) struct Progress {
 
 struct Round {
     since: Tick,
-    branches: BranchSet,
     /// Where to go on, unless all queues have been gone through.
     next: Option<QueuedChunk>,
 }
@@ -68,11 +67,11 @@ impl Files {
     /// Comes before each write to `members`, with no editor held.
     pub(crate) fn prepare_write(&self, members: BranchSet) -> Result {
         self.space.prepare_change()?;
-        let is_full = |id| self.stage_fill(id) >= 100;
-        if members.iter().any(is_full) {
+        let fullest = members.iter().map(|id| self.stage_fill(id)).max().unwrap_or(0);
+        if fullest >= 100 {
             // The write can go ahead in any case. The limit only keeps the stage files small.
-            let _ = self.destage(&is_full);
-        } else if members.iter().any(|id| self.is_destage_due(id)) {
+            let _ = self.destage(&|id| self.stage_fill(id) >= 100);
+        } else if fullest >= DUE_AT {
             self.members.branches.wakeup.raise();
         }
         Ok(())
@@ -104,7 +103,7 @@ impl Files {
     }
 
     /// The blocks that `branches` have staged since their last round began.
-    pub(super) fn staged_blocks(&self, branches: BranchSet) -> u64 {
+    fn staged_blocks(&self, branches: BranchSet) -> u64 {
         branches
             .iter()
             .map(|id| u64::from(self.members.branches.get(id).stage.lock().taken()))
@@ -150,7 +149,10 @@ impl Files {
     pub(crate) fn destage_in_lulls(&self) -> Result<Option<u64>> {
         let Some(mut progress) = self.destager.progress.try_lock() else { return Ok(Some(LULL)) };
         self.begin_round(&mut progress, &|id| self.is_destage_due(id))?;
-        let Some(Round { branches, .. }) = progress.round else { return Ok(None) };
+        if progress.round.is_none() {
+            return Ok(None);
+        }
+        let branches = self.destager.branches.get();
         let (staged, now) = (self.staged_blocks(branches), monotonic_nanos());
         if progress.seen.0 != staged {
             progress.seen = (staged, now);
@@ -173,7 +175,7 @@ impl Files {
         used.iter().for_each(|id| stage(id).turn());
         self.publish_all()?;
         let next = used.iter().next().map(QueuedChunk::first_on);
-        progress.round = Some(Round { since, branches: used, next });
+        progress.round = Some(Round { since, next });
         (progress.rounds_begun, progress.seen) = (progress.rounds_begun + 1, (0, 0));
         self.destager.copied.store(0, Relaxed);
         self.destager.branches.set(used);
@@ -194,7 +196,7 @@ impl Files {
                     (runs * STEP_TIME).checked_div(took).unwrap_or(u64::MAX).min(2 * runs);
                 progress.step_runs = fitting.clamp(FEWEST_RUNS, MOST_RUNS);
             }
-            round.next.map_or_else(|| self.end_round(&round), |_| Ok(()))
+            round.next.map_or_else(|| self.end_round(round.since), |_| Ok(()))
         });
         progress.last_step = monotonic_nanos();
         match stepped.is_ok() && round.next.is_some() {
@@ -212,12 +214,13 @@ impl Files {
         may_go_on: &dyn Fn() -> bool,
     ) -> Result<u64> {
         let written = |id| self.members.branches.get(id).written_runs.load(Relaxed);
-        let mut before = Vec::with_capacity(round.branches.len())?;
-        round.branches.iter().try_for_each(|id| before.push((id, written(id))))?;
+        let branches = self.destager.branches.get();
+        let mut before = Vec::with_capacity(branches.len())?;
+        branches.iter().try_for_each(|id| before.push((id, written(id))))?;
         let (mut runs, mut bytes, mut batches) = (0, 0, 1);
         while let Some(from) = round.next {
             let Some((next, copied)) = self.recopy_next(from, Recopy::Destage, batches)? else {
-                let later = round.branches.iter().find(|&id| id > from.branch);
+                let later = branches.iter().find(|&id| id > from.branch);
                 round.next = later.map(QueuedChunk::first_on);
                 continue;
             };
@@ -234,8 +237,8 @@ impl Files {
     }
 
     /// Frees the stage files that the round has emptied.
-    fn end_round(&self, &Round { since, branches: used, .. }: &Round) -> Result {
-        let branches = &self.members.branches;
+    fn end_round(&self, since: Tick) -> Result {
+        let (branches, used) = (&self.members.branches, self.destager.branches.get());
         let stage = |id| branches.get(id).stage.lock();
         let stranding = used.filter(|id| branches.strands_blocks(id));
         if !stranding.is_empty() {

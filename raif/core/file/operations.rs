@@ -46,18 +46,19 @@ impl<'a> FileRef<'a> {
         let fill = Fill::Bytes { copy: &|block, into| source.copy(block, into), size };
         loop {
             let body = self.edit().body_for_writing()?;
-            if let Some(outcome) = self.write_to(&body, &runs, fill).transpose() {
-                return outcome?;
+            if self.write_to(&body, &runs, fill)? {
+                return Ok(());
             }
         }
     }
 
-    /// Gives `None` if the file has moved to another layout meanwhile. The inner error is that of
-    /// single rows.
-    fn write_to(&self, body: &Body, runs: &[Range<u64>], fill: Fill<'_>) -> Result<Option<Result>> {
+    /// Says false if the file has moved to another layout meanwhile. A row that fails does not keep
+    /// the others from being written.
+    fn write_to(&self, body: &Body, runs: &[Range<u64>], fill: Fill<'_>) -> Result<bool> {
         let (files, members) = (self.files, body.layout.branches());
         let is_long = runs.iter().any(|run| run.end - run.start >= LONG_RUN);
-        let _turn = is_long.then(|| files.members.branches.take_turn_to_write(members));
+        let turn = is_long.then(|| files.members.branches.turn_to_write(members)).flatten();
+        let _turn = turn.as_ref().map(|turn| turn.take());
         let (mut batches, mut outcome) = (Batches::of_runs(&body.layout, runs), Ok(()));
         let (mut plans, mut done) = (Vec::new(), 0);
         loop {
@@ -65,13 +66,12 @@ impl<'a> FileRef<'a> {
                 (plans, done) = (batches.take_several(if is_long { OVERLAPPED } else { 1 })?, 0);
             }
             let Some(left @ [(rows, segments), ..]) = plans.get(done..) else {
-                return Ok(Some(outcome));
+                return outcome.map(|()| true);
             };
             files.prepare_write(members)?;
-            let staged = files.staged_blocks(members);
             let mut editor = self.edit();
             if editor.body_for_writing()? != *body {
-                return Ok(None);
+                return Ok(false);
             }
             let overlapped = if is_long { editor.rewrite_overlapped(body, left, fill) } else { 0 };
             done += overlapped.max(1);
@@ -84,7 +84,7 @@ impl<'a> FileRef<'a> {
                     written => written?,
                 }
             }
-            let has_staged = editor.has_staged() && files.staged_blocks(members) > staged;
+            let has_staged = editor.has_staged;
             drop(editor);
             if has_staged {
                 files.keep_pace(members);
@@ -106,8 +106,8 @@ impl<'a> FileRef<'a> {
         let live = self.live.lock();
         let stream = live.content.body.filter(|_| live.pending.len() >= STREAM_CHUNKS);
         drop(live);
-        let _turn = stream
-            .map(|body| self.files.members.branches.take_turn_to_write(body.layout.branches()));
+        let turn = stream.and_then(|body| self.branches().turn_to_write(body.layout.branches()));
+        let _turn = turn.as_ref().map(|turn| turn.take());
         let mut editor = self.edit();
         let published = editor.flush_and_publish();
         editor.take_loss().inspect(|&error| on_loss(error)).map_or(published, Err)

@@ -41,7 +41,8 @@ impl Stream<'_> {
         if is_long || (seeks && self.body.layout.parities() > 0) {
             batches = batches.in_slices();
         }
-        let turn = seeks.then(|| branches.take_turn_to_queue(self.body));
+        let wanted_turn = seeks.then(|| branches.turn_to_queue(self.body)).flatten();
+        let turn = wanted_turn.as_ref().map(|turn| turn.take());
         // The catalog comes first, so that reading it makes no disk seek in mid-stream.
         let loaded = self.load(batches, &mut wanted);
         let mut fetches = Vec::<Fetching>::with_capacity(wanted.len())?;

@@ -54,8 +54,8 @@ pub fn write_behind(file: &impl PageCache, bytes: Range<u64>, pass: &mut impl Pa
     let (mut batch, mut limit) = (Batch::behind_writer(), bytes.end / BLOCK);
     let full = full_batch(file).max(LEAST_BLOCKS);
     while let Some(folio) = pass.next() {
-        let Range { start, end } = blocks::covering(folio.bytes());
-        if start >= limit || batch.take(folio, limit) != Ok(true) {
+        let end = blocks::covering(folio.bytes()).end;
+        if batch.take(folio, limit) != Ok(true) {
             break;
         }
         if batch.blocks >= full {

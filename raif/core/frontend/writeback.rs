@@ -104,6 +104,9 @@ impl<F: WritingFolio> Batch<F> {
 
     /// Takes the folio's dirty blocks before `limit`, and returns whether that was all of them.
     pub(super) fn take(&mut self, folio: impl DirtyFolio<Writing = F>, limit: u64) -> Result<bool> {
+        if blocks::covering(folio.bytes()).start >= limit {
+            return Ok(false);
+        }
         self.folios.reserve(1)?;
         let (word, all) = (folio.word(), blocks::before(&folio, u64::MAX));
         let (dirty, left) = match folio.is_dirty_anywhere() {
@@ -243,17 +246,12 @@ fn write_in_batches(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
     if is_background && has_stalled_member(inode) {
         return Ok(());
     }
-    let mut batch = Batch::new();
+    let (mut batch, mut full) = (Batch::new(), BATCH_BLOCKS);
     // Once the pass has done its share, the end of the stripe that it is in.
     let mut limit = u64::MAX;
     while let Some(folio) = pass.next() {
         let Range { start, end } = blocks::covering(folio.bytes());
-        let whole = if start < limit {
-            batch.take(folio, limit)
-        } else {
-            drop(folio);
-            Ok(false)
-        };
+        let whole = batch.take(folio, limit);
         if whole != Ok(true) {
             batch.outcome = batch.outcome.and(whole.map(drop));
             pass.resume_at(start * BLOCK);
@@ -263,10 +261,11 @@ fn write_in_batches(inode: &impl PageCache, pass: &mut impl Pass) -> Result {
             limit = limit.min(end.next_multiple_of(stripe));
         }
         let boundary = end - end % stripe;
-        if batch.blocks >= BATCH_BLOCKS
-            && batch.blocks >= full_batch(inode)
-            && batch.starts_before(boundary)
-        {
+        // Most files never get this far, and need not ask their branches.
+        if batch.blocks >= full {
+            full = full_batch(inode);
+        }
+        if batch.blocks >= full && batch.starts_before(boundary) {
             let Some(rest) = batch.send_before(boundary, inode, is_background) else {
                 pass.resume_at(end * BLOCK);
                 return Ok(());

@@ -125,12 +125,15 @@ impl Progress {
 pub struct Editor<'a> {
     file: FileRef<'a>,
     progress: Guard<'a, Progress>,
+    /// It has taken room in a stage.
+    pub(super) has_staged: bool,
 }
 
 impl<'a> FileRef<'a> {
     /// Waits for the right to change the file.
     pub(crate) fn edit(self) -> Editor<'a> {
-        let mut editor = Editor { file: self, progress: self.file.progress.lock() };
+        let mut editor =
+            Editor { file: self, progress: self.file.progress.lock(), has_staged: false };
         if self.is_overdue.load(Relaxed) {
             editor.publish_if_overdue();
         }
@@ -139,7 +142,7 @@ impl<'a> FileRef<'a> {
 
     /// Takes the right to change the file, if no one has it.
     pub(crate) fn try_edit(self) -> Option<Editor<'a>> {
-        Some(Editor { file: self, progress: self.file.progress.try_lock()? })
+        Some(Editor { file: self, progress: self.file.progress.try_lock()?, has_staged: false })
     }
 }
 

@@ -175,6 +175,7 @@ impl Editor<'_> {
                 placed.remove(member);
                 continue;
             };
+            self.has_staged = true;
             update.each_chosen(member, |before, after| {
                 if is_staged(before) {
                     (after.place, next) = (Place::Staged(half, next), next + 1);

@@ -37,11 +37,6 @@ impl Editor<'_> {
         outcome.map_err(|error| if error == Error::Damaged { Error::Io } else { error })
     }
 
-    /// Whether it has written to a stage since it was last published.
-    pub(in super::super) fn has_staged(&self) -> bool {
-        self.progress.unpublished.is_some_and(|it| it.stages.iter().any(|on| !on.is_empty()))
-    }
-
     /// Whether enough members work that a failed write can be the fault of single rows.
     pub(in super::super) fn has_lost_only_some(&self, body: &Body) -> bool {
         body.layout.parities() > 0 && self.members().availability().takes_writes(&body.layout)

@@ -159,7 +159,7 @@ fn a_mount_that_lacks_memory_leaves_the_volume_free() {
         assert!(matches!(outcome, Ok(Opened::New(_)) | Err(Error::NoMemory)), "{allocations}");
         outcome.is_err()
     };
-    let refusals: Vec<bool> = (0..1500).step_by(3).map(is_refused).collect();
+    let refusals: Vec<bool> = (0..1000).step_by(3).map(is_refused).collect();
     assert_eq!((refusals.first(), refusals.last()), (Some(&true), Some(&false)));
 }
 

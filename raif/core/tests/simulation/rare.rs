@@ -115,7 +115,7 @@ fn assert_reach(situation: Situation, seeds: &[u64]) {
 
 #[test]
 fn nothing_is_left_over_on_a_spare_that_is_freed() {
-    assert_reach(Situation::SpareFreed, &[41346]);
+    assert_reach(Situation::SpareFreed, &[16908]);
 }
 
 #[test]

@@ -136,6 +136,18 @@ impl Attachment {
         Ok(file)
     }
 
+    /// Cuts a file that is longer than `length`. No write to it may be under way.
+    pub(crate) fn cut(&self, which: BranchFile, length: u64) -> Result {
+        let file = self.file(which, Open::Existing)?;
+        if file.size()? > length {
+            file.set_size(length)?;
+            self.runways.shorten(which, length);
+            // Some file systems free the space only then.
+            file.sync()?;
+        }
+        Ok(())
+    }
+
     fn open_anew(&self, which: BranchFile, open: Open) -> Result<Arc<dyn LowerFile>> {
         let path = which.path()?;
         let (BranchFile::Piece(body), Open::Create) = (which, open) else {

@@ -379,11 +379,25 @@ impl Branches {
         let started = self.tick();
         let done = self.sync_each(branches, Timeout::Long, |_, to| to.sync_filesystem())?;
         // A server may take a file's data without making it durable until that file is synced.
-        let has_barrier = |id| self.ask(id, |to| to.lower.has_barrier()) == Some(true);
-        for id in (done & self.intact_since(started)).filter(has_barrier).iter() {
+        for id in self.with_barriers(done & self.intact_since(started)).iter() {
             self.get(id).flushed_at.fetch_max(started.0, SeqCst);
         }
         Ok(done)
+    }
+
+    /// Comes before so many `files` sync their pieces on `branches`, and spares them that where one
+    /// sync of each whole file system is cheaper.
+    pub(crate) fn flush_if_many(&self, files: usize, branches: BranchSet) -> Result {
+        const FEW_FILES: usize = 8;
+        if files > FEW_FILES {
+            self.flush(branches)?;
+        }
+        Ok(())
+    }
+
+    /// Those of `branches` where a flush stands for the sync of each file.
+    pub(crate) fn with_barriers(&self, branches: BranchSet) -> BranchSet {
+        branches.filter(|id| self.ask(id, |to| to.lower.has_barrier()) == Some(true))
     }
 
     /// Whether the branch is attached and lies on a server.

@@ -25,6 +25,13 @@ impl Runways {
         mutex!(Runway, Map::new()).map(Self)
     }
 
+    /// Follows the cutting of a file.
+    pub(super) fn shorten(&self, which: BranchFile, length: u64) {
+        if let Some(end) = self.0.lock().get_mut(&which) {
+            *end = length.min(*end);
+        }
+    }
+
     /// Must come before each write of `bytes` to a log or a stage.
     pub(super) fn extend(
         &self,

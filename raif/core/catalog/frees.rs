@@ -52,8 +52,11 @@ impl Catalog {
         let mut state = self.state.lock();
         let (seen, next_ticket) = (state.seen_frees.remove(&branch), self.next_ticket());
         drop(state);
+        let mut seen = seen.unwrap_or_default();
         // Only the queue itself can tell whether a body that it has had is still there.
-        let mut seen = seen.filter(|seen| !seen.has(body)).unwrap_or_default();
+        if seen.has(body) && !self.lists_free(branch, body)? {
+            seen = SeenFrees::default();
+        }
         let unread = Frees.starting_at(QueuePlace::new(branch, seen.unread));
         self.scan_readable(unread.clone(), |_, freed| seen.add(freed).map(|()| Next::Continue))?;
         // What a lost page hides may come back.
@@ -64,6 +67,15 @@ impl Catalog {
         self.state.lock().seen_frees.insert(branch, seen)?;
         // Postponing may have moved it behind the scan meanwhile.
         Ok(is_listed || is_postponed()?)
+    }
+
+    fn lists_free(&self, branch: BranchId, body: BodyId) -> Result<bool> {
+        let mut is_listed = false;
+        self.scan_readable(Frees.starting_at(QueuePlace::new(branch, 0)), |_, freed| {
+            is_listed |= freed == body;
+            Ok(if is_listed { Next::Stop } else { Next::Continue })
+        })?;
+        Ok(is_listed)
     }
 
     /// Frees the memory of that.

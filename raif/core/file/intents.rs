@@ -17,13 +17,13 @@ use crate::sys::{self, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// With more unsynced files than this, one sync of each lower file system is cheaper.
-const FEW_FILES: usize = 8;
 /// A job keeps about this many changed files in memory at most.
 const MANY_FILES: usize = 2048;
 /// The committer looks for a file's editor so often, and so many times, before it leaves it.
 const POLL_INTERVAL: u64 = SECOND / 50;
-const POLLS: usize = 50;
+const POLLS: usize = 25;
+/// A long resync is published at least after so many of the committer's rounds.
+const MOST_ROUNDS_PASSED_OVER: u8 = 5;
 
 impl FileRef<'_> {
     /// Takes up the intent that a crash has left.
@@ -132,10 +132,14 @@ impl Files {
     pub(crate) fn publish_for_commit(&self, overdue: &mut Vec<NodeId>) -> Result {
         self.publish_each(&mut |file| {
             // A crash would only repeat those copies, and the resync publishes them in its own time.
-            if file.is_resyncing.swap(false, Relaxed) && !file.looks_changed.load(SeqCst) {
+            if file.is_resyncing.swap(false, Relaxed)
+                && !file.looks_changed.load(SeqCst)
+                && file.rounds_passed_over.fetch_add(1, Relaxed) < MOST_ROUNDS_PASSED_OVER
+            {
                 file.is_busy.store(true, Relaxed);
                 return None;
             }
+            file.rounds_passed_over.store(0, Relaxed);
             let editor = file.try_edit();
             if editor.is_none() {
                 file.is_overdue.store(true, SeqCst);
@@ -147,17 +151,23 @@ impl Files {
         self.clean_up_each(false, |file| file.try_edit())
     }
 
-    /// Waits a moment for those, in case no one else wants their editor.
-    pub(crate) fn await_overdue(&self, mut overdue: Vec<NodeId>) {
-        let is_still_busy = |file: FileRef<'_>| {
+    /// Waits a moment for others to publish those, and leaves the rest in `overdue`.
+    pub(crate) fn watch_overdue(&self, overdue: &mut Vec<NodeId>) {
+        self.poll(overdue, |file| file.is_overdue.load(SeqCst));
+    }
+
+    /// The same, but it publishes those whose editor no one else wants, and so may wait for a disk.
+    pub(crate) fn publish_overdue(&self, overdue: &mut Vec<NodeId>) {
+        self.poll(overdue, |file| {
             file.is_overdue.load(SeqCst)
                 && file.try_edit().map(|mut editor| editor.publish_if_overdue()).is_none()
-        };
+        });
+    }
+
+    fn poll(&self, files: &mut Vec<NodeId>, is_left: fn(FileRef<'_>) -> bool) {
         for _ in 0..POLLS {
-            overdue.retain(|id| {
-                self.cached_file(*id).is_some_and(|it| it.file().is_ok_and(is_still_busy))
-            });
-            if overdue.is_empty() {
+            files.retain(|id| self.cached_file(*id).is_some_and(|it| it.file().is_ok_and(is_left)));
+            if files.is_empty() {
                 return;
             }
             sys::sleep(POLL_INTERVAL);
@@ -172,9 +182,7 @@ impl Files {
             (files, unsynced) = (files + usize::from(!own.is_empty()), unsynced | own);
             Ok(())
         })?;
-        if files > FEW_FILES {
-            branches.flush(unsynced)?;
-        }
+        branches.flush_if_many(files, unsynced)?;
         self.each_intent(&mut |file| {
             let Some(mut editor) = edit(file) else { return Ok(()) };
             // The flush may have missed later changes, and each such file would cost its own syncs.

@@ -120,7 +120,7 @@ impl Files {
         self.reads.fetch_add(1, Relaxed);
     }
 
-    pub(crate) fn note_activity(&self) {
+    pub(crate) fn note_write(&self) {
         self.writes.fetch_add(1, Relaxed);
     }
 

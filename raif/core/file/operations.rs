@@ -29,7 +29,7 @@ impl<'a> FileRef<'a> {
     /// Hands the blocks of `source` to the members. `size` is the length that programs see.
     pub(crate) fn write(&self, source: &dyn Source, size: u64) -> Result {
         self.files.space.prepare_change()?;
-        self.files.note_activity();
+        self.files.note_write();
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }

@@ -68,15 +68,14 @@ impl Prefetched {
 
     /// Does nothing if the file has been outdated since it was `claimed`, or finds no room.
     pub(super) fn fill(&mut self, id: NodeId, claimed: Tick, file: Arc<SmallFile>) {
+        let is_own = |slot: &Slot| matches!(slot, Slot::Claimed(tick) if *tick == claimed);
         let fits = |own: &Self| own.bytes() + file.bytes.len() <= 2 * MOST_BYTES;
-        if !fits(self) && self.newer.slots.get(&id).is_some() {
+        if !fits(self) && self.newer.slots.get(&id).is_some_and(is_own) {
             self.older = Generation::default();
         }
-        if !fits(self) {
-            return;
+        if fits(self) {
+            self.change(id, |slot| is_own(slot).then_some(Slot::Filled(file)));
         }
-        let is_own = |slot: &Slot| matches!(slot, Slot::Claimed(tick) if *tick == claimed);
-        self.change(id, |slot| is_own(slot).then_some(Slot::Filled(file)));
     }
 
     /// Gives the file if it is here, and keeps it unless this `is_last` use.

@@ -12,7 +12,7 @@ use crate::set::{BranchSet, SharedSet};
 use crate::space::Growth;
 use crate::store::Version;
 use crate::sys::{mutex, Map, Mutex, Vec};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicU8, Ordering::SeqCst};
 
 /// A regular file that is in use.
 pub struct File {
@@ -33,6 +33,8 @@ pub struct File {
     pub(super) is_overdue: AtomicBool,
     /// A long resync has gone on since the committer's last round.
     pub(super) is_resyncing: AtomicBool,
+    /// For so many rounds in a row, the committer has left it alone for that.
+    pub(super) rounds_passed_over: AtomicU8,
     /// It is RAIF's own, and holds the new body of a file that is moving.
     pub is_shadow: AtomicBool,
     /// How often it has been opened lately.
@@ -114,6 +116,7 @@ impl File {
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
             is_resyncing: AtomicBool::new(false),
+            rounds_passed_over: AtomicU8::new(0),
             looks_changed: AtomicBool::new(false),
             is_overdue: AtomicBool::new(false),
             is_shadow: AtomicBool::new(false),

@@ -17,9 +17,6 @@ use crate::sys::Vec;
 /// A larger file takes longer to write than to sync.
 const SMALL_BLOCKS: u64 = 1024;
 const MOST_FILES: usize = 256;
-/// On its own, a file costs each member two syncs. With more files than this, one sync of the whole
-/// file system is cheaper.
-const FEW_FILES: usize = 2;
 
 /// The files that have been copied, in the order of their ids.
 #[derive(Default)]
@@ -29,10 +26,12 @@ pub(super) struct MoveGroup {
 }
 
 impl MoveGroup {
-    pub(super) fn suits(jobs: &Jobs, kind: JobKind, file: FileRef<'_>) -> bool {
+    pub(super) fn suits(jobs: &Jobs, kind: JobKind, file: FileRef<'_>, to: BranchSet) -> bool {
         // A replacement lists each file that it fails on as the walk passes it.
         let is_replacing = kind == JobKind::Drain && jobs.members.replacement().is_some();
-        file.content().blocks <= SMALL_BLOCKS && !is_replacing
+        // Otherwise each file would still need its own syncs, and all of them in one step.
+        let can_share = jobs.branches.with_barriers(to) == to;
+        file.content().blocks <= SMALL_BLOCKS && !is_replacing && can_share
     }
 
     pub(super) fn add(&mut self, mover: Mover) -> Result {
@@ -44,8 +43,8 @@ impl MoveGroup {
         self.is_closed || self.movers.len() >= MOST_FILES
     }
 
-    /// Its files take their room twice. If it has any, this ends the step and says so.
-    pub(super) fn close_for_room(&mut self) -> bool {
+    /// If it has any files, this ends the step and says so.
+    pub(super) fn close(&mut self) -> bool {
         self.is_closed = !self.movers.is_empty();
         self.is_closed
     }
@@ -61,11 +60,9 @@ impl JobRunner {
         MoveGroup { movers, .. }: MoveGroup,
         record: &mut JobRecord,
     ) -> Result<bool> {
-        if movers.len() > FEW_FILES {
-            let members = movers.iter().fold(BranchSet::EMPTY, |all, one| all | one.members());
-            // Each file syncs by itself whatever this has not covered.
-            let _ = jobs.branches.flush(members);
-        }
+        let members = movers.iter().fold(BranchSet::EMPTY, |all, one| all | one.members());
+        // Each file syncs by itself whatever this has not covered.
+        let _ = jobs.branches.flush_if_many(movers.len(), members);
         let mut outcome = Ok(true);
         for mover in movers {
             let (id, step) = (mover.file(), jobs.step_move(&mover, record));
@@ -79,6 +76,8 @@ impl JobRunner {
                     record.go_back_to(id);
                     outcome = Err(error);
                 }
+                // The walk comes to it again.
+                Err(_) if outcome != Ok(true) => {}
                 Err(error) => jobs.note_failure(kind, id, record, cause_of(error)),
             }
         }

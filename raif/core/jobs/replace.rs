@@ -90,7 +90,7 @@ impl Replacer {
     pub(super) fn switch_pieces(&mut self, jobs: &Jobs, record: &mut JobRecord) -> Result {
         let (copied, replacement) = (core::mem::take(&mut self.copied), jobs.members.replacement());
         let Some(replacement) = replacement else { return Ok(()) };
-        jobs.sync_if_many(copied.len(), BranchSet::of(replacement.target()))?;
+        jobs.branches.flush_if_many(copied.len(), BranchSet::of(replacement.target()))?;
         for node in copied {
             jobs.space.prepare_change()?;
             match jobs.switch_piece(node.file()?, replacement) {

@@ -117,6 +117,7 @@ impl JobRunner {
         let bytes = limit.min(most);
         self.ahead.window = if has_turns { limit.min(WINDOW) } else { bytes };
         let (allowance, bytes_before) = (Allowance { until: now + STEP, bytes }, record.bytes);
+        let failures_before = record.failures;
         let is_finished = match kind {
             JobKind::Rebuild => self.rebuilder.step(jobs, &mut record, allowance, &mut self.ahead),
             JobKind::Drain => {
@@ -129,6 +130,10 @@ impl JobRunner {
             _ => self.walk(jobs, kind, &mut record, allowance),
         };
         jobs.note_progress(kind, &record);
+        // A walk after a crash may not meet them again, as with a file that has moved with gaps.
+        if record.failures > failures_before {
+            let _ = jobs.save();
+        }
         if is_finished? {
             self.ahead.clear();
             self.finish(jobs, kind, &record, now)?;

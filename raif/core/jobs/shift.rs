@@ -42,7 +42,7 @@ impl Jobs {
         let mut next = Some(0);
         while may_go_on() {
             self.files.prepare_write(members)?;
-            self.files.note_activity();
+            self.files.note_write();
             let _stages = next.is_none().then(|| self.files.hold_stages());
             let mut editor = file.edit();
             // A second editor may only be tried.

@@ -19,8 +19,6 @@ use core::sync::atomic::Ordering::Relaxed;
 /// many files or blocks.
 const GROUP_FILES: usize = 1024;
 const GROUP_BLOCKS: u64 = 4096;
-/// With more new pieces than this, one sync of the whole file system is cheaper.
-const FEW_PIECES: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Substituter {
@@ -55,14 +53,6 @@ impl Jobs {
         let course = |_: FileRef<'_>, end: Option<u64>| Ok(end.map(|row| Position { row, ..at }));
         let early = ahead.take(self, Wanted::Piece(route.from), at, &course);
         file.edit().transfer_with(route, early)
-    }
-
-    /// Comes before new `pieces` on `targets` become members. Each syncs what this has not.
-    pub(super) fn sync_if_many(&self, pieces: usize, targets: BranchSet) -> Result {
-        if pieces > FEW_PIECES {
-            self.branches.flush(targets)?;
-        }
-        Ok(())
     }
 
     /// Where the piece of a leaving member would go, if the file can keep its others.
@@ -149,7 +139,7 @@ impl Substituter {
             outcomes.push({ copy }())?;
             targets.insert(route.to);
         }
-        jobs.sync_if_many(group.len(), targets)?;
+        jobs.branches.flush_if_many(group.len(), targets)?;
         for ((node, route), copied) in group.iter().zip(outcomes) {
             jobs.space.prepare_change()?;
             if let Err(error) = copied.and_then(|()| node.file()?.edit().finish_transfer(*route)) {

@@ -195,12 +195,13 @@ impl JobRunner {
         let is_drain_at_work = (kind, record.phase) == (JobKind::Drain, Phase::Working);
         match step {
             Ok(Step::More) => return Ok(()),
-            Err(Error::NoSpace) if group.close_for_room() => return Ok(()),
             Ok(Step::Done) => record.count_file(),
             Ok(Step::Nothing | Step::Grouped) => {}
             Err(Error::NotFound) => {
                 list_of(kind).map_or(Ok(()), |list| jobs.files.unlist(list, id))?
             }
+            // The group's files take their room twice, and going back for one would repeat a failure.
+            Ok(Step::Failed(_)) | Err(_) if group.close() => return Ok(()),
             // A file that a handover passed over would be believed on a disk that is blank.
             Err(error) if kind == JobKind::Handover && error != Error::Damaged => {
                 return Err(error)

@@ -245,7 +245,7 @@ impl JobRunner {
         }
         self.movers.retain(|(_, other)| other.file() != node.id);
         let mover = Mover::start(jobs, kind, node.id, body)?;
-        if MoveGroup::suits(jobs, kind, file) {
+        if MoveGroup::suits(jobs, kind, file, mover.members()) {
             let (blocks, has_all) = mover.copy(jobs)?;
             record.count_blocks(blocks);
             if has_all {

@@ -2,7 +2,6 @@
 
 //! Commits: one write and one sync of the log on every name branch.
 
-use super::shrink::cut;
 use super::{Layers, Store, Version};
 use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
@@ -148,7 +147,7 @@ impl Store {
                 // Nothing can be deleted until this is written.
                 Err(Error::NoSpace) => {
                     to.remove(BranchFile::Ballast)?;
-                    idle.map_or(Ok(()), |idle| cut(to, idle, 0))?;
+                    idle.map_or(Ok(()), |idle| to.cut(idle, 0))?;
                     to.write_padded(file, offset, &bytes)?;
                 }
                 outcome => outcome?,

@@ -180,14 +180,12 @@ impl Memtable {
 
     /// Exchanges `entry` with what `key` has. Allocates only if that is nothing.
     fn swap(&mut self, key: Key, entry: &mut Option<Entry>) -> Result {
-        let Some(mut new) = entry.take() else { return Ok(()) };
+        let Some(new) = entry.take() else { return Ok(()) };
         let weight = new.weight();
-        if let Some(old) = self.entries.get_mut(&key) {
+        if let Some((old, mut new)) = self.entries.insert_if_vacant(key, new)? {
             new.private = old.private;
             self.entry_weight -= old.weight();
             *entry = Some(core::mem::replace(old, new));
-        } else {
-            self.entries.insert(key, new)?;
         }
         self.entry_weight += weight;
         Ok(())

@@ -10,7 +10,7 @@ use super::commit::LOG_BYTES;
 use super::footprint::{Extent, Lengths, PAGE_BYTES};
 use super::memtable::Load;
 use super::{Store, Tree};
-use crate::branch::{Attachment, IoContext, Timeout};
+use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
 use crate::format::key::Key;
 use crate::format::page::Pointer;
@@ -54,17 +54,6 @@ fn tight_end(extent: Extent) -> u64 {
 /// What a log may keep on a branch of `total` bytes, so that commits find their blocks in place.
 pub(super) fn kept_log_bytes(total: u64) -> u64 {
     (total / 32).min(LOG_BYTES).next_multiple_of(BLOCK_BYTES)
-}
-
-/// Cuts a file that is longer than `length`.
-pub(super) fn cut(on: &Attachment, which: BranchFile, length: u64) -> Result {
-    let file = on.file(which, Open::Existing)?;
-    if file.size()? > length {
-        file.set_size(length)?;
-        // Some file systems free the space only then.
-        file.sync()?;
-    }
-    Ok(())
 }
 
 impl Store {
@@ -128,8 +117,8 @@ impl Store {
         let tree = Extent::of(&checkpoints.root).end * PAGE_BYTES;
         let idle = Half::of(checkpoints.root.generation + 1);
         self.branches.sync_each(self.membership.current(), Timeout::Long, move |_, on| {
-            cut(on, BranchFile::Tree, tree)?;
-            cut(on, BranchFile::Log(idle), log)
+            on.cut(BranchFile::Tree, tree)?;
+            on.cut(BranchFile::Log(idle), log)
         })?;
         let lengths = &mut self.layers.lock().footprint.lengths;
         let idle = idle.pick(&mut lengths.logs);

@@ -9,7 +9,7 @@
 use super::checkpoint::Checkpoints;
 use super::commit::Log;
 use super::footprint::{Extent, PAGE_BYTES};
-use super::shrink::{cut, kept_log_bytes};
+use super::shrink::kept_log_bytes;
 use super::{Store, Version};
 use crate::branch::{IoContext, Timeout};
 use crate::error::{Error, Result};
@@ -104,7 +104,7 @@ impl Store {
                 on.remove(BranchFile::Ballast)?;
                 // This also drops what is set aside past the end.
                 on.file(BranchFile::Tree, Open::Existing)?.set_size(end * PAGE_BYTES)?;
-                cut(on, BranchFile::Log(closed), closed_end)?;
+                on.cut(BranchFile::Log(closed), closed_end)?;
                 punch_free_pages(on, &used, end)
             });
         }
@@ -115,7 +115,7 @@ impl Store {
     fn cut_open_log(&self, log: &Log) -> Result {
         let (half, end) = (Half::of(log.generation), log.end());
         let shorten = move |_, on: &IoContext| {
-            cut(on, BranchFile::Log(half), end + kept_log_bytes(on.lower.space()?.total) / 4)
+            on.cut(BranchFile::Log(half), end + kept_log_bytes(on.lower.space()?.total) / 4)
         };
         self.branches.run_each(self.membership.current(), Timeout::Normal, shorten, |_, _| {})
     }

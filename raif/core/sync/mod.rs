@@ -48,9 +48,11 @@ impl Syncer {
         let mut overdue = Vec::new();
         let published = self.files.publish_for_commit(&mut overdue);
         self.save_events(false);
+        // A stream's file is mostly busy and soon published, and then one commit serves for all.
+        self.files.watch_overdue(&mut overdue);
         if !overdue.is_empty() {
             self.catalog.commit()?;
-            self.files.await_overdue(overdue);
+            self.files.publish_overdue(&mut overdue);
         }
         published.and(self.commit_urgently())
     }

@@ -5,7 +5,7 @@
 use crate::error::Result;
 use crate::vfs::charge::charged;
 use crate::vfs::memory::NOFS;
-use kernel::rbtree::{RBTree, RBTreeNodeReservation};
+use kernel::rbtree::{Entry, RBTree, RBTreeNodeReservation};
 
 pub(crate) struct Map<K, V> {
     tree: RBTree<K, V>,
@@ -42,6 +42,17 @@ impl<K: Ord, V> Map<K, V> {
     pub(crate) fn insert_uncharged(&mut self, key: K, value: V) -> Result {
         self.insert_in(RBTreeNodeReservation::new(NOFS)?, key, value);
         Ok(())
+    }
+
+    pub(crate) fn insert_if_vacant(&mut self, key: K, value: V) -> Result<Option<(&mut V, V)>> {
+        match self.tree.entry(key) {
+            Entry::Occupied(entry) => return Ok(Some((entry.into_mut(), value))),
+            Entry::Vacant(entry) => {
+                entry.insert(value, charged::<(K, V), _, _>(RBTreeNodeReservation::new)?)
+            }
+        };
+        self.length += 1;
+        Ok(None)
     }
 
     fn insert_in(&mut self, room: RBTreeNodeReservation<K, V>, key: K, value: V) {

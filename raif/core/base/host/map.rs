@@ -4,7 +4,7 @@
 
 use super::memory::may_allocate;
 use crate::error::Result;
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 
 /// An ordered map.
 pub struct Map<K, V>(BTreeMap<K, V>);
@@ -45,6 +45,14 @@ impl<K: Ord, V> Map<K, V> {
     /// The same, but in the module at the cost of no control group, since none could reclaim it.
     pub(crate) fn insert_uncharged(&mut self, key: K, value: V) -> Result {
         self.insert(key, value)
+    }
+
+    /// Adds an entry unless its key has one. Then it gives that one's value, and `value` back.
+    pub(crate) fn insert_if_vacant(&mut self, key: K, value: V) -> Result<Option<(&mut V, V)>> {
+        match self.0.entry(key) {
+            Entry::Occupied(entry) => Ok(Some((entry.into_mut(), value))),
+            Entry::Vacant(entry) => may_allocate().map(|()| _ = entry.insert(value)).map(|()| None),
+        }
     }
 
     /// Takes the value at `key` out.

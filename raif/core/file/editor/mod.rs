@@ -166,11 +166,12 @@ impl<'a> Editor<'a> {
     /// Does what the committer could not, since the editor was taken.
     #[cold]
     pub(super) fn publish_if_overdue(&mut self) {
-        if self.file.is_overdue.swap(false, Relaxed) && !self.is_published() {
+        if self.file.is_overdue.load(Relaxed) && !self.is_published() {
             // What fails is tried again in the next round, and reported to whoever syncs.
             let _ = self.publish_quietly();
             self.branches().urgent.raise();
         }
+        self.file.is_overdue.store(false, Relaxed);
     }
 
     /// Comes before any change: the file will be published, and then cleaned up.

@@ -14,8 +14,11 @@ use crate::invariant::debug_invariant;
 use crate::set::BranchSet;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-/// A file is published when this many of its chunks are pending.
-const MAX_PENDING_CHUNKS: usize = 2048;
+/// A file is published when this many of its chunks are pending. That breaks off its stream, which on
+/// ten disks fills them in two seconds.
+const MAX_PENDING_CHUNKS: usize = 4096;
+/// The same where the catalog may have no more than its reserve for them.
+const MAX_PENDING_CHUNKS_IF_FULL: usize = 2048;
 /// The pieces of a file of this size are mostly written past the lower page cache.
 const LARGE_FILE: u64 = 1 << 20;
 /// A block whose place stays bad is tried in this many others.
@@ -116,7 +119,10 @@ impl Editor<'_> {
 
     /// Keeps what is pending in memory bounded.
     pub(super) fn publish_if_large(&mut self) -> Result {
-        if self.file.live.lock().pending.len() < MAX_PENDING_CHUNKS {
+        let pending = self.file.live.lock().pending.len();
+        // A chunk takes less than a block of the log and the tree together.
+        let has_room = || self.accounts().has_room_anywhere_for(2 * pending as u64);
+        if pending < MAX_PENDING_CHUNKS_IF_FULL || (pending < MAX_PENDING_CHUNKS && has_room()) {
             return Ok(());
         }
         self.flush_and_publish()

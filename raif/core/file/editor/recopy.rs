@@ -20,9 +20,7 @@ use crate::stripe::{whole_chunk_rows, StripeBatch, Written};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// Each flush and commit interrupts a resync's stream, so it lets more chunks wait than a write does.
-const MOST_RESYNCED_CHUNKS: usize = 4096;
-/// From this many on, the committer leaves them to wait too.
+/// The committer leaves a resync alone that has so many chunks pending.
 const LONG_RESYNC_CHUNKS: usize = 64;
 
 /// Which blocks to copy, and where to.
@@ -112,9 +110,7 @@ impl Editor<'_> {
         if self.has_unpublished_bytes() {
             self.flush_and_publish()?;
         }
-        if what != Recopy::Resync || self.file.live.lock().pending.len() >= MOST_RESYNCED_CHUNKS {
-            self.publish_if_large()?;
-        }
+        self.publish_if_large()?;
         self.catalog().commit_up_to(self.progress.published_in)?;
 
         let (mut tally, mut in_flight) = (Recopied::default(), None);

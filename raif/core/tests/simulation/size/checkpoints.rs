@@ -53,33 +53,51 @@ fn only_small_commits_make_a_short_log_due() {
     assert!((300..400).contains(&commits), "{commits}");
 }
 
-#[test]
-fn the_committer_leaves_a_long_resync_alone_until_it_pauses_or_a_program_writes() {
-    let (mut rig, mut worker) = (Rig::new(4, LEVEL_5), BackgroundWorker::default());
-    drop(rig.file(&rig.root(), "film", 600 << 20));
+fn rebuilding_a_film(bytes: u64) -> (Rig, BackgroundWorker) {
+    let mut rig = Rig::new(4, LEVEL_5);
+    drop(rig.file(&rig.root(), "film", bytes));
     rig.volume.close();
     rig.machine.swap(3);
     rig.crash();
     rig.volume.replace(b"d3").unwrap();
-    let mut rebuild_some = || {
-        let until = rig.volume.job(JobKind::Rebuild).bytes + (20 << 20);
-        while rig.volume.job(JobKind::Rebuild).bytes < until {
-            worker.step(&rig.volume);
-        }
-    };
-    let is_published_by_a_round = |film: &Node| {
-        rig.volume.commit_round().unwrap();
-        film.edit().unwrap().unsynced_branches().is_empty()
-    };
+    (rig, BackgroundWorker::default())
+}
+
+fn rebuild_some(rig: &Rig, worker: &mut BackgroundWorker) {
+    let until = rig.volume.job(JobKind::Rebuild).bytes + (20 << 20);
+    while rig.volume.job(JobKind::Rebuild).bytes < until {
+        worker.step(&rig.volume);
+    }
+}
+
+fn is_published_by_a_round(rig: &Rig, film: &Node) -> bool {
+    rig.volume.commit_round().unwrap();
+    film.edit().unwrap().unsynced_branches().is_empty()
+}
+
+#[test]
+fn the_committer_leaves_a_long_resync_alone_until_it_pauses_or_a_program_writes() {
+    let (rig, mut worker) = rebuilding_a_film(600 << 20);
     let film = rig.child(&rig.root(), "film");
     for _ in 0..2 {
-        rebuild_some();
-        assert!(!is_published_by_a_round(&film));
+        rebuild_some(&rig, &mut worker);
+        assert!(!is_published_by_a_round(&rig, &film));
     }
-    assert!(is_published_by_a_round(&film));
-    rebuild_some();
+    assert!(is_published_by_a_round(&rig, &film));
+    rebuild_some(&rig, &mut worker);
     write(&film, 0..1, 0);
-    assert!(is_published_by_a_round(&film));
+    assert!(is_published_by_a_round(&rig, &film));
+}
+
+#[test]
+fn a_slow_resync_is_published_in_every_sixth_round() {
+    let (rig, mut worker) = rebuilding_a_film(1200 << 20);
+    let film = rig.child(&rig.root(), "film");
+    let is_published = |_: &u32| {
+        rebuild_some(&rig, &mut worker);
+        is_published_by_a_round(&rig, &film)
+    };
+    assert_eq!((1..=12).filter(is_published).collect::<Vec<_>>(), [6, 12]);
 }
 
 #[test]

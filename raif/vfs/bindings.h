@@ -34,6 +34,7 @@
 #include <linux/raid/pq.h>
 #include <linux/raid/xor.h>
 #include <linux/random.h>
+#include <linux/sched/task_stack.h>
 #include <linux/security.h>
 #include <linux/statfs.h>
 #include <linux/suspend.h>
@@ -230,6 +231,9 @@ SHIM_AS(unsigned long, caller_memory_limit, (void), PAGE_COUNTER_MAX)
 
 /* Tasks */
 SHIM(struct task_struct *, get_current, (void), ())
+/* As if the stack had 16 KiB. A kernel with a larger one has larger frames too. */
+SHIM_AS(unsigned long, stack_left, (void),
+	((char *)__builtin_frame_address(0) - (char *)end_of_stack(current)) * 16384UL / THREAD_SIZE)
 SHIM(int, fatal_signal_pending, (struct task_struct *task), (task))
 SHIM(struct task_struct *, get_task_struct, (struct task_struct *task), (task))
 SHIM(const struct cred *, get_current_cred, (void), ())

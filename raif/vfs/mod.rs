@@ -32,6 +32,7 @@ pub(crate) mod mount;
 pub(crate) mod names;
 pub(crate) mod pages;
 pub(crate) mod power;
+pub(crate) mod stack;
 mod super_block;
 pub(crate) mod sysfs;
 pub(crate) mod threads;

@@ -4,7 +4,7 @@
 
 use super::c;
 
-const NANOS_PER_SECOND: u64 = 1_000_000_000;
+pub(super) const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// A moment, as seconds and nanoseconds since 1970.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

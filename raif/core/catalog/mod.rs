@@ -52,7 +52,7 @@ use crate::format::record::{mode, Attributes, BodyId, NodeId};
 use crate::members::Members;
 use crate::set::{BranchId, BranchSet, SharedSet};
 use crate::store::{Store, Version};
-use crate::sys::{self, mutex, Arc, Map, Mutex};
+use crate::sys::{self, mutex, with_stack, Arc, Map, Mutex};
 use census::Census;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use estimates::Estimates;
@@ -101,25 +101,27 @@ pub struct Catalog {
 impl Catalog {
     /// A catalog that takes no changes yet.
     pub(crate) fn load(store: Arc<Store>, members: Arc<Members>) -> Result<Self> {
-        store.check_not_all_lost()?;
-        let catalog = Self {
-            store,
-            members,
-            state: mutex!(Catalog, State::default())?,
-            lists: Lists::default(),
-            owing: SharedSet::default(),
-            next_ticket: AtomicU64::new(0),
-            writable: AtomicBool::new(false),
-            is_frozen: AtomicBool::new(false),
-        };
-        let state = catalog.read_or_estimate_state()?;
-        *catalog.state.lock() = state;
-        catalog.reload_lists()?;
-        catalog.load_events()?;
-        catalog.load_assessment()?;
-        catalog.choose_leader();
-        catalog.find_lagging_branches()?;
-        Ok(catalog)
+        with_stack::<8, _>(|| {
+            store.check_not_all_lost()?;
+            let catalog = Self {
+                store,
+                members,
+                state: mutex!(Catalog, State::default())?,
+                lists: Lists::default(),
+                owing: SharedSet::default(),
+                next_ticket: AtomicU64::new(0),
+                writable: AtomicBool::new(false),
+                is_frozen: AtomicBool::new(false),
+            };
+            let state = catalog.read_or_estimate_state()?;
+            *catalog.state.lock() = state;
+            catalog.reload_lists()?;
+            catalog.load_events()?;
+            catalog.load_assessment()?;
+            catalog.choose_leader();
+            catalog.find_lagging_branches()?;
+            Ok(catalog)
+        })
     }
 
     /// Whether it takes changes.

@@ -8,7 +8,7 @@ use crate::file::{Editor, FileRef, NewNode};
 use crate::format::record::{mode, Body, NodeId};
 use crate::layout::BLOCK_BYTES;
 use crate::set::BranchSet;
-use crate::sys;
+use crate::sys::{self, with_stack};
 use core::sync::atomic::Ordering::Relaxed;
 
 impl Jobs {
@@ -86,23 +86,25 @@ impl Mover {
         jobs: &Jobs,
         finish: fn(&mut Editor<'_>, &mut Editor<'_>) -> Result,
     ) -> Result<(u64, bool)> {
-        jobs.files.prepare_write(self.body.layout.branches())?;
-        let _stages = jobs.files.hold_stages();
-        let mut editor = self.node.file()?.edit();
-        if !editor.is_moving_to(self.shadow.id) {
-            return Err(Error::Busy);
-        }
-        // A second editor may only be tried.
-        let Some(mut shadow) = self.shadow.file()?.try_edit() else {
-            drop(editor);
-            drop(self.shadow.file()?.edit());
-            return Ok((0, false));
-        };
-        let (copied, is_finished) = editor.copy_some(&mut shadow)?;
-        if is_finished {
-            finish(&mut editor, &mut shadow)?;
-        }
-        Ok((copied, is_finished))
+        with_stack::<9, _>(|| {
+            jobs.files.prepare_write(self.body.layout.branches())?;
+            let _stages = jobs.files.hold_stages();
+            let mut editor = self.node.file()?.edit();
+            if !editor.is_moving_to(self.shadow.id) {
+                return Err(Error::Busy);
+            }
+            // A second editor may only be tried.
+            let Some(mut shadow) = self.shadow.file()?.try_edit() else {
+                drop(editor);
+                drop(self.shadow.file()?.edit());
+                return Ok((0, false));
+            };
+            let (copied, is_finished) = editor.copy_some(&mut shadow)?;
+            if is_finished {
+                finish(&mut editor, &mut shadow)?;
+            }
+            Ok((copied, is_finished))
+        })
     }
 }
 

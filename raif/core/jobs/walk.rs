@@ -12,7 +12,7 @@ use crate::catalog::List;
 use crate::error::{Error, Result};
 use crate::format::event::EventKind;
 use crate::format::record::NodeId;
-use crate::sys::{self, Severity};
+use crate::sys::{self, with_stack, Severity};
 
 /// The list that a job works through, unless it takes all nodes.
 fn list_of(kind: JobKind) -> Option<List> {
@@ -106,10 +106,12 @@ impl JobRunner {
         record: &mut JobRecord,
         allowance: Allowance,
     ) -> Result<bool> {
-        let mut group = MoveGroup::default();
-        let walked = self.visit_some(jobs, kind, record, allowance, &mut group);
-        let has_all = self.finish_moves(jobs, kind, group, record);
-        Ok(walked? & has_all?)
+        with_stack::<11, _>(|| {
+            let mut group = MoveGroup::default();
+            let walked = self.visit_some(jobs, kind, record, allowance, &mut group);
+            let has_all = self.finish_moves(jobs, kind, group, record);
+            Ok(walked? & has_all?)
+        })
     }
 
     fn visit_some(

@@ -12,7 +12,7 @@ use crate::format::raiftabs::{StoredRaiftabs, Version, MAX_SIZE, NEW_PATH, PATH}
 use crate::format::record::BodyId;
 use crate::raiftab::{Digest, Raiftab, Rule};
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{self, mutex, share, Arc, Map, Mutex, Vec};
+use crate::sys::{self, mutex, share, with_stack, Arc, Map, Mutex, Vec};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// What the branches are to store, and what follows from it.
@@ -120,35 +120,37 @@ impl Members {
         is_complete: bool,
         next_body: Option<BodyId>,
     ) -> Result<Stored> {
-        let (old, text) = (self.stored_raiftabs().file, raiftab.text());
-        let mut file = match old.is_empty() {
-            true => StoredRaiftabs { volume: self.id, ..StoredRaiftabs::default() },
-            false => StoredRaiftabs::decode(&old)?,
-        };
-        let (digest, newest) =
-            (digest_of(text)?.unwrap_or_default(), file.versions.first().copied());
-        let (mut held_below, mut weaker_than) = (BodyId::default(), None);
-        if let (Some(next_body), Some(confirmed)) = (next_body, file.confirmed()) {
-            let before = parse(confirmed.text)?;
-            if before.as_ref().is_none_or(|before| before.digest().rules != digest.rules) {
-                let is_weaker = before.is_some_and(|before| is_weaker(raiftab, &before));
-                (held_below, weaker_than) = (next_body, is_weaker.then_some(confirmed.number));
-                if let Some(newest) = newest.filter(|newest| !newest.is_confirmed()) {
-                    let is_same =
-                        digest_of(newest.text)?.is_some_and(|it| it.rules == digest.rules);
-                    held_below = if is_same { newest.held_below } else { next_body };
+        with_stack::<8, _>(|| {
+            let (old, text) = (self.stored_raiftabs().file, raiftab.text());
+            let mut file = match old.is_empty() {
+                true => StoredRaiftabs { volume: self.id, ..StoredRaiftabs::default() },
+                false => StoredRaiftabs::decode(&old)?,
+            };
+            let (digest, newest) =
+                (digest_of(text)?.unwrap_or_default(), file.versions.first().copied());
+            let (mut held_below, mut weaker_than) = (BodyId::default(), None);
+            if let (Some(next_body), Some(confirmed)) = (next_body, file.confirmed()) {
+                let before = parse(confirmed.text)?;
+                if before.as_ref().is_none_or(|before| before.digest().rules != digest.rules) {
+                    let is_weaker = before.is_some_and(|before| is_weaker(raiftab, &before));
+                    (held_below, weaker_than) = (next_body, is_weaker.then_some(confirmed.number));
+                    if let Some(newest) = newest.filter(|newest| !newest.is_confirmed()) {
+                        let is_same =
+                            digest_of(newest.text)?.is_some_and(|it| it.rules == digest.rules);
+                        held_below = if is_same { newest.held_below } else { next_body };
+                    }
                 }
             }
-        }
-        let is_stored = |it: Version<'_>| {
-            (it.text, it.is_complete, it.held_below) == (text, is_complete, held_below)
-        };
-        if newest.is_some_and(is_stored) {
-            return Ok(Stored { file: old.clone(), digest, held_below, weaker_than });
-        }
-        let (number, since) = (file.generation + 1, sys::wall_time().seconds);
-        file.put_first(Version { number, since, is_complete, held_below, text })?;
-        Ok(Stored { file: share(file.encode()?)?, digest, held_below, weaker_than })
+            let is_stored = |it: Version<'_>| {
+                (it.text, it.is_complete, it.held_below) == (text, is_complete, held_below)
+            };
+            if newest.is_some_and(is_stored) {
+                return Ok(Stored { file: old.clone(), digest, held_below, weaker_than });
+            }
+            let (number, since) = (file.generation + 1, sys::wall_time().seconds);
+            file.put_first(Version { number, since, is_complete, held_below, text })?;
+            Ok(Stored { file: share(file.encode()?)?, digest, held_below, weaker_than })
+        })
     }
 
     /// Goes by that plan. [`Self::store_raiftabs`] comes next.

@@ -18,7 +18,7 @@ use crate::format::paths::{BranchFile, Half};
 use crate::invariant::OrBug;
 use crate::lower::Open;
 use crate::set::{BranchSet, SharedSet};
-use crate::sys::{self, share, Arc, Room, Vec};
+use crate::sys::{self, share, with_stack, Arc, Room, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A checkpoint is due when the changes take this many bytes of memory.
@@ -243,40 +243,44 @@ impl Store {
         joiners: BranchSet,
     ) -> Result<BranchSet> {
         let Some((sequence, clean)) = checkpoints.begun else { return Ok(BranchSet::EMPTY) };
-        let frozen = self.layers.lock().frozen.clone().or_bug()?;
-        let targets = self.membership.current() | core::mem::take(&mut checkpoints.joining);
-        let tree = checkpoints.tree();
-        let mut pages = PageWriter::new(self, tree, targets);
-        self.widen_horizon(tree, frozen.iter().map(|(key, _)| key));
-        let mut route = checkpoints.detour.route(self, tree, &checkpoints.root.gaps)?;
-        let merged = merge(&checkpoints.root, &frozen, &mut pages, &mut route);
-        let gaps = route.gaps;
-        let written = merged.and_then(|merged| Ok((merged, share_gaps(&gaps)?, pages.finish()?)));
-        if !pages.full.is_empty() && !checkpoints.has_sent_root {
-            let have_pages = written.as_ref().map_or(pages.targets, |written| written.2);
-            self.run_out_of_room(checkpoints, pages.full, have_pages)?;
-        }
-        let ((top, used), shared_gaps, have_pages) = written?;
-        self.membership.keep_current(have_pages)?;
-        checkpoints.joining = have_pages - self.membership.current();
+        with_stack::<10, _>(|| {
+            let frozen = self.layers.lock().frozen.clone().or_bug()?;
+            let targets = self.membership.current() | core::mem::take(&mut checkpoints.joining);
+            let tree = checkpoints.tree();
+            let mut pages = PageWriter::new(self, tree, targets);
+            self.widen_horizon(tree, frozen.iter().map(|(key, _)| key));
+            let mut route = checkpoints.detour.route(self, tree, &checkpoints.root.gaps)?;
+            let merged = merge(&checkpoints.root, &frozen, &mut pages, &mut route);
+            let gaps = route.gaps;
+            let written =
+                merged.and_then(|merged| Ok((merged, share_gaps(&gaps)?, pages.finish()?)));
+            if !pages.full.is_empty() && !checkpoints.has_sent_root {
+                let have_pages = written.as_ref().map_or(pages.targets, |written| written.2);
+                self.run_out_of_room(checkpoints, pages.full, have_pages)?;
+            }
+            let ((top, used), shared_gaps, have_pages) = written?;
+            self.membership.keep_current(have_pages)?;
+            checkpoints.joining = have_pages - self.membership.current();
 
-        let root = RootRecord { generation: tree.generation + 1, sequence, clean, top, gaps, used };
-        self.raise_gap_flag(&root)?;
-        (checkpoints.has_sent_root, checkpoints.loaded_log) = (true, None);
-        self.set_stall(checkpoints, None);
-        let have_root =
-            self.write_root(&root, have_pages & (self.membership.current() | joiners))?;
-        (checkpoints.root, checkpoints.begun) = (root, None);
-        (checkpoints.has_sent_root, checkpoints.is_log_detached) = (false, false);
-        checkpoints.closed_log_end = None;
-        let extent = Extent::of(&checkpoints.root);
-        let mut layers = self.layers.lock();
-        layers.footprint.note_checkpoint(extent);
-        (layers.tree, layers.gaps, layers.frozen) = (checkpoints.tree(), shared_gaps, None);
-        self.end_detour(core::mem::take(&mut checkpoints.detour), &checkpoints.root);
-        drop(layers);
-        self.lower_gap_flag(&checkpoints.root);
-        Ok(have_root)
+            let root =
+                RootRecord { generation: tree.generation + 1, sequence, clean, top, gaps, used };
+            self.raise_gap_flag(&root)?;
+            (checkpoints.has_sent_root, checkpoints.loaded_log) = (true, None);
+            self.set_stall(checkpoints, None);
+            let have_root =
+                self.write_root(&root, have_pages & (self.membership.current() | joiners))?;
+            (checkpoints.root, checkpoints.begun) = (root, None);
+            (checkpoints.has_sent_root, checkpoints.is_log_detached) = (false, false);
+            checkpoints.closed_log_end = None;
+            let extent = Extent::of(&checkpoints.root);
+            let mut layers = self.layers.lock();
+            layers.footprint.note_checkpoint(extent);
+            (layers.tree, layers.gaps, layers.frozen) = (checkpoints.tree(), shared_gaps, None);
+            self.end_detour(core::mem::take(&mut checkpoints.detour), &checkpoints.root);
+            drop(layers);
+            self.lower_gap_flag(&checkpoints.root);
+            Ok(have_root)
+        })
     }
 
     fn write_root(&self, root: &RootRecord, targets: BranchSet) -> Result<BranchSet> {

@@ -10,7 +10,7 @@ use crate::format::gap::{earlier, Gap};
 use crate::format::key::Key;
 use crate::format::page::{Page, Pointer};
 use crate::invariant::InBounds;
-use crate::sys::{Arc, Vec};
+use crate::sys::{with_stack, Arc, Vec};
 use core::ops::RangeInclusive;
 
 /// Stands for the pages below a lost one that could not be found. It is never read.
@@ -169,32 +169,34 @@ impl Store {
 
     /// What the tree and its gaps together have from `key` on.
     pub(super) fn stretch(&self, snapshot: &Snapshot, key: Key) -> Result<Stretch> {
-        let mut stretch = self.stretch_of_tree(snapshot.tree, key)?;
-        for gap in snapshot.gaps() {
-            if stretch.is_lost {
-                break;
-            }
-            let (may_hold, end) = gap.stretch(key);
-            stretch.end = earlier(stretch.end, end);
-            if !may_hold {
-                continue;
-            }
-            // What is newer comes first, so the gap answers only up to its next item.
-            if let Some(newer) = &stretch.leaf {
-                match newer.search(key)? {
-                    (_, true) => return Ok(Stretch { end: key.next(), ..stretch }),
-                    (next, false) if next < newer.count() => {
-                        stretch.end = earlier(stretch.end, Some(newer.key(next)?))
-                    }
-                    _ => {}
+        with_stack::<5, _>(|| {
+            let mut stretch = self.stretch_of_tree(snapshot.tree, key)?;
+            for gap in snapshot.gaps() {
+                if stretch.is_lost {
+                    break;
                 }
+                let (may_hold, end) = gap.stretch(key);
+                stretch.end = earlier(stretch.end, end);
+                if !may_hold {
+                    continue;
+                }
+                // What is newer comes first, so the gap answers only up to its next item.
+                if let Some(newer) = &stretch.leaf {
+                    match newer.search(key)? {
+                        (_, true) => return Ok(Stretch { end: key.next(), ..stretch }),
+                        (next, false) if next < newer.count() => {
+                            stretch.end = earlier(stretch.end, Some(newer.key(next)?))
+                        }
+                        _ => {}
+                    }
+                }
+                let (place, leaf) = self.descend(snapshot.tree, PagePlace::of(gap), key)?;
+                let (may_hold, end) = place.within(gap).stretch(key);
+                let is_lost = leaf.is_none() && may_hold;
+                stretch = Stretch { leaf, is_lost, end: earlier(stretch.end, end) };
             }
-            let (place, leaf) = self.descend(snapshot.tree, PagePlace::of(gap), key)?;
-            let (may_hold, end) = place.within(gap).stretch(key);
-            let is_lost = leaf.is_none() && may_hold;
-            stretch = Stretch { leaf, is_lost, end: earlier(stretch.end, end) };
-        }
-        Ok(stretch)
+            Ok(stretch)
+        })
     }
 
     /// Whether every page that is known to have been lost, and may hold any of `keys`, is back.

@@ -18,7 +18,7 @@ use crate::format::paths::{BranchFile, Half};
 use crate::layout::BLOCK_BYTES;
 use crate::lower::Open;
 use crate::set::BranchSet;
-use crate::sys::Vec;
+use crate::sys::{with_stack, Vec};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// The most pages that one checkpoint moves, and the fewest.
@@ -60,37 +60,43 @@ impl Store {
     /// Does a step towards shorter files, if that can gain more than `least_gain` bytes. It may
     /// take up to `room` bytes meanwhile. Says whether there is more to do.
     pub fn shrink_files(&self, least_gain: u64, room: u64) -> Result<bool> {
-        let checkpoints = &mut *self.checkpoints.lock();
-        if !self.writable.load(SeqCst) || self.is_stalled() {
-            return Ok(false);
-        }
-        let (lengths, extent) = (self.lengths(checkpoints)?, Extent::of(&checkpoints.root));
-        let (limit, shrinking) = (tight_end(extent), &mut checkpoints.shrinking);
-        let waste = extent.end.saturating_sub(limit);
-        shrinking.stuck = shrinking.stuck.min(waste);
-        if shrinking.pass.is_none() && (waste - shrinking.stuck) * PAGE_BYTES > least_gain {
-            shrinking.pass = Some(Pass { limit, from: Key::default() });
-        }
-        if let Some(pass) = shrinking.pass {
-            self.move_some(
-                checkpoints,
-                pass,
-                (room / 4 / PAGE_BYTES).clamp(FEWEST_MOVES, MOST_MOVES),
-            )?;
-            return Ok(true);
-        }
-        let total = |id| self.branches.get(id).link.lock().space.total;
-        let log = kept_log_bytes(self.membership.current().iter().map(total).max().unwrap_or(0));
-        let needed = Lengths { tree: limit.max(extent.end) * PAGE_BYTES, logs: [log; 2] };
-        let log_surplus: u64 = lengths.logs.iter().map(|length| length.saturating_sub(log)).sum();
-        if lengths.max(needed).sum() - needed.sum() > least_gain || log_surplus > MOST_LOG_SURPLUS {
-            // Each log has to wait for its turn to be the idle one.
-            for _ in Half::BOTH {
-                self.cut_files(checkpoints, log)?;
-                self.checkpoint_locked(checkpoints)?;
+        with_stack::<8, _>(|| {
+            let checkpoints = &mut *self.checkpoints.lock();
+            if !self.writable.load(SeqCst) || self.is_stalled() {
+                return Ok(false);
             }
-        }
-        Ok(false)
+            let (lengths, extent) = (self.lengths(checkpoints)?, Extent::of(&checkpoints.root));
+            let (limit, shrinking) = (tight_end(extent), &mut checkpoints.shrinking);
+            let waste = extent.end.saturating_sub(limit);
+            shrinking.stuck = shrinking.stuck.min(waste);
+            if shrinking.pass.is_none() && (waste - shrinking.stuck) * PAGE_BYTES > least_gain {
+                shrinking.pass = Some(Pass { limit, from: Key::default() });
+            }
+            if let Some(pass) = shrinking.pass {
+                self.move_some(
+                    checkpoints,
+                    pass,
+                    (room / 4 / PAGE_BYTES).clamp(FEWEST_MOVES, MOST_MOVES),
+                )?;
+                return Ok(true);
+            }
+            let total = |id| self.branches.get(id).link.lock().space.total;
+            let log =
+                kept_log_bytes(self.membership.current().iter().map(total).max().unwrap_or(0));
+            let needed = Lengths { tree: limit.max(extent.end) * PAGE_BYTES, logs: [log; 2] };
+            let log_surplus: u64 =
+                lengths.logs.iter().map(|length| length.saturating_sub(log)).sum();
+            if lengths.max(needed).sum() - needed.sum() > least_gain
+                || log_surplus > MOST_LOG_SURPLUS
+            {
+                // Each log has to wait for its turn to be the idle one.
+                for _ in Half::BOTH {
+                    self.cut_files(checkpoints, log)?;
+                    self.checkpoint_locked(checkpoints)?;
+                }
+            }
+            Ok(false)
+        })
     }
 
     /// Asks the branches only when there are new ones.

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::file::Files;
 use crate::members::Members;
 use crate::space::SpaceManager;
-use crate::sys::{Arc, Vec};
+use crate::sys::{with_stack, Arc, Vec};
 use crate::view::Views;
 
 /// Syncs one volume. A caller may hold no lock but that of a command.
@@ -92,31 +92,33 @@ impl Syncer {
     }
 
     fn bring_up_to_date(&self, is_thorough: bool) -> Result {
-        if !self.catalog.writes_now() {
-            return self.members.branches.halt().check();
-        }
-        // No data depends on destaging, cleaning up or the views, and what fails there is done later.
-        // The first two come before the commit, so that the views need none of their own.
-        let published = self.files.publish_all().inspect(|()| {
-            let _ = self.files.destage(&|_| true);
-            let _ = self.files.clean_up(true);
-        });
-        self.save_events(false);
-        published.and(self.space.commit())?;
-        let _ = self.views.carry_out_all(self.members.branches.serving());
-        // Deleting the last file that has lost blocks makes the volume well again.
-        let _ = self.catalog.recheck(List::Lost);
-        let Members { branches, membership, .. } = &*self.members;
-        let is_in_the_way = self.space.is_catalog_in_the_way();
-        if is_thorough || is_in_the_way || branches.events.has_unsaved() {
+        with_stack::<9, _>(|| {
+            if !self.catalog.writes_now() {
+                return self.members.branches.halt().check();
+            }
+            // No data depends on destaging, cleaning up or the views, and what fails there is done later.
+            // The first two come before the commit, so that the views need none of their own.
+            let published = self.files.publish_all().inspect(|()| {
+                let _ = self.files.destage(&|_| true);
+                let _ = self.files.clean_up(true);
+            });
             self.save_events(false);
-            let _ = self.commit_urgently();
-        } else {
-            let _ = membership.keep_current(membership.current());
-        }
-        if self.space.is_catalog_in_the_way() {
-            let _ = self.space.shrink_catalog();
-        }
-        branches.halt().check()
+            published.and(self.space.commit())?;
+            let _ = self.views.carry_out_all(self.members.branches.serving());
+            // Deleting the last file that has lost blocks makes the volume well again.
+            let _ = self.catalog.recheck(List::Lost);
+            let Members { branches, membership, .. } = &*self.members;
+            let is_in_the_way = self.space.is_catalog_in_the_way();
+            if is_thorough || is_in_the_way || branches.events.has_unsaved() {
+                self.save_events(false);
+                let _ = self.commit_urgently();
+            } else {
+                let _ = membership.keep_current(membership.current());
+            }
+            if self.space.is_catalog_in_the_way() {
+                let _ = self.space.shrink_catalog();
+            }
+            branches.halt().check()
+        })
     }
 }

@@ -13,7 +13,7 @@ use crate::format::items::DeferredOp;
 use crate::format::record::NodeId;
 use crate::set::BranchId;
 use crate::store::Next;
-use crate::sys::Map;
+use crate::sys::{with_stack, Map};
 
 /// So many plans are thrown away because a directory was renamed meanwhile. The next one walks.
 const TRIALS: usize = 2;
@@ -59,26 +59,28 @@ impl QueueCursor {
 
     /// Plans some of the new operations below `last_ticket`, and some of the others.
     pub(super) fn plan(&mut self, views: &Views, last_ticket: u64) -> Result<Plan> {
-        let (catalog, branch) = (&views.catalog, self.branch);
-        // A plan that has seen a directory at both of its paths cannot rename it. While a walk goes
-        // on, none could anyway.
-        let trials = if self.walk.is_none() { TRIALS } else { 0 };
-        for _ in 0..trials {
-            let (mut trial, departures) = (self.try_clone()?, catalog.departures(branch)?);
-            let (mut plan, follows) = trial.plan_after(views, &departures, last_ticket)?;
-            if catalog.hand_over_departures(branch, &departures)? {
-                let mut requeue = Requeue::new(views, branch);
-                let insured = plan.insure_renames(&mut requeue).and_then(|()| requeue.apply());
-                if !follows || insured.is_err() {
-                    catalog.give_up_departures(branch);
+        with_stack::<11, _>(|| {
+            let (catalog, branch) = (&views.catalog, self.branch);
+            // A plan that has seen a directory at both of its paths cannot rename it. While a walk goes
+            // on, none could anyway.
+            let trials = if self.walk.is_none() { TRIALS } else { 0 };
+            for _ in 0..trials {
+                let (mut trial, departures) = (self.try_clone()?, catalog.departures(branch)?);
+                let (mut plan, follows) = trial.plan_after(views, &departures, last_ticket)?;
+                if catalog.hand_over_departures(branch, &departures)? {
+                    let mut requeue = Requeue::new(views, branch);
+                    let insured = plan.insure_renames(&mut requeue).and_then(|()| requeue.apply());
+                    if !follows || insured.is_err() {
+                        catalog.give_up_departures(branch);
+                    }
+                    *self = trial;
+                    return insured.map(|()| plan);
                 }
-                *self = trial;
-                return insured.map(|()| plan);
             }
-        }
-        let plan = self.plan_after(views, &Departures::default(), last_ticket);
-        catalog.give_up_departures(branch);
-        plan.map(|(plan, _)| plan)
+            let plan = self.plan_after(views, &Departures::default(), last_ticket);
+            catalog.give_up_departures(branch);
+            plan.map(|(plan, _)| plan)
+        })
     }
 
     /// A copy of a cursor that is in no queued walk, without the names that it no longer needs.

@@ -19,7 +19,7 @@ use crate::format::paths;
 use crate::invariant::OrBug;
 use crate::members::Backoff;
 use crate::set::{BranchId, BranchSet};
-use crate::sys::{self, Guard, Map, Vec};
+use crate::sys::{self, with_stack, Guard, Map, Vec};
 use crate::text::Escaped;
 use core::fmt;
 use core::sync::atomic::Ordering::Relaxed;
@@ -67,6 +67,15 @@ impl Views {
         if self.is_on_hold.load(Relaxed) {
             return Ok(true);
         }
+        with_stack::<10, _>(|| self.work_through(branches, retry, may_go_on))
+    }
+
+    fn work_through(
+        &self,
+        branches: BranchSet,
+        retry: Retry,
+        may_go_on: &dyn Fn() -> bool,
+    ) -> Result<bool> {
         let all = &mut *match retry {
             Retry::Now => self.wait_for_progress(),
             Retry::AfterPause => self.progress.lock(),
@@ -219,6 +228,8 @@ impl Views {
     }
 
     /// Carries out each plan on its branch, all at once. Takes those where it works out of `failed`.
+    // Its frame is large, and would otherwise lie above all planning.
+    #[inline(never)]
     fn carry_out(&self, all: &mut AllProgress, plans: Vec<Plan>, failed: &mut BranchSet) -> Result {
         let (mut requests, mut ended) =
             (Vec::with_capacity(plans.len())?, Vec::with_capacity(plans.len())?);

@@ -15,7 +15,9 @@ pub(crate) use crate::vfs::world::{monotonic_nanos, random, spare_memory};
 pub(crate) use bugs::{set_bug_mark, take_bug_mark};
 pub(crate) use map::Map;
 pub(crate) use memory::{share, Arc, Buffer, IntoIter, Room, Vec};
-pub(crate) use threads::{mutex, sleep, spawn, Guard, Lane, Mutex, Signal, Task, Thread, Ticket};
+pub(crate) use threads::{
+    mutex, sleep, spawn, with_stack, Guard, Lane, Mutex, Signal, Task, Thread, Ticket,
+};
 
 use crate::error::Result;
 use crate::lower::Time;

@@ -3,8 +3,9 @@
 //! Locks, workers and threads.
 
 use crate::error::Result;
+use crate::invariant::OrBug;
 use crate::vfs::memory::{Boxed, NOFS};
-use crate::vfs::{threads, work};
+use crate::vfs::{stack, threads, work};
 use core::ffi::CStr;
 use core::ops::{Deref, DerefMut};
 use core::pin::Pin;
@@ -74,6 +75,20 @@ pub(crate) fn spawn<T: Send + 'static>(
         super::take_bug_mark();
         outcome
     })?)
+}
+
+#[inline]
+pub(crate) fn with_stack<const KIB: usize, T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (mut work, mut outcome, mut has_bug) = (Some(work), None, false);
+    stack::run_with(KIB << 10, &mut || {
+        outcome = work.take().map(|work| work());
+        has_bug = super::take_bug_mark();
+    })?;
+    // The mark is a thread's, and belongs to the caller.
+    if has_bug {
+        super::set_bug_mark("");
+    }
+    outcome.or_bug()?
 }
 
 pub(crate) fn sleep(nanos: u64) {

@@ -33,5 +33,5 @@ pub use world::{
 pub(crate) use bugs::survive_broken_invariants;
 pub(crate) use bugs::{set_bug_mark, take_bug_mark};
 pub(crate) use mutex::mutex;
-pub(crate) use threads::Ticket;
+pub(crate) use threads::{with_stack, Ticket};
 pub(crate) use world::sleep;

@@ -12,6 +12,7 @@ use crate::format::paths::{BranchFile, Half};
 use crate::format::record::{Body, Content};
 use crate::invariant::debug_invariant;
 use crate::set::BranchSet;
+use crate::sys::with_stack;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 /// A file is published when this many of its chunks are pending. That breaks off its stream, which on
@@ -62,41 +63,44 @@ impl Editor<'_> {
     /// `NoMemory` it can be tried again.
     pub(crate) fn flush_and_publish(&mut self) -> Result {
         let Some(unpublished) = self.progress.unpublished else { return Ok(()) };
-        let Some(body) = self.file.content().body else {
-            return self.publish_pending(unpublished.has_new_holes);
-        };
-        let (mut unpublished, mut synced) = (unpublished, self.sync_members(&body, &unpublished)?);
-        for _ in 0..DETOURS {
-            if !self.stage_stuck_blocks(&body, synced)? {
-                break;
+        with_stack::<7, _>(|| {
+            let Some(body) = self.file.content().body else {
+                return self.publish_pending(unpublished.has_new_holes);
+            };
+            let (mut unpublished, mut synced) =
+                (unpublished, self.sync_members(&body, &unpublished)?);
+            for _ in 0..DETOURS {
+                if !self.stage_stuck_blocks(&body, synced)? {
+                    break;
+                }
+                unpublished = self.progress.unpublished.unwrap_or(unpublished);
+                synced = self.sync_members(&body, &unpublished)?;
             }
-            unpublished = self.progress.unpublished.unwrap_or(unpublished);
-            synced = self.sync_members(&body, &unpublished)?;
-        }
-        let blocks = self.find_lost_blocks(&body, self.doubts(&body, &unpublished), synced)?;
-        // A branch that has left meanwhile has taken along what it knew of its losses.
-        let synced = synced & self.branches().intact_since(unpublished.since);
-        let losses =
-            Losses { members: body.layout.members_on(unpublished.branches() - synced), blocks };
-        let has_lost_some = !losses.members.is_empty() || !losses.blocks.is_empty();
-        if !has_lost_some || self.record_losses(&body.layout, &losses) {
-            return self.publish_pending(unpublished.has_new_holes);
-        }
-        if !losses.members.is_empty() {
-            self.abandon_changes();
-            self.log_loss(unpublished, "too many of its branches failed");
-        } else if !unpublished.has_new_holes && self.publish_pending(false).is_ok() {
-            // Not so a truncation or a hole, which is made wholly or not at all.
-            self.report_loss(unpublished);
-            self.log_loss(
-                unpublished,
-                "some blocks met bad sectors, and keep what was last synced",
-            );
-        } else {
-            self.abandon_changes();
-            self.log_loss(unpublished, "some blocks met bad sectors");
-        }
-        Err(Error::Io)
+            let blocks = self.find_lost_blocks(&body, self.doubts(&body, &unpublished), synced)?;
+            // A branch that has left meanwhile has taken along what it knew of its losses.
+            let synced = synced & self.branches().intact_since(unpublished.since);
+            let losses =
+                Losses { members: body.layout.members_on(unpublished.branches() - synced), blocks };
+            let has_lost_some = !losses.members.is_empty() || !losses.blocks.is_empty();
+            if !has_lost_some || self.record_losses(&body.layout, &losses) {
+                return self.publish_pending(unpublished.has_new_holes);
+            }
+            if !losses.members.is_empty() {
+                self.abandon_changes();
+                self.log_loss(unpublished, "too many of its branches failed");
+            } else if !unpublished.has_new_holes && self.publish_pending(false).is_ok() {
+                // Not so a truncation or a hole, which is made wholly or not at all.
+                self.report_loss(unpublished);
+                self.log_loss(
+                    unpublished,
+                    "some blocks met bad sectors, and keep what was last synced",
+                );
+            } else {
+                self.abandon_changes();
+                self.log_loss(unpublished, "some blocks met bad sectors");
+            }
+            Err(Error::Io)
+        })
     }
 
     /// New places for old bytes, and a move's copy, are no loss to the owner.

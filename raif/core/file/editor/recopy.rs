@@ -17,6 +17,7 @@ use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::set::{BranchId, BranchSet};
 use crate::space::Need;
 use crate::stripe::{whole_chunk_rows, StripeBatch, Written};
+use crate::sys::with_stack;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -100,42 +101,51 @@ impl Editor<'_> {
         batches: usize,
         mut early: Option<EarlyBatch>,
     ) -> Result<Recopied> {
-        let body =
-            self.file.content().body.filter(|current| current.id == body).ok_or(Error::NotFound)?;
-        let (per_chunk, per_batch) = (rows_per_chunk(&body.layout), whole_chunk_rows(&body.layout));
-        let mut row =
-            chunk.checked_mul(per_chunk).filter(|&row| row < MAX_ROWS).ok_or(Error::NotFound)?;
+        with_stack::<8, _>(|| {
+            let body = self
+                .file
+                .content()
+                .body
+                .filter(|current| current.id == body)
+                .ok_or(Error::NotFound)?;
+            let (per_chunk, per_batch) =
+                (rows_per_chunk(&body.layout), whole_chunk_rows(&body.layout));
+            let mut row = chunk
+                .checked_mul(per_chunk)
+                .filter(|&row| row < MAX_ROWS)
+                .ok_or(Error::NotFound)?;
 
-        // A piece's block may be overwritten only once no crash can bring back a cell that wants it.
-        if self.has_unpublished_bytes() {
-            self.flush_and_publish()?;
-        }
-        self.publish_if_large()?;
-        self.catalog().commit_up_to(self.progress.published_in)?;
+            // A piece's block may be overwritten only once no crash can bring back a cell that wants it.
+            if self.has_unpublished_bytes() {
+                self.flush_and_publish()?;
+            }
+            self.publish_if_large()?;
+            self.catalog().commit_up_to(self.progress.published_in)?;
 
-        let (mut tally, mut in_flight) = (Recopied::default(), None);
-        for batch in 0..batches {
-            let is_near_gap = |rows| {
-                let [first, last] = [row, row + rows - 1].map(|row| (body.id, row / per_chunk));
-                self.catalog().has_gap_in(Chunks.between(first, last))
-            };
-            // A lost page of the catalog must not keep the chunks beside it from being copied.
-            if batch > 0 && is_near_gap(per_chunk) {
-                break;
+            let (mut tally, mut in_flight) = (Recopied::default(), None);
+            for batch in 0..batches {
+                let is_near_gap = |rows| {
+                    let [first, last] = [row, row + rows - 1].map(|row| (body.id, row / per_chunk));
+                    self.catalog().has_gap_in(Chunks.between(first, last))
+                };
+                // A lost page of the catalog must not keep the chunks beside it from being copied.
+                if batch > 0 && is_near_gap(per_chunk) {
+                    break;
+                }
+                let rows = if is_near_gap(per_batch) { per_chunk } else { per_batch };
+                let next = self.gather_copies(&body, row..row + rows, what, &mut early, &mut tally);
+                row += rows;
+                self.finish_copies(in_flight.take(), &mut tally)?;
+                let Some(mut update) = next? else { break };
+                if !update.batch.chosen().is_empty() && what == Recopy::Resync {
+                    self.expect_new_pieces();
+                }
+                let requests = self.start(&mut update, Effect::Copies)?;
+                in_flight = Some((update, requests));
             }
-            let rows = if is_near_gap(per_batch) { per_chunk } else { per_batch };
-            let next = self.gather_copies(&body, row..row + rows, what, &mut early, &mut tally);
-            row += rows;
-            self.finish_copies(in_flight.take(), &mut tally)?;
-            let Some(mut update) = next? else { break };
-            if !update.batch.chosen().is_empty() && what == Recopy::Resync {
-                self.expect_new_pieces();
-            }
-            let requests = self.start(&mut update, Effect::Copies)?;
-            in_flight = Some((update, requests));
-        }
-        self.finish_copies(in_flight, &mut tally)?;
-        Ok(Recopied { next_chunk: row / per_chunk, ..tally })
+            self.finish_copies(in_flight, &mut tally)?;
+            Ok(Recopied { next_chunk: row / per_chunk, ..tally })
+        })
     }
 
     /// The members whose blocks can be copied now.

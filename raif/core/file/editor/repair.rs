@@ -13,6 +13,7 @@ use crate::format::record::Body;
 use crate::invariant::InBounds;
 use crate::layout::{MemberSet, Segment};
 use crate::stripe::{Reading, RowState, Sink, StripeBatch};
+use crate::sys::with_stack;
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -53,56 +54,60 @@ impl Editor<'_> {
     /// Counts and logs a batch's bad blocks, and writes back those that were rebuilt. Says whether
     /// every member that had some has taken them.
     pub(super) fn repair(&mut self, mut batch: StripeBatch) -> Result<bool> {
-        let (layout, branches) = (*batch.layout(), self.branches());
-        let (readable, online) =
-            (layout.members_on(branches.supplying()), layout.members_on(branches.serving()));
-        let (mut damaged, mut any_lost) = (MemberSet::EMPTY, false);
-        for offset in 0..batch.rows.count() {
-            let (state, stored) =
-                (*batch.states.at(offset)?, batch.rows.members(offset, Cell::is_stored)?);
-            let is_rebuilt = |member| batch.has_bytes_for(offset, member);
-            batch.states.at_mut(offset)?.chosen = (state.bad & online & stored).filter(is_rebuilt);
-            for member in state.rotten.iter() {
-                branches.get(layout.branch(member)).counters.mismatches.fetch_add(1, Relaxed);
+        with_stack::<8, _>(|| {
+            let (layout, branches) = (*batch.layout(), self.branches());
+            let (readable, online) =
+                (layout.members_on(branches.supplying()), layout.members_on(branches.serving()));
+            let (mut damaged, mut any_lost) = (MemberSet::EMPTY, false);
+            for offset in 0..batch.rows.count() {
+                let (state, stored) =
+                    (*batch.states.at(offset)?, batch.rows.members(offset, Cell::is_stored)?);
+                let is_rebuilt = |member| batch.has_bytes_for(offset, member);
+                batch.states.at_mut(offset)?.chosen =
+                    (state.bad & online & stored).filter(is_rebuilt);
+                for member in state.rotten.iter() {
+                    branches.get(layout.branch(member)).counters.mismatches.fetch_add(1, Relaxed);
+                }
+                damaged = damaged | (state.bad & readable);
+                any_lost |= state.lost;
             }
-            damaged = damaged | (state.bad & readable);
-            any_lost |= state.lost;
-        }
-        if damaged.is_empty() {
-            return Ok(true);
-        }
-        let mut update = Update::of(batch)?;
-        let is_writable = self.catalog().writes_now();
-        let repaired = if is_writable { self.write_back(&mut update)? } else { MemberSet::EMPTY };
-        let batch = &update.batch;
-        let path = self.catalog().describe(self.file.id);
-        for member in damaged.iter() {
-            let branch = branches.get(layout.branch(member));
-            let count = |test: &dyn Fn(&RowState) -> bool| {
-                batch.states.iter().filter(|state| test(state)).count()
-            };
-            let blocks = count(&|state| state.bad.contains(member));
-            if repaired.contains(member) {
-                branch
-                    .counters
-                    .repairs
-                    .fetch_add(count(&|state| state.chosen.contains(member)) as u64, Relaxed);
+            if damaged.is_empty() {
+                return Ok(true);
             }
-            let (kind, result) = match (any_lost, repaired.contains(member)) {
-                (true, _) => (EventKind::DataLoss, "some cannot be rebuilt"),
-                (false, true) => (EventKind::Rot, "repaired"),
-                (false, false) => (EventKind::Rot, "read from the other branches"),
-            };
-            if self.branches().may_log() {
-                branches.report_on(
-                    layout.branch(member),
-                    kind,
-                    path.path(),
-                    format_args!("has {blocks} bad blocks of {path}; {result}"),
-                );
+            let mut update = Update::of(batch)?;
+            let is_writable = self.catalog().writes_now();
+            let repaired =
+                if is_writable { self.write_back(&mut update)? } else { MemberSet::EMPTY };
+            let batch = &update.batch;
+            let path = self.catalog().describe(self.file.id);
+            for member in damaged.iter() {
+                let branch = branches.get(layout.branch(member));
+                let count = |test: &dyn Fn(&RowState) -> bool| {
+                    batch.states.iter().filter(|state| test(state)).count()
+                };
+                let blocks = count(&|state| state.bad.contains(member));
+                if repaired.contains(member) {
+                    branch
+                        .counters
+                        .repairs
+                        .fetch_add(count(&|state| state.chosen.contains(member)) as u64, Relaxed);
+                }
+                let (kind, result) = match (any_lost, repaired.contains(member)) {
+                    (true, _) => (EventKind::DataLoss, "some cannot be rebuilt"),
+                    (false, true) => (EventKind::Rot, "repaired"),
+                    (false, false) => (EventKind::Rot, "read from the other branches"),
+                };
+                if self.branches().may_log() {
+                    branches.report_on(
+                        layout.branch(member),
+                        kind,
+                        path.path(),
+                        format_args!("has {blocks} bad blocks of {path}; {result}"),
+                    );
+                }
             }
-        }
-        Ok((damaged - repaired).is_empty())
+            Ok((damaged - repaired).is_empty())
+        })
     }
 
     /// Writes the right bytes over bad ones, which no crash can make worse. Returns the members that

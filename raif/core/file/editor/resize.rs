@@ -16,6 +16,7 @@ use crate::layout::{Member, Segment, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::stripe::{rest_of_group, Batches, Fill};
+use crate::sys::with_stack;
 use crate::sys::{Buffer, Vec};
 use core::ops::Range;
 
@@ -89,7 +90,7 @@ impl Editor<'_> {
         if !self.file.live.lock().content.cutting {
             return Ok(());
         }
-        self.all_or_nothing(|_| Ok(()), Self::cut)
+        with_stack::<8, _>(|| self.all_or_nothing(|_| Ok(()), Self::cut))
     }
 
     fn cut(&mut self) -> Result {

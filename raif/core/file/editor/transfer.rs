@@ -24,7 +24,7 @@ use crate::set::{BranchId, BranchSet};
 use crate::space::Need;
 use crate::store::Next;
 use crate::stripe::{whole_chunk_rows, Rows, StripeBatch, Written};
-use crate::sys::Vec;
+use crate::sys::{with_stack, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -193,13 +193,15 @@ impl Editor<'_> {
         route: Route,
         early: Option<EarlyBatch>,
     ) -> Result<Transferred> {
-        self.begin_transfer(route)?;
-        // A crash must not forget the new piece, nor need rows that the branch has in it from before.
-        self.catalog().commit_up_to(self.progress.published_in)?;
-        let (mut tally, mut in_flight) = (Transferred::default(), None);
-        let sent = self.send_batches(route, early, &mut in_flight, &mut tally);
-        let finished = self.finish_sending(in_flight);
-        sent.and(finished).inspect_err(|_| self.progress.transfer = None).map(|()| tally)
+        with_stack::<8, _>(|| {
+            self.begin_transfer(route)?;
+            // A crash must not forget the new piece, nor need rows that the branch has in it from before.
+            self.catalog().commit_up_to(self.progress.published_in)?;
+            let (mut tally, mut in_flight) = (Transferred::default(), None);
+            let sent = self.send_batches(route, early, &mut in_flight, &mut tally);
+            let finished = self.finish_sending(in_flight);
+            sent.and(finished).inspect_err(|_| self.progress.transfer = None).map(|()| tally)
+        })
     }
 
     /// Reads each batch while the one before is written.

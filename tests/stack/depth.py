@@ -17,11 +17,17 @@ from dataclasses import dataclass, field
 
 KIB = 1024
 # The kinds of chain, how to tell the first function, and the bytes allowed of the 16 KiB. The
-# allocator gets 3.5 KiB below each.
+# allocator gets 3.5 KiB below each. A request's calls of `dyn Lower` count as the lower file system's.
 KINDS = [
     ("work that asks for stack gets enough", r"with_stack:*<(\d+),", None),
     ("requests leave room for a lower file system", r"work::Job<.*start_with.*::run$", 6 * KIB),
     ("the module's threads fit", r"^volume::daemons::(work|commit)$|work::Job<.*::run$", 12 * KIB),
+    (
+        "what memory reclaim calls is shallow",
+        r"Table<.*>::(evict_inode|free_\w+|(release|invalidate)_folio)$",
+        4 * KIB,
+    ),
+    ("what a write calls through the VFS fits below it", r"cache::Table<.*>::write\w+$", 9 * KIB),
     ("the VFS's calls leave room for nfsd or overlayfs above", "", 10 * KIB),
 ]
 # The kernel calls these, and not the function that takes their address.
@@ -45,6 +51,9 @@ class Function:
     calls: set = field(default_factory=set)
     callbacks: set = field(default_factory=set)
     calls_back: bool = False
+
+    def note_indirect_call(self):
+        self.calls_back = not NEVER_CALLS_BACK.search(self.name)
 
 
 def lines_of(*command):
@@ -108,6 +117,8 @@ class Module:
                 continue
             elif relocation := re.search(r"R_X86_64_(\w+)\t(\S+)", line):
                 self.note_relocation(function, *relocation.groups())
+            elif "\tcall   *" in line:
+                function.note_indirect_call()
             elif "R_X86_64_" not in following and (call := DIRECT_CALL.search(line)):
                 function.calls.add(self.at.get(int(call[1], 16)))
         for function in self.at.values():
@@ -115,12 +126,13 @@ class Module:
             function.callbacks = {
                 it for it in function.callbacks if it and not CALLED_BY_KERNEL.search(it.name)
             }
-            if function in function.calls:
+        for function in self.at.values():
+            if any(function in callee.calls for callee in function.calls):
                 function.frame *= RECURSION
 
     def note_relocation(self, function, kind, target):
         if target.startswith("__x86_indirect_thunk"):
-            function.calls_back = not NEVER_CALLS_BACK.search(function.name)
+            function.note_indirect_call()
         elif kind == "PLT32":
             function.calls.add(self.function_of(target, bias=4))
         elif target.startswith(".rodata+"):

@@ -10,7 +10,7 @@ use crate::format::items::Misplaced;
 use crate::format::record::NodeId;
 use crate::set::BranchId;
 use crate::store::Next;
-use crate::sys::crc32c;
+use crate::sys::{crc32c, with_stack};
 
 impl Files {
     /// The stage files that have blocks yet to be copied. Blocks that a lost page of the catalog
@@ -49,16 +49,18 @@ impl Files {
         what: Recopy,
         batches: usize,
     ) -> Result<Option<(QueuedChunk, Recopied)>> {
-        let (catalog, queue) = (&self.catalog, what.queue());
-        let Some(key) = catalog.first_readable_key(queue.starting_at(from))? else {
-            return Ok(None);
-        };
-        let Some(Misplaced { file, .. }) = catalog.get(queue, key)? else {
-            return Ok(key.next().map(|next| (next, Recopied::default())));
-        };
-        let copy = |editor: &mut Editor<'_>| editor.recopy(key.body, key.chunk, what, batches);
-        let (next, copied) = self.copy_entry(queue, key, file, copy)?;
-        Ok(next.map(|next| (next, copied)))
+        with_stack::<7, _>(|| {
+            let (catalog, queue) = (&self.catalog, what.queue());
+            let Some(key) = catalog.first_readable_key(queue.starting_at(from))? else {
+                return Ok(None);
+            };
+            let Some(Misplaced { file, .. }) = catalog.get(queue, key)? else {
+                return Ok(key.next().map(|next| (next, Recopied::default())));
+            };
+            let copy = |editor: &mut Editor<'_>| editor.recopy(key.body, key.chunk, what, batches);
+            let (next, copied) = self.copy_entry(queue, key, file, copy)?;
+            Ok(next.map(|next| (next, copied)))
+        })
     }
 
     /// Writes one batch of the blocks that `file` has missed, from the chunk at `key` on.

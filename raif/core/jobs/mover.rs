@@ -38,19 +38,21 @@ pub(super) struct Mover {
 
 impl Mover {
     pub(super) fn start(jobs: &Jobs, kind: JobKind, id: NodeId, body: Body) -> Result<Self> {
-        let node = JobNode::load(jobs.files.clone(), id)?;
-        if !(body.layout.branches() - jobs.branches.serving()).is_empty() {
-            return Err(Error::Io);
-        }
-        let shadow = jobs.new_shadow(node.file()?, body)?;
-        let mut editor = node.file()?.edit();
-        editor.begin_move_to(shadow.id)?;
-        // Any other job can leave the file where it is, with all that may still be read there.
-        if kind == JobKind::Drain {
-            editor.move_despite_losses();
-        }
-        drop(editor);
-        Ok(Self { node, shadow, body })
+        with_stack::<8, _>(|| {
+            let node = JobNode::load(jobs.files.clone(), id)?;
+            if !(body.layout.branches() - jobs.branches.serving()).is_empty() {
+                return Err(Error::Io);
+            }
+            let shadow = jobs.new_shadow(node.file()?, body)?;
+            let mut editor = node.file()?.edit();
+            editor.begin_move_to(shadow.id)?;
+            // Any other job can leave the file where it is, with all that may still be read there.
+            if kind == JobKind::Drain {
+                editor.move_despite_losses();
+            }
+            drop(editor);
+            Ok(Self { node, shadow, body })
+        })
     }
 
     pub(super) fn file(&self) -> NodeId {

@@ -11,7 +11,7 @@ use crate::file::FileRef;
 use crate::format::event::EventKind;
 use crate::format::record::NodeId;
 use crate::members::Names;
-use crate::sys::{with_stack, Vec};
+use crate::sys::Vec;
 use crate::text::Text;
 
 /// A move that other changes to the file have called off is begun this many times.
@@ -61,22 +61,20 @@ impl Jobs {
     }
 
     fn step_outgrown(&self, movers: &mut Vec<Mover>, file: NodeId) -> Result<bool> {
-        with_stack::<9, _>(|| {
-            let Some(mover) = movers.iter().find(|mover| mover.file() == file) else {
-                return Ok(false);
-            };
-            let is_finished = mover.step(self).map(|(_, is_finished)| is_finished);
-            if is_finished == Ok(true) {
-                self.report_outgrown(mover);
-            }
-            if is_finished != Ok(false) {
-                movers.retain(|mover| mover.file() != file);
-            }
-            match is_finished {
-                Ok(_) | Err(Error::Busy) => Ok(true),
-                Err(error) => Err(error),
-            }
-        })
+        let Some(mover) = movers.iter().find(|mover| mover.file() == file) else {
+            return Ok(false);
+        };
+        let is_finished = mover.step(self).map(|(_, is_finished)| is_finished);
+        if is_finished == Ok(true) {
+            self.report_outgrown(mover);
+        }
+        if is_finished != Ok(false) {
+            movers.retain(|mover| mover.file() != file);
+        }
+        match is_finished {
+            Ok(_) | Err(Error::Busy) => Ok(true),
+            Err(error) => Err(error),
+        }
     }
 
     fn report_outgrown(&self, mover: &Mover) {

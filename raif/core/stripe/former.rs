@@ -11,7 +11,7 @@ use crate::format::paths::BranchFile;
 use crate::invariant::InBounds;
 use crate::layout::{MemberSet, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
-use crate::sys::Vec;
+use crate::sys::{with_stack, Vec};
 
 /// So many blocks are read at once, which leaves a disk time for its bad sectors.
 const MAX_RUN: usize = 64;
@@ -46,25 +46,27 @@ impl StripeBatch {
         if self.former.disks.is_empty() || !self.has_loss() {
             return Ok(false);
         }
-        let absent = self.layout().members_on(self.layout().branches() - branches.supplying());
-        for offset in 0..self.rows.count() {
-            let (written, missed) = (
-                self.rows.members(offset, |cell| !cell.is_hole())?,
-                self.rows.members(offset, Cell::is_missed)?,
-            );
-            let state = self.states.at_mut(offset)?;
-            let lacking = (written & (absent | missed | state.bad)) - state.good - state.asked;
-            state.chosen = if state.lost { lacking } else { MemberSet::EMPTY };
-            state.asked = state.asked | state.chosen;
-        }
-        let (former, mut has_found) = (core::mem::take(&mut self.former), false);
-        let asked = former.disks.iter().try_for_each(|disk| {
-            let places = self.places_to_try(disk, &former.places)?;
-            self.try_places(branches, disk, &places).map(|found| has_found |= found)
-        });
-        self.former = former;
-        self.states.iter_mut().for_each(|state| state.chosen = MemberSet::EMPTY);
-        asked.map(|()| has_found)
+        with_stack::<4, _>(|| {
+            let absent = self.layout().members_on(self.layout().branches() - branches.supplying());
+            for offset in 0..self.rows.count() {
+                let (written, missed) = (
+                    self.rows.members(offset, |cell| !cell.is_hole())?,
+                    self.rows.members(offset, Cell::is_missed)?,
+                );
+                let state = self.states.at_mut(offset)?;
+                let lacking = (written & (absent | missed | state.bad)) - state.good - state.asked;
+                state.chosen = if state.lost { lacking } else { MemberSet::EMPTY };
+                state.asked = state.asked | state.chosen;
+            }
+            let (former, mut has_found) = (core::mem::take(&mut self.former), false);
+            let asked = former.disks.iter().try_for_each(|disk| {
+                let places = self.places_to_try(disk, &former.places)?;
+                self.try_places(branches, disk, &places).map(|found| has_found |= found)
+            });
+            self.former = former;
+            self.states.iter_mut().for_each(|state| state.chosen = MemberSet::EMPTY);
+            asked.map(|()| has_found)
+        })
     }
 
     fn offset_of(&self, place: &FormerPlace) -> usize {

@@ -2,6 +2,7 @@
 
 //! Locks, workers and threads.
 
+use super::{set_bug_mark, take_bug_mark};
 use crate::error::Result;
 use crate::invariant::OrBug;
 use crate::vfs::memory::{Boxed, NOFS};
@@ -72,22 +73,22 @@ pub(crate) fn spawn<T: Send + 'static>(
     // Such work is on a directory that is not in service, and its worker goes on to other volumes.
     Ok(work::Queue::Common.spawn(|| {
         let outcome = work();
-        super::take_bug_mark();
+        take_bug_mark();
         outcome
     })?)
 }
 
 #[inline]
-pub(crate) fn with_stack<const KIB: usize, T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let (mut work, mut outcome, mut has_bug) = (Some(work), None, false);
-    stack::run_with(KIB << 10, &mut || {
+pub(crate) fn with_stack<const KIB: usize, T: Send>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    // The mark is a thread's, so it goes along with the work and comes back.
+    let (mut work, mut outcome, mut has_bug) = (Some(work), None, take_bug_mark());
+    let ran = stack::run_with(KIB << 10, &mut || {
+        has_bug.then(|| set_bug_mark(""));
         outcome = work.take().map(|work| work());
-        has_bug = super::take_bug_mark();
-    })?;
-    // The mark is a thread's, and belongs to the caller.
-    if has_bug {
-        super::set_bug_mark("");
-    }
+        has_bug = take_bug_mark();
+    });
+    has_bug.then(|| set_bug_mark(""));
+    ran?;
     outcome.or_bug()?
 }
 

@@ -188,6 +188,8 @@ mod tests;
 
 /// Does `work`, which takes up to `KIB` KiB of stack before it ends or calls this again. The module
 /// has only 16 KiB, so it lets a worker do it if less is left. `tests/stack` checks the figures.
-pub(crate) fn with_stack<const KIB: usize, T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+///
+/// `work` must not release a lock that the caller has taken, nor leave one of its own held.
+pub(crate) fn with_stack<const KIB: usize, T: Send>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     work()
 }

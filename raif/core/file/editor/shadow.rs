@@ -16,7 +16,7 @@ use crate::layout::{Layout, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::set::BranchSet;
 use crate::stripe::{block_range, Batches, Fill};
-use crate::sys::{Buffer, Vec};
+use crate::sys::{with_stack, Buffer, Vec};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -230,17 +230,19 @@ impl Editor<'_> {
         size: u64,
         spared: BranchSet,
     ) -> Result {
-        let ((_, new), grown) = (self.bodies(shadow)?, shadow.file.content());
-        self.catalog().hand_queues_to(self.file.id, &new)?;
-        let (content, origin) = (Content { size, ..grown }, Origin::Shadow(shadow.file.id));
-        self.switch_body_and(content, origin, spared, &|_| Ok(()))?;
-        let empty = Progress::new(&Content::default(), self.progress.published_in);
-        let Progress { linked, loose, .. } = core::mem::replace(&mut *shadow.progress, empty);
-        shadow.file.live.lock().content = Content::default();
-        (self.progress.linked, self.progress.loose) = (linked, loose);
-        if size != grown.size {
-            self.loosen(new.layout.rows_around(&(size / BLOCK_BYTES..size / BLOCK_BYTES + 1)));
-        }
-        Ok(())
+        with_stack::<8, _>(|| {
+            let ((_, new), grown) = (self.bodies(shadow)?, shadow.file.content());
+            self.catalog().hand_queues_to(self.file.id, &new)?;
+            let (content, origin) = (Content { size, ..grown }, Origin::Shadow(shadow.file.id));
+            self.switch_body_and(content, origin, spared, &|_| Ok(()))?;
+            let empty = Progress::new(&Content::default(), self.progress.published_in);
+            let Progress { linked, loose, .. } = core::mem::replace(&mut *shadow.progress, empty);
+            shadow.file.live.lock().content = Content::default();
+            (self.progress.linked, self.progress.loose) = (linked, loose);
+            if size != grown.size {
+                self.loosen(new.layout.rows_around(&(size / BLOCK_BYTES..size / BLOCK_BYTES + 1)));
+            }
+            Ok(())
+        })
     }
 }

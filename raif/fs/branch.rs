@@ -189,7 +189,8 @@ impl Branch {
     fn walk_to_parent<'a>(&self, path: &'a [u8]) -> Result<(Path, &'a [u8])> {
         match split_last(path) {
             (_, b"") => Err(Error::Invalid),
-            (directory, name) => Ok((self.walk(directory)?, name)),
+            // The slash stays, since a path that begins with one starts at the top.
+            (_, name) => Ok((self.walk(path.strip_suffix(name).unwrap_or_default())?, name)),
         }
     }
 

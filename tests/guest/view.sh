@@ -51,7 +51,31 @@ follows_changes() {
     done
 }
 
+# usage: assert_directories DISK [PATH]...
+assert_directories() {
+    assert_same_lines "the directories on $1" \
+        "$(find "/branch/$1" -mindepth 1 \( -name .raif -o -name lost+found \) -prune -o -type d -printf '%P\n' | sort)" "$(printf '%s\n' "${@:2}")"
+}
+
+follows_moved_directory() {
+    local disk before
+    new_mirror
+    mkdir -p $VOLUME/archive/old
+    echo index >$VOLUME/archive/old/index
+    echo index >$VOLUME/photos/index
+    sync
+    before=$(stat --format %i /branch/d{2,4}/photos/2024)
+    mv $VOLUME/photos/2024 $VOLUME/archive/old/
+    sync
+    for disk in d2 d4; do
+        assert_view $disk archive/old/2024/a.jpg archive/old/index note photos/index
+        assert_directories $disk archive archive/old archive/old/2024 photos
+    done
+    assert_equal "the directories' inodes" "$(stat --format %i /branch/d{2,4}/archive/old/2024)" "$before"
+}
+
 check "a mirrored file is a plain file on its members alone" plain_after_unmount
 check "the view has followed changes after an unmount" follows_changes unmount_volume
 check "the view has followed changes after a sync" follows_changes sync
+check "a directory that moves to another parent is renamed on the branches" follows_moved_directory
 finish

@@ -169,7 +169,7 @@ impl Store {
 
     /// What the tree and its gaps together have from `key` on.
     pub(super) fn stretch(&self, snapshot: &Snapshot, key: Key) -> Result<Stretch> {
-        with_stack::<5, _>(|| {
+        with_stack::<4, _>(|| {
             let mut stretch = self.stretch_of_tree(snapshot.tree, key)?;
             for gap in snapshot.gaps() {
                 if stretch.is_lost {

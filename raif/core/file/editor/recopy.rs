@@ -209,6 +209,7 @@ impl Editor<'_> {
         let (mut update, is_meant) = (Update::of(batch)?, belongs_in(what.queue()));
         let (batch, branches) = (&mut update.batch, self.branches());
         batch.gather_patiently(branches)?;
+        self.note_damage(batch, MemberSet::EMPTY);
         tally.lost |=
             batch.has_loss() && self.members().availability().has_all_members(&body.layout);
 

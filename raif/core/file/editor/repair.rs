@@ -51,6 +51,39 @@ impl Editor<'_> {
         Ok(outcome)
     }
 
+    /// Follows a read for a copy or a write, which goes round bad blocks. The file is listed for a
+    /// repair, but the piece of a `leaving` member will be gone by then, so that is reported now.
+    pub(super) fn note_damage(&self, batch: &StripeBatch, leaving: MemberSet) {
+        // A row that is lost is reported as such.
+        let rows = || batch.states.iter().filter(|state| !state.lost);
+        let bad = rows().fold(MemberSet::EMPTY, |all, state| all | state.bad);
+        if bad.is_empty() {
+            return;
+        }
+        let (layout, branches) = (batch.layout(), self.branches());
+        let damaged = bad & layout.members_on(branches.supplying());
+        if !(damaged - leaving).is_empty() {
+            let _ = self.file.files.list(List::Suspect, self.file.id);
+        }
+        for member in (damaged & leaving).iter() {
+            let rotten = rows().filter(|state| state.rotten.contains(member)).count();
+            branches
+                .get(layout.branch(member))
+                .counters
+                .mismatches
+                .fetch_add(rotten as u64, Relaxed);
+            if branches.may_log() {
+                let path = self.catalog().describe(self.file.id);
+                branches.report_on(
+                    layout.branch(member),
+                    EventKind::Rot,
+                    path.path(),
+                    format_args!("has bad blocks of {path}; read from the other branches"),
+                );
+            }
+        }
+    }
+
     /// Counts and logs a batch's bad blocks, and writes back those that were rebuilt. Says whether
     /// every member that had some has taken them.
     pub(super) fn repair(&mut self, mut batch: StripeBatch) -> Result<bool> {

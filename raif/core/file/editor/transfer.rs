@@ -262,6 +262,7 @@ impl Editor<'_> {
             self.file.note_former_places(&batch.rows, member)?;
         }
         batch.gather_patiently(self.branches())?;
+        self.note_damage(&batch, MemberSet::of(member));
         let mut has_gaps = false;
         for offset in 0..batch.rows.count() {
             let cell = batch.rows.cell(offset, member)?;

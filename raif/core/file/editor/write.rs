@@ -7,7 +7,7 @@ use super::Editor;
 use crate::branch::Requests;
 use crate::error::{Error, Result};
 use crate::format::record::Body;
-use crate::layout::{Segment, BLOCK_BYTES};
+use crate::layout::{MemberSet, Segment, BLOCK_BYTES};
 use crate::stripe::{BatchPlan, Fill, Written};
 use crate::sys::Vec;
 use core::ops::Range;
@@ -85,6 +85,8 @@ impl Editor<'_> {
 
     /// Changes some of `batches`, filling each while the one before is written, and returns how many.
     /// It stops before one that fails, and after one that has taken room in a stage.
+    // With its large frame in the caller's, each small write would have to ask for more stack.
+    #[inline(never)]
     pub(in super::super) fn rewrite_overlapped(
         &mut self,
         body: &Body,
@@ -123,7 +125,9 @@ impl Editor<'_> {
     ) -> Result<Update> {
         let mut update = self.begin_update(body, rows)?;
         let checksum = body.checksums.then(|| self.members().membership.features().checksum());
-        update.batch.fill(self.branches(), segments, fill, checksum).map(|()| update)
+        update.batch.fill(self.branches(), segments, fill, checksum)?;
+        self.note_damage(&update.batch, MemberSet::EMPTY);
+        Ok(update)
     }
 
     fn start_rewrite(

@@ -2,6 +2,7 @@
 
 //! What a volume tells its owner, through the requests that raifctl sends.
 
+mod damage_met;
 mod events;
 mod protection;
 mod replace;

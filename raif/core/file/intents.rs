@@ -22,7 +22,7 @@ const MANY_FILES: usize = 2048;
 /// The committer looks for a file's editor so often, and so many times, before it leaves it.
 const POLL_INTERVAL: u64 = SECOND / 50;
 const POLLS: usize = 25;
-/// A long resync is published at least after so many of the committer's rounds.
+/// A long resync or a stream is published at least after so many of the committer's rounds.
 const MOST_ROUNDS_PASSED_OVER: u8 = 5;
 
 impl FileRef<'_> {
@@ -37,6 +37,23 @@ impl FileRef<'_> {
             return Ok(());
         }
         self.files.record_intent_in(&mut self.files.nodes.lock(), self)
+    }
+
+    /// Comes before each write. Any that is no part of a stream is published in the next round.
+    pub(super) fn note_streaming(&self, is_part_of_stream: bool) {
+        match is_part_of_stream {
+            true => self.is_streaming.store(true, Relaxed),
+            false => self.rounds_passed_over.store(MOST_ROUNDS_PASSED_OVER, Relaxed),
+        }
+    }
+
+    /// Whether publishing it now would only break off a stream. A crash repeats the copies of a
+    /// resync, and ext4 too can lose the last 30 seconds of a file that grows.
+    fn can_skip_round(&self) -> bool {
+        let is_resyncing =
+            self.is_resyncing.swap(false, Relaxed) && !self.looks_changed.load(SeqCst);
+        (self.is_streaming.swap(false, Relaxed) || is_resyncing)
+            && self.rounds_passed_over.fetch_add(1, Relaxed) < MOST_ROUNDS_PASSED_OVER
     }
 
     /// Clears its write intent, and leaves the rest to deferred operations of `branches`.
@@ -131,11 +148,7 @@ impl Files {
     /// that it has had to skip. Those are *overdue*: whoever gets their editor next publishes them.
     pub(crate) fn publish_for_commit(&self, overdue: &mut Vec<NodeId>) -> Result {
         self.publish_each(&mut |file| {
-            // A crash would only repeat those copies, and the resync publishes them in its own time.
-            if file.is_resyncing.swap(false, Relaxed)
-                && !file.looks_changed.load(SeqCst)
-                && file.rounds_passed_over.fetch_add(1, Relaxed) < MOST_ROUNDS_PASSED_OVER
-            {
+            if file.can_skip_round() {
                 file.is_busy.store(true, Relaxed);
                 return None;
             }

@@ -58,6 +58,8 @@ impl<'a> FileRef<'a> {
         let (files, members) = (self.files, body.layout.branches());
         let is_long = runs.iter().any(|run| run.end - run.start >= LONG_RUN);
         let turn = is_long.then(|| files.members.branches.turn_to_write(members)).flatten();
+        let appends = |run: &Range<u64>| run.start >= self.content().size / BLOCK_BYTES;
+        self.note_streaming(turn.is_some() && runs.first().is_some_and(appends));
         let _turn = turn.as_ref().map(|turn| turn.take());
         let (mut batches, mut outcome) = (Batches::of_runs(&body.layout, runs), Ok(()));
         let (mut plans, mut done) = (Vec::new(), 0);

@@ -33,7 +33,9 @@ pub struct File {
     pub(super) is_overdue: AtomicBool,
     /// A long resync has gone on since the committer's last round.
     pub(super) is_resyncing: AtomicBool,
-    /// For so many rounds in a row, the committer has left it alone for that.
+    /// So has a stream that appends to it, on disks that seek.
+    pub(super) is_streaming: AtomicBool,
+    /// For so many rounds in a row, the committer has left it alone for one of those.
     pub(super) rounds_passed_over: AtomicU8,
     /// It is RAIF's own, and holds the new body of a file that is moving.
     pub is_shadow: AtomicBool,
@@ -116,6 +118,7 @@ impl File {
             is_untidy: AtomicBool::new(false),
             is_busy: AtomicBool::new(false),
             is_resyncing: AtomicBool::new(false),
+            is_streaming: AtomicBool::new(false),
             rounds_passed_over: AtomicU8::new(0),
             looks_changed: AtomicBool::new(false),
             is_overdue: AtomicBool::new(false),

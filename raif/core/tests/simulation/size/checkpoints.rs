@@ -101,6 +101,31 @@ fn a_slow_resync_is_published_in_every_sixth_round() {
 }
 
 #[test]
+fn a_stream_on_hard_disks_is_published_in_every_sixth_round_unless_it_pauses_or_is_overwritten() {
+    const PART: u64 = 2048;
+    for (timing, published) in
+        [(Timing::HARD_DISK, vec![6, 12]), (Timing::FLASH, (1..=12).collect())]
+    {
+        let rig = Rig::on(&[timing; 4], LEVEL_5);
+        let film = rig.file(&rig.root(), "film", PART * 4096);
+        (0..2).for_each(|_| rig.volume.commit_round().unwrap());
+        let append =
+            |part: u64| write(&film, part * PART..(part + 1) * PART, (part + 1) * PART * 4096);
+        let is_published = |&part: &u64| {
+            append(part);
+            is_published_by_a_round(&rig, &film)
+        };
+        assert_eq!((1..=12).filter(is_published).collect::<Vec<_>>(), published);
+        append(13);
+        rig.volume.commit_round().unwrap();
+        assert!(is_published_by_a_round(&rig, &film));
+        write(&film, 0..1, 0);
+        append(14);
+        assert!(is_published_by_a_round(&rig, &film));
+    }
+}
+
+#[test]
 fn a_scrub_of_hard_disks_saves_its_progress_every_sixth_round() {
     for (timing, saves) in [(Timing::FLASH, 12), (Timing::HARD_DISK, 2)] {
         let (mut rig, mut worker) = (Rig::on(&[timing; 4], LEVEL_5), BackgroundWorker::default());

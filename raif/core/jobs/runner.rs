@@ -24,7 +24,7 @@ pub(super) struct Allowance {
 /// A step takes about so long.
 const STEP: u64 = SECOND / 4;
 /// A job reads so many bytes ahead, which keeps the disks busy through a commit.
-const WINDOW: u64 = 40 << 20;
+const WINDOW: u64 = 32 << 20;
 
 impl Allowance {
     /// As much again, from now on.

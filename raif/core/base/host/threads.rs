@@ -182,10 +182,6 @@ impl Drop for Thread {
     }
 }
 
-#[cfg(test)]
-#[path = "../../tests/unit/lanes.rs"]
-mod tests;
-
 /// Does `work`, which takes up to `KIB` KiB of stack before it ends or calls this again. The module
 /// has only 16 KiB, so it lets a worker do it if less is left. `tests/stack` checks the figures.
 ///
@@ -193,3 +189,7 @@ mod tests;
 pub(crate) fn with_stack<const KIB: usize, T: Send>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     work()
 }
+
+#[cfg(test)]
+#[path = "../../tests/unit/lanes.rs"]
+mod tests;

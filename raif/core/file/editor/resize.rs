@@ -16,8 +16,7 @@ use crate::layout::{Member, Segment, BLOCK_BYTES};
 use crate::level::BLOCK_SIZE;
 use crate::lower::Open;
 use crate::stripe::{rest_of_group, Batches, Fill};
-use crate::sys::with_stack;
-use crate::sys::{Buffer, Vec};
+use crate::sys::{with_stack, Buffer, Vec};
 use core::ops::Range;
 
 impl Editor<'_> {

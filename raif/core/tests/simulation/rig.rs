@@ -156,6 +156,12 @@ impl Rig {
 }
 
 impl Known {
+    /// The bays of its branches.
+    pub fn members(&self) -> impl Iterator<Item = usize> {
+        let layout = self.0.file().unwrap().content().body.unwrap().layout;
+        layout.branches().iter().map(|id| id.number().into())
+    }
+
     pub fn piece(&self) -> BranchFile {
         BranchFile::Piece(self.0.file().unwrap().content().body.unwrap().id)
     }

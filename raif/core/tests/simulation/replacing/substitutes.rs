@@ -5,12 +5,11 @@
 use super::handover::piece_blocks;
 use super::NONE;
 use crate::disk::BLOCK;
-use crate::fixture::{run_worker, Known};
+use crate::fixture::run_worker;
 use crate::machine::Fault;
 use crate::rig::Rig;
 use crate::scars::Sector;
 use raif_core::jobs::{JobKind, JobState};
-use raif_core::set::BranchId;
 use raif_core::sys;
 use raif_core::volume::{BackgroundWorker, Health, PERIOD};
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,11 +22,6 @@ fn rig_with(disks: usize, level: &str, width: usize) -> Rig {
 fn written_blocks(rig: &Rig) -> u64 {
     let written = |id| rig.volume.branches.get(id).counters.written_bytes.load(Relaxed);
     rig.volume.branches.online().iter().map(written).sum::<u64>() / BLOCK
-}
-
-fn members_of(file: &Known) -> impl Iterator<Item = usize> {
-    let layout = file.0.file().unwrap().content().body.unwrap().layout;
-    layout.branches().iter().map(|id: BranchId| id.number().into())
 }
 
 fn start_draining(rig: &Rig, bay: usize) {
@@ -73,7 +67,7 @@ fn a_file_whose_rule_takes_every_disk_gets_a_narrower_layout() {
     let file = rig.synced_file("file", 100);
     start_draining(&rig, 1);
     finish(&rig);
-    assert_eq!(members_of(&file).collect::<Vec<_>>(), [0, 2, 3]);
+    assert_eq!(file.members().collect::<Vec<_>>(), [0, 2, 3]);
     rig.assert_any_disk_can_go(&[("file", &file)]);
 }
 
@@ -82,14 +76,14 @@ fn the_piece_of_a_dead_branch_or_with_a_bad_sector_is_computed_from_the_others()
     for is_dead in [false, true] {
         let rig = rig_with(4, "5", 3);
         let file = rig.synced_file("file", 100);
-        let (bay, piece) = (members_of(&file).last().unwrap(), file.piece());
+        let (bay, piece) = (file.members().last().unwrap(), file.piece());
         match is_dead {
             true => rig.machine.lock().strike(Fault::Dead(bay)),
             false => rig.spoil(bay, piece, 7, Sector::Dead),
         }
         start_draining(&rig, bay);
         finish(&rig);
-        assert!(file.piece() == piece && members_of(&file).all(|member| member != bay));
+        assert!(file.piece() == piece && file.members().all(|member| member != bay));
         rig.machine.lock().bays[bay].fault = None;
         run_worker(&rig.volume, 30);
         rig.assert_recovers();
@@ -101,9 +95,9 @@ fn the_piece_of_a_dead_branch_or_with_a_bad_sector_is_computed_from_the_others()
 fn a_file_with_a_block_that_is_gone_moves_as_a_whole_and_leaves_no_partial_piece() {
     let rig = rig_with(3, "0", 2);
     let files = ["a", "b", "c", "d"].map(|name| rig.synced_file(name, 1000));
-    let (bay, piece) = (members_of(&files[1]).next().unwrap(), files[1].piece());
+    let (bay, piece) = (files[1].members().next().unwrap(), files[1].piece());
     rig.spoil(bay, piece, 400, Sector::Dead);
-    let leaving = files.iter().filter(|file| members_of(file).any(|it| it == bay)).count();
+    let leaving = files.iter().filter(|file| file.members().any(|it| it == bay)).count();
     start_draining(&rig, bay);
     finish(&rig);
     let record = rig.volume.job(JobKind::Drain);
@@ -117,7 +111,7 @@ fn a_large_piece_takes_writes_on_its_way_and_is_freed_if_its_file_goes_or_stays(
     for ending in ["moves", "is deleted", "stays"] {
         let rig = rig_with(3, "1", 2);
         let (mut file, mut worker) = (rig.synced_file("file", 5000), BackgroundWorker::default());
-        let bay = members_of(&file).next().unwrap();
+        let bay = file.members().next().unwrap();
         rig.volume.tune_job(JobKind::Drain, None, Some(1 << 20)).unwrap();
         start_draining(&rig, bay);
         sys::advance_clock(worker.step(&rig.volume).min(PERIOD));
@@ -136,8 +130,8 @@ fn a_large_piece_takes_writes_on_its_way_and_is_freed_if_its_file_goes_or_stays(
         finish(&rig);
         assert_eq!(all_piece_blocks(&rig), if file.is_some() { 10_000 } else { 0 }, "it {ending}");
         let Some(file) = file else { continue };
-        assert_eq!(members_of(&file).any(|member| member == bay), ending == "stays");
-        for member in members_of(&file) {
+        assert_eq!(file.members().any(|member| member == bay), ending == "stays");
+        for member in file.members() {
             let disk = &rig.machine.lock().bays[member].disk;
             assert!(disk.contents(disk.find(b"file").unwrap()) == file.1.to_vec());
         }
@@ -149,7 +143,7 @@ fn a_large_piece_takes_writes_on_its_way_and_is_freed_if_its_file_goes_or_stays(
 fn a_piece_goes_on_where_it_has_begun_although_that_has_left_little_room() {
     let mut rig = rig_with(3, "1", 2);
     let mut file = rig.synced_file("file", 5000);
-    let (bay, piece) = (members_of(&file).next().unwrap(), file.piece());
+    let (bay, piece) = (file.members().next().unwrap(), file.piece());
     rig.volume.tune_job(JobKind::Drain, None, Some(1 << 20)).unwrap();
     start_draining(&rig, bay);
     let mut worker = BackgroundWorker::default();
@@ -161,7 +155,7 @@ fn a_piece_goes_on_where_it_has_begun_although_that_has_left_little_room() {
     rig.volume.tune_job(JobKind::Drain, None, Some(0)).unwrap();
     finish(&rig);
     file.reopen(&rig, "file");
-    assert!(file.piece() == piece && members_of(&file).all(|member| member != bay));
+    assert!(file.piece() == piece && file.members().all(|member| member != bay));
     rig.assert_any_disk_can_go(&[("file", &file)]);
 }
 
@@ -170,7 +164,7 @@ fn a_power_cut_at_each_step_costs_no_redundancy_and_leaves_no_piece_behind() {
     for steps in 0.. {
         let mut rig = rig_with(5, "5", 3);
         let mut files = ["a", "b", "c"].map(|name| (name, rig.synced_file(name, 40)));
-        let (bay, blocks) = (members_of(&files[0].1).next().unwrap(), all_piece_blocks(&rig));
+        let (bay, blocks) = (files[0].1.members().next().unwrap(), all_piece_blocks(&rig));
         start_draining(&rig, bay);
         rig.machine.lock().pending = Some((Fault::PowerCut, steps));
         run_worker(&rig.volume, 6);
@@ -217,7 +211,7 @@ fn a_copied_piece_that_only_sets_space_aside_goes_with_its_file() {
         let file = rig.synced_file("file", 1);
         file.0.allocate(0..12 * BLOCK, true).unwrap();
         rig.volume.sync().unwrap();
-        start_draining(&rig, members_of(&file).nth(member).unwrap());
+        start_draining(&rig, file.members().nth(member).unwrap());
         finish(&rig);
         let piece = file.piece().path().unwrap();
         drop(file);

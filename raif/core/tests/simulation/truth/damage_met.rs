@@ -4,16 +4,11 @@
 
 use super::number;
 use crate::disk::Disk;
-use crate::fixture::{run_worker, Known};
+use crate::fixture::run_worker;
 use crate::rig::Rig;
 use raif_core::jobs::JobKind;
 
 const BLOCKS: u64 = 24;
-
-fn members_of(file: &Known) -> Vec<usize> {
-    let layout = file.0.file().unwrap().content().body.unwrap().layout;
-    layout.branches().iter().map(|id| id.number().into()).collect()
-}
 
 /// Checks that the owner is told of that disk alone, and that a scrub finds nothing more.
 fn assert_reported(rig: &Rig, bay: usize) {
@@ -35,7 +30,7 @@ fn assert_reported(rig: &Rig, bay: usize) {
 fn a_drain_reports_rot_on_the_disk_that_leaves() {
     let rig = Rig::with_lines(4, "raif-rule all\nraif-level 5\nwidth 3\n");
     let film = rig.synced_file("film", BLOCKS);
-    let leaving = members_of(&film)[0];
+    let leaving = film.members().next().unwrap();
     rig.rot(leaving, &film, 0);
     rig.volume.drain(format!("d{leaving}").as_bytes()).unwrap();
     assert_reported(&rig, leaving);
@@ -57,7 +52,6 @@ fn a_rebuild_repairs_a_member_that_it_reads_from() {
 fn an_overwrite_repairs_the_neighbour_that_it_reads() {
     let rig = Rig::new(3, 5);
     let mut film = rig.synced_file("film", BLOCKS);
-    // Each disk has the neighbour of one of the first blocks of some stripe unit, or their parity.
     (0..BLOCKS / 2).for_each(|block| rig.rot(1, &film, block));
     (0..BLOCKS).step_by(3).for_each(|block| film.write(block..block + 1, 7));
     assert_reported(&rig, 1);
